@@ -1,0 +1,168 @@
+"""Everything that one run measured, and its form as ARTIQ datasets. See docs/file-format.md."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from analysis.errors import InputError
+
+FORMAT_VERSION = 1
+PREFIX = "iontomo."
+MAX_SHOTS = 20_000_000
+KINDS = ("tomography", "pauli", "scan", "dcrt", "ramsey", "decay", "calibration")
+
+_TEXTS = ("experiment", "kind", "process", "readout")
+# Name: (dimensions, accepted numpy kinds).
+_ARRAYS = {
+    "target": (2, "fc"),
+    "states": (3, "fc"),
+    "effects": (4, "fc"),
+    "waits": (1, "f"),
+    "thresholds": (1, "iuf"),
+    "confusion": (2, "f"),
+    "configuration": (1, "iu"),
+    "counts": (2, "iu"),
+    "cooling_counts": (1, "iu"),
+    "times": (1, "f"),
+    "valid": (1, "b"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A run of C configurations with K outcomes each, on N ions (D = 2ᴺ), with S shots.
+
+    The first `qubits` ions are the system and the rest are ancillas. With an ideal apparatus,
+    outcome k of configuration c has the probability Tr(effects[c, k] · (E ⊗ 1)(states[c])).
+    A camera outcome is the ions' bits (bright = 1, first ion most significant); a PMT outcome
+    is the number of bright ions.
+    """
+
+    experiment: str
+    kind: str  #: one of `KINDS`; it selects the analysis
+    process: str  #: in words; `target` is the authority
+    readout: str  #: "camera" or "pmt"
+    qubits: int
+    simulated: bool
+    target: np.ndarray  #: χ of the intended process
+    labels: tuple[str, ...]  #: (C,)
+    states: np.ndarray  #: (C, D, D)
+    effects: np.ndarray  #: (C, K, D, D)
+    waits: np.ndarray  #: (C,) seconds between preparation and measurement in a scan, else 0
+    thresholds: np.ndarray  #: (N,) one for each ion's ROI, or ascending for the PMT
+    confusion: np.ndarray  #: (K, K) measured P(read row | true column), or (0, 0) if unmeasured
+    configuration: np.ndarray  #: (S,) in the order played
+    counts: np.ndarray  #: (S, N) from the camera, or (S, 1) from the PMT
+    cooling_counts: np.ndarray  #: (S,) PMT counts during Doppler cooling
+    times: np.ndarray  #: (S,) seconds since the first shot
+    valid: np.ndarray  #: (S,) False for shots that were set aside
+    #: JSON data: arguments, calibration, backend, seed, trap, faults, notices and so on.
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        problem = self._problem()
+        if problem:
+            raise InputError(f"The stored run is inconsistent: {problem}.")
+
+    @property
+    def ions(self) -> int:
+        return self.states.shape[-1].bit_length() - 1
+
+    def outcomes(self) -> np.ndarray:
+        """The outcome of every shot. A count above a threshold is bright."""
+        bright = self.counts > self.thresholds
+        if self.readout == "pmt":
+            return bright.sum(axis=1)
+        return bright @ (1 << np.arange(self.ions)[::-1])
+
+    def tally(self) -> np.ndarray:
+        """How often each outcome came up in the valid shots, shape (C, K)."""
+        configurations, outcomes = self.effects.shape[:2]
+        cells = self.configuration.astype(np.int64) * outcomes + self.outcomes()
+        tally = np.bincount(cells[self.valid], minlength=configurations * outcomes)
+        return tally.reshape(configurations, outcomes)
+
+    def to_datasets(self, prefix: str = PREFIX) -> dict[str, Any]:
+        """The record as values that ARTIQ can both archive and send as PYON."""
+        values = {name: getattr(self, name) for name in (*_TEXTS, *_ARRAYS, "qubits", "simulated")}
+        values["format_version"] = FORMAT_VERSION
+        values["labels"] = json.dumps(self.labels)
+        values["settings"] = json.dumps(self.settings)
+        return {prefix + name: value for name, value in values.items()}
+
+    @classmethod
+    def from_datasets(cls, get: Callable[[str], Any], prefix: str = PREFIX) -> "Record":
+        """The inverse of `to_datasets`. `get` raises KeyError for a missing dataset."""
+        try:
+            version = int(get(prefix + "format_version"))
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"This is not an iontomo result: it has no dataset {prefix}format_version."
+            ) from None
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"This result has format version {version}, and this iontomo reads version "
+                f"{FORMAT_VERSION}. Upgrade iontomo."
+            )
+        readers: dict[str, Callable[[Any], Any]] = {
+            **dict.fromkeys(_TEXTS, _text),
+            **dict.fromkeys(_ARRAYS, np.asarray),
+            "qubits": int,
+            "simulated": bool,
+            "labels": lambda value: tuple(map(str, json.loads(_text(value)))),
+            "settings": lambda value: dict(json.loads(_text(value))),
+        }
+        values = {}
+        for name, read in readers.items():
+            try:
+                values[name] = read(get(prefix + name))
+            except InputError:
+                raise
+            except KeyError:
+                raise InputError(f"The stored run lacks the dataset {prefix}{name}.") from None
+            except (TypeError, ValueError, RecursionError) as error:
+                raise InputError(f"The dataset {prefix}{name} is damaged: {error}") from None
+        return cls(**values)
+
+    def _problem(self) -> str | None:
+        for name, (dimensions, kinds) in _ARRAYS.items():
+            array = getattr(self, name)
+            if array.ndim != dimensions or array.dtype.kind not in kinds:
+                return f"{name} has the shape {array.shape} and the type {array.dtype}"
+            if array.dtype.kind in "fc" and not np.isfinite(array).all():
+                return f"{name} holds a value that is not finite"
+        if self.kind not in KINDS or self.readout not in ("camera", "pmt"):
+            return f"the kind {self.kind!r} or the readout {self.readout!r} is unknown"
+        if not 1 <= self.qubits <= min(self.ions, 2):
+            return f"it has {self.qubits} system qubits on {self.ions} ions"
+        configurations, shots, size = len(self.labels), len(self.configuration), 2**self.ions
+        outcomes, channels = (self.ions + 1, 1) if self.readout == "pmt" else (size, self.ions)
+        shapes = {
+            "target": (4**self.qubits,) * 2,
+            "states": (configurations, size, size),
+            "effects": (configurations, outcomes, size, size),
+            "waits": (configurations,),
+            "thresholds": (self.ions,),
+            "confusion": (outcomes, outcomes) if self.confusion.size else (0, 0),
+            "counts": (shots, channels),
+            **dict.fromkeys(("cooling_counts", "times", "valid"), (shots,)),
+        }
+        for name, shape in shapes.items():
+            if getattr(self, name).shape != shape:
+                return f"{name} has the shape {getattr(self, name).shape} instead of {shape}"
+        if shots and not 0 <= self.configuration.min() <= self.configuration.max() < configurations:
+            return "a shot names a configuration that does not exist"
+        if shots and self.counts.min() < 0:
+            return "a photon count is negative"
+        return None
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode()
+    if isinstance(value, str):
+        return str(value)
+    raise TypeError("it is not text")

@@ -1,0 +1,1 @@
+"""Simulated devices and ions. Imports nothing from the rest of iontomo."""
