@@ -1,0 +1,191 @@
+"""The truth about a simulated trap, read from TOML. docs/simulator.md explains every key."""
+
+import codecs
+import difflib
+import math
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+__all__ = ["Profile", "ProfileError", "load_profile"]
+
+STOCK = ("ideal", "nominal")
+MAX_FILE_BYTES = 64 * 1024
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Scale = Annotated[float, Field(ge=0, le=10)]
+Rate = Annotated[float, Field(ge=0, le=1e8)]
+Phonons = Annotated[float, Field(ge=0, le=1e4)]
+Lifetime = Annotated[float, Field(ge=1e-6, allow_inf_nan=True)]
+Seconds = Annotated[float, Field(ge=0, allow_inf_nan=True)]
+
+
+class ProfileError(ValueError):
+    """A trap profile that cannot be used. The message names the cause and the remedy."""
+
+
+class Profile(BaseModel):
+    """Times are in seconds, frequencies in Hz, rates in 1/s.
+
+    Keys with a default are the same on both stock traps; profiles/*.toml hold the others.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    t1: Lifetime
+    t2: Lifetime
+    dephasing: Literal["collective", "independent"] = "collective"
+    equilibrium_population: Fraction = 0.0
+    decay_leak: Fraction = 0.0
+    static_noise: float = Field(0.0, ge=0, le=1e5)
+    field_gauss: float = Field(4.2, ge=1, le=20)
+
+    laser_detuning: float = Field(0.0, ge=-1e8, le=1e8)
+    rabi_scale: Scale = 1.0
+    ms_scale: Scale = 1.0
+    ms_phase: float = Field(0.0, ge=-100, le=100)
+    tone_imbalance: float = Field(0.0, ge=-1, le=1)
+    stark_scale: Scale = 1.0
+    spectator_shifts: float = Field(0.0, ge=-10, le=10)
+    crosstalk: Fraction
+    deflector_settling: float = Field(15e-6, ge=0, le=1e-2)
+
+    axial_frequency: float = Field(1.2e6, ge=1e5, le=1e7)
+    lamb_dicke: float = Field(0.06, ge=0, le=0.3)
+    higher_orders: bool
+    heating_rate: float = Field(ge=0, le=1e6)
+    doppler_phonons: Phonons = 9.0
+    doppler_rate: Rate = 2e4
+    cooled_phonons: Phonons
+    cooling_linewidth: float = Field(80e3, ge=1e3, le=1e6)
+
+    pumping_rate: Rate
+    pumping_error: Fraction
+    repump_rate: float = Field(ge=1, le=1e8)
+    branching_d52: float = Field(ge=0, le=0.5)
+    branching_d32: float = Field(ge=0, le=0.5)
+
+    pmt_rate: Rate = 30e3
+    pmt_background: Rate = 1.5e3
+    camera_rate: Rate = 15e3
+    camera_background: Rate = 1e3
+    camera_crosstalk: Fraction = 0.04
+    camera_latency: float = Field(2e-3, ge=0, le=100)
+    photon_noise: bool
+
+    lose_ion_at: Seconds = math.inf
+    lost_for: Seconds = math.inf
+    frame_loss: Fraction = 0.0
+    underflow_rate: Fraction = 0.0
+    detuning_drift: float = Field(0.0, ge=-1e6, le=1e6)
+    rabi_drift: float = Field(0.0, ge=-10, le=10)
+    mains_frequency: float = Field(50.0, ge=0, le=1e4)
+    pace: float = Field(0.0, ge=0, le=1e3)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_spelling(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is float:
+            raise ValueError("Input should be a number")
+        if isinstance(value, str):
+            value = value.strip().strip("\"'").lower().replace("−", "-")
+        return math.inf if value in (None, "never", "none") else value
+
+    @field_validator("t2")
+    @classmethod
+    def _limit_t2(cls, t2: float, info: ValidationInfo) -> float:
+        limit = 2 * info.data.get("t1", math.inf)
+        if limit < t2 < math.inf:
+            raise ValueError(f"It cannot exceed 2 t1 = {limit:g} s. Lower t2 or raise t1")
+        return min(t2, limit)
+
+    def describe(self) -> dict[str, Any]:
+        """Every key as strict JSON data. An infinite time is None."""
+        return {key: None if value == math.inf else value for key, value in self}
+
+
+def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = None) -> Profile:
+    """Read a stock trap or a TOML file, then apply the strings of `--set key=value`."""
+    if trap.strip().lower() in STOCK:
+        own: dict[str, Any] = {"base": trap}
+    else:
+        own = _read(Path(trap).expanduser())
+    base = own.pop("base", "nominal")
+    if not isinstance(base, str) or base.strip().lower() not in STOCK:
+        raise ProfileError(f'{trap}: base is {base!r:.60}. Choose "ideal" or "nominal".')
+    changes = {key.strip().lower(): value for key, value in (overrides or {}).items()}
+    _check_keys(own, trap)
+    _check_keys(changes, "--set")
+    stock = _read(Path(__file__).with_name("profiles") / f"{base.strip().lower()}.toml")
+    try:
+        return Profile(**(stock | own | changes))
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = str(first["loc"][0])
+        source = "--set" if key in changes else trap
+        reason = first["msg"].removeprefix("Value error, ").split(", unable to")[0]
+        if first["type"] == "float_parsing":
+            reason = "Write a plain number in SI units with a decimal point, such as 19.4e-3"
+        value = (stock | own | changes)[key]
+        raise ProfileError(f"{source}: {key} is {value!r:.60}. {reason}.") from None
+
+
+def _check_keys(values: Mapping[str, Any], source: str) -> None:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            raise ProfileError(f"{source}: a trap profile has no tables. Remove [{key:.60}].")
+        if key not in Profile.model_fields:
+            close = difflib.get_close_matches(key[:60], Profile.model_fields, n=1, cutoff=0.5)
+            keys = ", ".join(Profile.model_fields)
+            remedy = f"Did you mean {close[0]}?" if close else f"The keys are {keys}."
+            raise ProfileError(f"{source}: a trap profile has no key {key!r:.60}. {remedy}")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ProfileError(
+            f"Cannot read the trap profile {path}: {error.strerror}. "
+            "Give ideal, nominal or the path of a TOML file."
+        ) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise ProfileError(
+            f"{path} is over {MAX_FILE_BYTES // 1024} KiB, the limit for a trap profile. "
+            "Give a TOML file of key = value lines."
+        )
+    try:
+        table = tomllib.loads("\n".join(_decode(data).splitlines()))
+    except (ValueError, RecursionError) as error:
+        raise ProfileError(
+            f"{path} is not valid TOML: {error}. Write one key = value a line, with numbers as "
+            'in t2 = 19.4e-3 and words in quotes, as in dephasing = "independent".'
+        ) from None
+    values = {key.lower(): value for key, value in table.items()}
+    if len(values) < len(table):
+        raise ProfileError(f"{path} gives a key twice, in different letter case. Keep one.")
+    return values
+
+
+def _decode(data: bytes) -> str:
+    """Keys and values are ASCII, so a comment in a legacy code page may be misread harmlessly."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    return data.decode(encoding, errors="replace").replace("\xa0", " ")

@@ -1,0 +1,212 @@
+"""The simulated trap: timeline events in, photon counts out. docs/simulator.md has the model."""
+
+import math
+from bisect import bisect
+from collections import deque
+from itertools import product
+
+import numpy as np
+
+from sim_backend.physics.beams import AOM_FREQUENCY
+from sim_backend.physics.camera import Frame
+from sim_backend.physics.environment import Surroundings
+from sim_backend.physics.internal import shifted
+from sim_backend.physics.levels import LINES
+from sim_backend.physics.light import Gate, Glow, Program
+from sim_backend.physics.optics import Optics
+from sim_backend.physics.solver import Outcome, Solver, Task
+from sim_backend.profile import Profile
+from sim_backend.timeline import Event
+
+__all__ = ["Frame", "Trap"]
+
+MAX_IONS = 4
+#: Freshly loaded ions have this many times the phonons of Doppler-cooled ones.
+LOADING_HEAT = 10
+PATTERNS = [list(product((False, True), repeat=ions)) for ions in range(MAX_IONS + 1)]
+
+
+class Trap:
+    """A string of ⁴⁰Ca⁺ ions, with the beams that light it and the detectors that watch it.
+
+    While 397 nm light is off the ions are a density matrix. When it comes on, each is drawn
+    bright or dark, and they stay classical until it goes off.
+    """
+
+    def __init__(self, profile: Profile, seed: int) -> None:
+        self.profile = profile
+        #: (time_mu, count), one entry each time the PMT gate closes
+        self.pmt_counts: deque[tuple[int, int]] = deque()
+        #: one entry each time ttl_camera falls, unless the frame is lost
+        self.frames: deque[Frame] = deque()
+        self._optics = Optics(profile)
+        self._solvers: dict[int, Solver] = {}
+        self._glow = Glow(False, False, False, None)
+        self._time_mu = 0
+        #: camera or not -> (when its gate opened, each ion's ns of fluorescence since)
+        self._exposures: dict[bool, tuple[int, list[float]]] = {}
+        self.load_ions(2, seed)
+
+    def load_ions(self, n: int, seed: int | None = None) -> None:
+        """Start again with n hot ions. Lines and DDSs stay; a seed restarts the random numbers."""
+        if n not in range(1, MAX_IONS + 1):
+            raise ValueError(f"The simulated trap holds 1 to {MAX_IONS} ions, not {n}.")
+        if seed is not None:
+            self.seed = seed
+            # RandomState, unlike Generator, promises the same numbers in every numpy release.
+            self._random, self._faults = (
+                np.random.RandomState(np.random.PCG64([int(seed) % 2**64, stream]))
+                for stream in (0, 1)
+            )
+            self._frames_taken = 0
+        self.ions = n = int(n)
+        if n not in self._solvers:
+            self._solvers[n] = Solver(self.profile, n)
+        self._surroundings = Surroundings(self.profile, n, self._random)
+        self._optics.forget_program()
+        self._loaded_mu: int | None = None
+        self._lost_from = self._lost_until = math.inf
+        self._phonons = LOADING_HEAT * self.profile.doppler_phonons
+        #: when each ion starts, or started, to fluoresce
+        self._bright_from = [-math.inf] * n
+        self._exposures = {key: (start, [0.0] * n) for key, (start, _) in self._exposures.items()}
+        self._detection: tuple[Task, Outcome, int] | None = None
+
+    def play(self, events: tuple[Event, ...], offset_mu: int = 0) -> None:
+        """Play events, sorted by time and shifted by offset_mu, after those played before."""
+        if not events:
+            return
+        offset_mu = int(offset_mu)
+        if self._loaded_mu is None:
+            self._loaded_mu = self._time_mu = int(events[0][0]) + offset_mu
+            self._lost_from = self._loaded_mu + self.profile.lose_ion_at * 1e9
+            self._lost_until = self._lost_from + self.profile.lost_for * 1e9
+        for time_mu, cue in self._optics.play(events, offset_mu):
+            self._fluoresce_until(time_mu + offset_mu)
+            if isinstance(cue, Gate):
+                self._gate(cue)
+            else:
+                self._change_glow(cue)
+
+    def next_mains_edge(self, after_mu: int) -> int | None:
+        """The first rising edge of the mains trigger later than after_mu, if there is a signal."""
+        if not self.profile.mains_frequency:
+            return None
+        period_mu = round(min(1e9 / self.profile.mains_frequency, 1e18))
+        return (int(after_mu) // period_mu + 1) * period_mu
+
+    @property
+    def populations(self) -> np.ndarray:
+        """The exact probabilities that the last detection was drawn from.
+
+        The index is the outcome in binary, with 1 for bright and the first ion leftmost.
+        """
+        task, outcome, _ = self._last_detection()
+        present = [1.0] if len(task.bright) == self.ions else [1.0, 0.0]
+        return np.kron(outcome.probabilities, present)
+
+    def density_matrix(self) -> np.ndarray:
+        """The state of the ions, less a lost one, as the last detection began.
+
+        Each ion has the levels |0>, |1>, S(+1/2), D(-5/2). The frame turns with the ions, and
+        agrees with the DDSs' phases at time 0.
+        """
+        task, _, start_mu = self._last_detection()
+        if not task.bright:
+            return np.ones((1, 1), complex)
+        angles = np.zeros(4)
+        offsets = self._optics.spectrum.offsets
+        for (upper, lower), turns, offset in zip(LINES, task.program.gauge, offsets, strict=True):
+            angle = math.tau * (turns - (AOM_FREQUENCY + offset) * start_mu / 1e9)
+            if angles[upper] or lower != LINES[0][1]:
+                angles[lower] = angles[upper] - angle
+            else:
+                angles[upper] = angles[lower] + angle
+        state = self._solvers[self.ions].state(task, keep_levels=True)
+        return shifted(state, np.tile(angles, (len(task.bright), 1))).matrix()
+
+    def _last_detection(self) -> tuple[Task, Outcome, int]:
+        if self._detection is None:
+            raise RuntimeError("These ions have not been detected yet. Play a whole shot first.")
+        return self._detection
+
+    def _fluoresce_until(self, end: int) -> None:
+        start, glow, profile = self._time_mu, self._glow, self.profile
+        if end <= start:
+            return
+        self._time_mu = end
+        if not (glow.cooling or glow.detection):
+            return
+        for _, light in self._exposures.values():
+            for ion, bright_from in enumerate(self._bright_from):
+                if bright_from < end:
+                    light[ion] += end - max(start, bright_from)
+            if self._lost_from < end:
+                lost = max(start, self._bright_from[-1], self._lost_from)
+                light[-1] -= max(min(end, self._lost_until) - lost, 0)
+        if glow.cooling:
+            seconds = max(end - max(start, min(self._bright_from)), 0) * 1e-9
+            excess = self._phonons - profile.doppler_phonons
+            self._phonons += excess * math.expm1(-profile.doppler_rate * seconds)
+        else:
+            self._phonons = max(self._phonons, profile.doppler_phonons)
+
+    def _change_glow(self, glow: Glow) -> None:
+        now, profile = self._time_mu, self.profile
+        bright = tuple([since <= now for since in self._bright_from])
+        if glow.program is not None:
+            bright = self._project(glow.program, bright, glow.detection)
+        rate = 0.0
+        if glow.cooling or glow.detection:
+            rate = (1 - profile.equilibrium_population) / profile.t1
+            rate += glow.repump * profile.repump_rate * (1 - profile.branching_d52)
+        delay = self._random.standard_exponential
+        self._bright_from = [
+            -math.inf if lit else now + delay() * 1e9 / rate if rate else math.inf for lit in bright
+        ]
+        self._glow = glow
+
+    def _project(self, program: Program, bright: tuple[bool, ...], keep: bool) -> tuple[bool, ...]:
+        """Run the light that fell in the dark, and draw who fluoresces after it."""
+        start = self._time_mu - program.duration_mu
+        lost = self._lost_from <= start < self._lost_until
+        environment = self._surroundings.draw(program, (start - (self._loaded_mu or 0)) * 1e-9)
+        task = Task(program, bright[: self.ions - lost], round(self._phonons, 2), environment)
+        if task.bright:
+            outcome = self._solvers[self.ions].outcome(task)
+        else:
+            outcome = Outcome(np.ones(1), [], self._phonons)
+        if keep:
+            self._detection = task, outcome, start
+        self._phonons = outcome.phonons
+        drawn = bisect(outcome.cumulative, self._random.random_sample())
+        return PATTERNS[len(task.bright)][drawn] + (True,) * lost
+
+    def _gate(self, gate: Gate) -> None:
+        now, profile = self._time_mu, self.profile
+        if gate.open:
+            self._exposures[gate.camera] = now, [0.0] * self.ions
+            return
+        opened, light = self._exposures.pop(gate.camera)
+        if not gate.camera:
+            mean = (profile.pmt_rate * sum(light) + profile.pmt_background * (now - opened)) * 1e-9
+            self.pmt_counts.append((now, self._count(mean)))
+            return
+        background = profile.camera_background * (now - opened) * 1e-9
+        rate, stray = profile.camera_rate * 1e-9, profile.camera_crosstalk
+        padded = [0.0, *light, 0.0]
+        means = [
+            background + rate * (own + stray * (padded[ion] + padded[ion + 2]))
+            for ion, own in enumerate(light)
+        ]
+        counts = [self._count(mean) for mean in means]
+        self._frames_taken += 1
+        if profile.frame_loss and self._faults.random_sample() < profile.frame_loss:
+            return
+        seed = (int(self.seed) % 2**64, 1 + self._frames_taken) if profile.photon_noise else None
+        arrival = now + round(profile.camera_latency * 1e9)
+        self.frames.append(Frame(arrival, counts, means, background, seed))
+
+    def _count(self, mean: float) -> int:
+        mean = max(mean, 0.0)
+        return int(self._random.poisson(mean)) if self.profile.photon_noise else round(mean)
