@@ -1,0 +1,207 @@
+"""Exact multinomial maximum likelihood over completely positive, trace-preserving maps.
+
+χ = 1/4ⁿ + Σ x_m B_m preserves the trace for any x, so positivity is the only constraint. A
+primal-dual interior-point method (Mehrotra's predictor and corrector, HKM direction) solves
+
+    y_i p_i = n_i,      Σ y_i ∂p_i/∂x_m + Tr(Z B_m) = 0,      χ Z = μ → 0
+
+for a whole batch of count tables at once. Every iterate is a physical process, and the duality
+gap bounds how far its log-likelihood lies below the maximum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.design import Design
+from analysis.forms import adjoint
+from analysis.newton import cone_of, factorize, inverse_root
+
+#: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
+TOLERANCE = 1e-5
+_TOLERANCE_PER_SHOT = 2e-14
+MAX_ITERATIONS = 80
+#: Fits that run together, by qubit number: as many as stay in the processor's cache.
+_BATCH = {1: 256, 2: 1}
+#: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
+_STIFFNESS = 100.0
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The side condition Tr(functional · χ) = value, one for each fit of a batch."""
+
+    functional: np.ndarray  #: (B, 4ⁿ, 4ⁿ)
+    value: np.ndarray  #: (B,)
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """A batch of fits. One that has not converged still holds a physical χ: its last iterate."""
+
+    chi: np.ndarray  #: (B, 4ⁿ, 4ⁿ)
+    deviance: np.ndarray  #: (B,) twice the log-likelihood ratio of the frequencies to the fit
+    converged: np.ndarray  #: (B,)
+
+
+def maximize_likelihood(design: Design, counts: np.ndarray, level: Level | None = None) -> Fits:
+    """Fit χ to each table of `counts`, shape (B, C, K)."""
+    cone = cone_of(design.qubits)
+    offsets = design.response[..., 0].ravel() / 2**design.qubits
+    possible = offsets > 1e-12
+    slopes, offsets = design.slopes[possible], offsets[possible]
+    flat = counts.reshape(len(counts), -1)[:, possible].astype(float)
+    parts = []
+    for start in range(0, len(counts), _BATCH[design.qubits]):
+        batch = slice(start, start + _BATCH[design.qubits])
+        side = level and Level(level.functional[batch], level.value[batch])
+        parts.append(_Search(design.qubits, slopes, offsets, flat[batch], side).run())
+    x, converged = (np.concatenate(part) for part in zip(*parts, strict=True))
+    chi = np.eye(cone.size) / cone.size + cone.matrices(x)
+    expected = design.probabilities(chi) * counts.sum(axis=-1, keepdims=True)
+    return Fits(chi, 2 * _divergence(counts, expected).sum(axis=(1, 2)), converged)
+
+
+def log_likelihood(counts: np.ndarray, probabilities: np.ndarray) -> float:
+    """Σ n ln p."""
+    return float((counts * np.log(np.maximum(probabilities, _TINY))).sum())
+
+
+def linear_inversion(design: Design, counts: np.ndarray) -> np.ndarray:
+    """χ from Eq. (2) by least squares. It preserves the trace, but need not be positive."""
+    cone = cone_of(design.qubits)
+    centre = np.eye(cone.size) / cone.size
+    change = counts / counts.sum(axis=-1, keepdims=True) - design.probabilities(centre)
+    x = np.linalg.lstsq(design.slopes, change.ravel(), rcond=None)[0]
+    return centre + cone.matrices(x[None])[0]
+
+
+def _divergence(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """n ln(n/m) − n + m, in a form that keeps its precision at large counts."""
+    excess = expected - counts
+    ratio = np.maximum(excess / np.maximum(counts, _TINY) * (counts > 0), 1e-16 - 1)
+    return excess - counts * np.log1p(ratio)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("bi,bi->b", a, b)
+
+
+def _trace_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return _dot(a.reshape(len(a), -1).view(float), b.reshape(len(b), -1).view(float))
+
+
+class _Search:
+    """The unfinished fits of one batch. Finished ones leave every array of `_PER_FIT`."""
+
+    _PER_FIT = ("index", "n", "x", "y", "z", "tolerance", "normal", "goal", "softness", "force")
+
+    def __init__(
+        self,
+        qubits: int,
+        slopes: np.ndarray,
+        offsets: np.ndarray,
+        counts: np.ndarray,
+        level: Level | None,
+    ) -> None:
+        self.cone, self.slopes, self.offsets = cone_of(qubits), slopes, offsets
+        size, shots = self.cone.size, np.maximum(counts.sum(axis=1), 1)
+        self.centre = np.eye(size) / size
+        self.index, self.n = np.arange(len(counts)), counts
+        self.tolerance = np.maximum(TOLERANCE, _TOLERANCE_PER_SHOT * shots)
+        self.x = np.zeros((len(counts), slopes.shape[1]))
+        self.y = counts / offsets
+        # This Z satisfies the dual equation, and the steps keep it so.
+        gradient = self.cone.matrices(self.y @ slopes)
+        margin = 1.2 * np.sqrt(_trace_product(gradient, gradient)) + 0.1 * shots
+        self.z = margin[:, None, None] * np.eye(size) - gradient
+        self.constrained = level is not None
+        self.force, self.softness = np.zeros(len(counts)), 1 / (_STIFFNESS * shots**2)
+        self.normal, self.goal = np.zeros_like(self.x), np.zeros(len(counts))
+        if level:
+            self.normal = self.cone.coordinates(np.ascontiguousarray(level.functional, complex))
+            self.goal = level.value - np.einsum("bii->b", level.functional).real / size
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        x, converged = np.empty_like(self.x), np.zeros(len(self.x), bool)
+        for _ in range(MAX_ITERATIONS):
+            chi = self.centre + self.cone.matrices(self.x)
+            p = np.maximum(self.offsets + self.x @ self.slopes.T, 1e-30)
+            gap = _trace_product(chi, self.z)
+            done = gap < self.tolerance
+            if done.any():
+                done &= gap + self._infeasibility(p) < self.tolerance
+                x[self.index[done]], converged[self.index[done]] = self.x[done], True
+                if done.all():
+                    return x, converged
+                for name in self._PER_FIT:
+                    setattr(self, name, getattr(self, name)[~done])
+                chi, p, gap = chi[~done], p[~done], gap[~done]
+            self._step(chi, p, gap)
+        x[self.index] = self.x
+        return x, converged
+
+    def _infeasibility(self, p: np.ndarray) -> np.ndarray:
+        """What the equations other than χZ = 0 add to the duality gap."""
+        residual = self.y @ self.slopes + self.cone.coordinates(self.z)
+        residual += self.force[:, None] * self.normal
+        miss = _dot(self.normal, self.x) - self.goal + self.softness * self.force
+        return (
+            _divergence(self.n, self.y * p).sum(axis=1)
+            + 0.1 * np.sqrt(_dot(residual, residual))
+            + np.abs(miss) * (1 + np.abs(self.force))
+        )
+
+    def _step(self, chi: np.ndarray, p: np.ndarray, gap: np.ndarray) -> None:
+        cone, slopes, y, z, batch = self.cone, self.slopes, self.y, self.z, len(p)
+        roots = inverse_root(np.concatenate([chi, z]))
+        conjugates = adjoint(roots)
+        inverse = conjugates[:batch] @ roots[:batch]
+        weights, wanted = y / p, self.n / p
+        solve = factorize(cone.curvature(z, inverse), slopes, weights)
+        if self.constrained:
+            pushed = solve(self.normal)
+            compliance = _dot(self.normal, pushed) + self.softness
+            miss = self.goal - _dot(self.normal, self.x) - self.softness * self.force
+
+        def direction(rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if not self.constrained:
+                return solve(rhs), self.force
+            dx = solve(rhs + self.force[:, None] * self.normal)
+            dforce = (miss - _dot(self.normal, dx)) / compliance
+            return dx + dforce[:, None] * pushed, dforce
+
+        # The predictor aims at μ = 0. How far it gets sets the corrector's μ.
+        dx, _ = direction(wanted @ slopes)
+        dchi, dp = cone.matrices(dx), dx @ slopes.T
+        relative = dchi @ inverse
+        spectrum = np.linalg.eigvalsh(roots[:batch] @ dchi @ conjugates[:batch])
+        reach = 1 / np.maximum(np.maximum(-spectrum[:, 0], 1 + spectrum[:, -1]), 1)
+        mu = np.maximum(gap * (1 - reach) ** 2, 0.3 * self.tolerance) / cone.size
+        dz = -z - _hermitian(z @ relative)
+        second = (wanted - y - weights * dp) * dp / p
+        wanted = np.maximum(wanted - second, 0.1 * wanted) * (self.n > 0)
+        aim = mu[:, None, None] * inverse - dz @ relative
+
+        dx, dforce = direction(wanted @ slopes + cone.coordinates(aim))
+        dchi = cone.matrices(dx)
+        dz = _hermitian(aim - z @ (dchi @ inverse)) - z
+        dy = wanted - y - weights * (dx @ slopes.T)
+        # Rounding in the two lines above would otherwise pile up in the dual equation.
+        residual = (y + dy) @ slopes + cone.coordinates(z + dz)
+        dz -= cone.matrices(residual + (self.force + dforce)[:, None] * self.normal)
+        changes = roots @ np.concatenate([dchi, dz]) @ conjugates
+        sound = np.isfinite(changes).all(axis=(1, 2))
+        changes[~sound] = 0
+        shrink = -np.linalg.eigvalsh(changes)[:, 0].reshape(2, batch).min(axis=0)
+        shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
+        length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
+        self.x = self.x + length[:, None] * dx
+        self.y = y + length[:, None] * dy
+        self.z = z + length[:, None, None] * dz
+        self.force = self.force + length * dforce
+
+
+def _hermitian(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + adjoint(matrices)) / 2

@@ -1,0 +1,134 @@
+"""The parametric bootstrap, and a fidelity interval that holds near F = 1.
+
+Positivity pulls the fitted fidelity of a good gate down, so percentiles of the bootstrap miss
+the truth. The interval instead holds every F₀ that a likelihood-ratio test does not reject.
+Positivity also bends that ratio away from χ² with one degree of freedom, so the critical value
+at each end is simulated from the best process that has the fidelity of that end (the profile
+construction of Feldman and Cousins).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.design import Design
+from analysis.likelihood import Fits, Level, maximize_likelihood
+from analysis.metrics import fidelity_gradient, process_fidelity
+
+CONFIDENCE = 0.95
+NORMAL_QUANTILE = 1.96
+#: Where the likelihood is profiled, in units of the bootstrap's root-mean-square error.
+_OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 2.6, 3.4, 4.5, 7, 12])
+#: And, towards either limit of the fidelity, in fractions of the way that is left.
+_REMAINDERS = np.array([0.5, 0.25, 0.1, 0.02])
+
+
+@dataclass(eq=False)
+class Resampler:
+    """Draws count tables with the shot numbers of a run, fits them, and counts failed fits."""
+
+    design: Design
+    shots: np.ndarray  #: (C,)
+    rng: np.random.Generator
+    fitted: int = 0
+    unconverged: int = 0
+
+    def draw(self, chi: np.ndarray, samples: int) -> np.ndarray:
+        probabilities = self.design.probabilities(chi)
+        probabilities /= probabilities.sum(axis=-1, keepdims=True)
+        return self.rng.multinomial(self.shots, probabilities, size=(samples, len(self.shots)))
+
+    def fit(self, counts: np.ndarray, level: Level | None = None) -> Fits:
+        fits = maximize_likelihood(self.design, counts, level)
+        self.fitted += len(counts)
+        self.unconverged += int((~fits.converged).sum())
+        return fits
+
+
+def fidelity_interval(
+    resampler: Resampler, counts: np.ndarray, fit: Fits, target: np.ndarray, resampled: np.ndarray
+) -> tuple[float, float]:
+    """The 95% interval from the counts, their fit and the bootstrap's fidelities."""
+    estimate = float(process_fidelity(fit.chi[0], target))
+    resolution = 1 / resampler.shots.sum()
+    scale = max(np.sqrt(np.mean((resampled - estimate) ** 2)), resolution)
+    sides = [
+        _Profile(resampler, counts, fit, target, _grid(estimate, limit, scale, resolution))
+        for limit in (0.0, 1.0)
+    ]
+    ends = [side.crossing(NORMAL_QUANTILE) for side in sides]
+    samples = max(len(resampled) // 5, 40)
+    for size in (max(samples // 5, 10), samples):
+        critical = _critical_ratios(resampler, target, ends, size)
+        ends = [side.crossing(value) for side, value in zip(sides, critical, strict=True)]
+    (low, _), (high, _) = ends
+    return (
+        0.0 if low == sides[0].levels[-1] else min(low, estimate),
+        1.0 if high == sides[1].levels[-1] else max(high, estimate),
+    )
+
+
+def _grid(estimate: float, limit: float, scale: float, resolution: float) -> np.ndarray:
+    """Fidelities from the estimate to just short of the limit, where no interior is left."""
+    last = np.clip(limit, 0.01 * resolution, 1 - max(0.01 * resolution, 1e-10))
+    room = (last - estimate) * (1 if limit else -1)
+    if room <= 0:
+        return np.array([last])
+    offsets = np.concatenate([scale * _OFFSETS, room * (1 - _REMAINDERS)])
+    offsets = np.sort(offsets[offsets < min(room, 1.01 * scale * _OFFSETS[-1])])
+    return np.append(estimate + np.sign(last - estimate) * offsets, last)
+
+
+def _ratios(
+    resampler: Resampler, counts: np.ndarray, fits: Fits, target: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signed root of the likelihood ratio against F = level, and the best χ at that level.
+
+    The fidelity to a target that is not unitary is replaced by its tangent at the free fit.
+    """
+    tangent = fidelity_gradient(fits.chi, target)
+    held = resampler.fit(counts, Level(tangent, levels))
+    sign = np.sign(np.einsum("bij,bji->b", tangent, fits.chi).real - levels)
+    return sign * np.sqrt(np.maximum(held.deviance - fits.deviance, 0)), held.chi
+
+
+class _Profile:
+    """The likelihood ratio of the measured counts on one side of the estimate."""
+
+    def __init__(
+        self,
+        resampler: Resampler,
+        counts: np.ndarray,
+        fit: Fits,
+        target: np.ndarray,
+        levels: np.ndarray,
+    ) -> None:
+        copies = np.zeros(len(levels), int)
+        fits = Fits(fit.chi[copies], fit.deviance[copies], fit.converged[copies])
+        ratios, chis = _ratios(resampler, counts[None][copies], fits, target, levels)
+        self.target = target
+        self.levels = np.append(process_fidelity(fit.chi[0], target), levels)
+        self.ratios = np.maximum.accumulate(np.append(0, np.abs(ratios)))
+        self.chis = np.concatenate([fit.chi, chis])
+
+    def crossing(self, critical: float) -> tuple[float, np.ndarray]:
+        """The fidelity at which the ratio reaches `critical`, and the best process that has it."""
+        steps = np.arange(len(self.levels))
+        position = np.interp(critical, self.ratios, steps)
+        weights = np.maximum(1 - np.abs(steps - position), 0)
+        level, chi = float(weights @ self.levels), np.tensordot(weights, self.chis, 1)
+        # The true fidelity lies below its tangent. Mixing in the target makes up the difference.
+        shares = np.linspace(0, 1, 65)
+        mixtures = chi + shares[:, None, None] * (self.target - chi)
+        share = np.interp(level, process_fidelity(mixtures, self.target), shares)
+        return level, chi + share * (self.target - chi)
+
+
+def _critical_ratios(
+    resampler: Resampler, target: np.ndarray, ends: list[tuple[float, np.ndarray]], samples: int
+) -> np.ndarray:
+    """For each end, the |ratio| that 95% of runs would stay under if that end were the truth."""
+    counts = np.concatenate([resampler.draw(chi, samples) for _, chi in ends])
+    levels = np.repeat([level for level, _ in ends], samples)
+    ratios, _ = _ratios(resampler, counts, resampler.fit(counts), target, levels)
+    return np.quantile(np.abs(ratios).reshape(len(ends), -1), CONFIDENCE, axis=1, method="weibull")

@@ -1,0 +1,86 @@
+"""`iontomo analyze`."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import analysis
+from analysis.errors import InputError
+from analysis.output import check_output
+from iontomo.cli.show import show
+
+
+def analyze(
+    file: Annotated[Path, typer.Argument(help="A result (HDF5), a journal or a counts table.")],
+    target: Annotated[
+        str | None,
+        typer.Option(metavar="PROCESS", help="Compare with this process, not the run's own."),
+    ] = None,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Resamples: 1000 by default, 100 for χ of two qubits, 0 for no error bars.",
+        ),
+    ] = None,
+    thresholds: Annotated[
+        str | None,
+        typer.Option(metavar="N,N,…", help="Photon thresholds in place of the run's own."),
+    ] = None,
+    reference: Annotated[
+        Path | None,
+        typer.Option(help="An identity run to correct χ with, or a Ramsey run to check DCRT."),
+    ] = None,
+    confusion: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MATRIX", help="P(read row | true column), such as '0.99,0.02; 0.01,0.98'."
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The seed of the resampling.")] = 0,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained page.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the values as a table.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an existing report or table.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Analyse a stored run or a counts table."""
+    taken = [path.resolve() for path in (file, reference) if path]
+    for path in filter(None, (report, csv)):
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice. Give each output a name of its own.")
+        taken.append(path.resolve())
+        check_output(path, overwrite=overwrite)
+    result = analysis.analyze(
+        file,
+        target=target,
+        bootstrap=bootstrap,
+        thresholds=None if thresholds is None else _numbers("--thresholds", thresholds),
+        reference=reference,
+        confusion=None
+        if confusion is None
+        else [_numbers("--confusion", row) for row in confusion.strip("; ").split(";")],
+        seed=seed,
+    )
+    for output, write in ((report, result.report), (csv, result.save_csv)):
+        if output:
+            write(output, overwrite=overwrite)
+            print(f"Wrote {output}", file=sys.stderr)
+    show(result, as_json)
+
+
+def _numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in re.split(r"[,\s]+", text.strip("[]() "))]
+    except ValueError:
+        raise InputError(
+            f"{option} takes numbers with commas between them, not {text!r}."
+        ) from None
