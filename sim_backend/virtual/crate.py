@@ -1,0 +1,89 @@
+"""Everything that outlasts a kernel: the clock, the devices, the ions, DMA traces and the cache."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Any
+
+from sim_backend.profile import ProfileError, load_profile
+from sim_backend.trap import Trap
+from sim_backend.virtual.apparatus import Apparatus
+from sim_backend.virtual.memory import Abort
+from sim_backend.virtual.rtio import Output, Rtio
+from sim_backend.virtual.settings import CoreError, Settings
+from sim_backend.virtual.trace import Trace
+from sim_backend.virtual.wiring import Wiring, read_device_db
+
+MAX_KEPT_EVENTS = 4_000_000
+#: How long queued events get to happen once their client has left.
+_IDLE_MU = 60 * 10**9
+
+
+@dataclass
+class Recording:
+    """A DMA trace."""
+
+    name: str
+    events: list[Output] = field(default_factory=list)
+    #: For each event, the calls that led to it. Kept only for a timing report.
+    origins: list[list[int]] = field(default_factory=list)
+    duration_mu: int = 0
+    #: What kernels know it by.
+    pointer: int = 0
+
+
+class Recordings:
+    def __init__(self) -> None:
+        self.by_name: dict[str, Recording] = {}
+        self.by_pointer: dict[int, Recording] = {}
+        self._kept = self._events = 0
+
+    def keep(self, recording: Recording) -> None:
+        if self._events + len(recording.events) > MAX_KEPT_EVENTS:
+            raise Abort(f"the DMA traces would hold more than {MAX_KEPT_EVENTS} events in all")
+        self._events += len(recording.events)
+        self._kept += 1
+        recording.pointer = 64 * self._kept % 2**31
+        self.by_name[recording.name] = self.by_pointer[recording.pointer] = recording
+
+    def erase(self, name: str) -> None:
+        if recording := self.by_name.pop(name, None):
+            self._events -= len(recording.events)
+            del self.by_pointer[recording.pointer]
+
+
+class Crate:
+    def __init__(self, settings: Settings) -> None:
+        if settings.lanes not in (1, 2, 4, 8, 16, 32):
+            raise CoreError(f"A core cannot have {settings.lanes} lanes. Give a power of 2 to 32.")
+        try:
+            profile = load_profile(settings.trap, settings.overrides)
+        except ProfileError as error:
+            raise CoreError(str(error)) from None
+        self.costs = settings.costs
+        self._seed = settings.seed
+        self.apparatus = Apparatus(Trap(profile, self._configured_seed()))
+        self.rtio = Rtio(settings.lanes)
+        self.wiring = Wiring(read_device_db(settings.device_db), self.rtio, self.apparatus)
+        self.trace = Trace(self.rtio) if settings.trace else None
+        if self.trace:
+            self.apparatus.light_listeners.append(self.trace.add_light)
+        #: The timeline cursor as the last kernel left it.
+        self.now_mu = 0
+        self.cache: dict[bytes, bytes] = {}
+        self.recordings = Recordings()
+        self.finished_cleanly = True
+
+    def idle(self) -> None:
+        self.rtio.run_out(_IDLE_MU)
+
+    def load_ions(self, n: int, seed: int | None) -> None:
+        """New ions and new random numbers. The light and the DDSs stay as they are."""
+        self.rtio.catch_up()
+        self.apparatus.trap.load_ions(n, self._configured_seed() if seed is None else seed)
+
+    def describe(self) -> dict[str, Any]:
+        trap = self.apparatus.trap
+        return {"backend": "virtual", "seed": trap.seed, "profile": trap.profile.describe()}
+
+    def _configured_seed(self) -> int:
+        return secrets.randbits(31) if self._seed is None else self._seed

@@ -1,0 +1,1 @@
+"""The functions that kernels import from the firmware. After ARTIQ's firmware/ksupport."""
