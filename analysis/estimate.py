@@ -54,7 +54,7 @@ def estimate(
     interval = fidelity_error = chi_error = None
     chis, deviances = fit.chi[:0], fit.deviance[:0]
     if resamples:
-        refits = resampler.fit(resampler.draw(chi, resamples))
+        refits = resampler.bootstrap(chi, resamples)
         chis, deviances = refits.chi, refits.deviance
         fidelities = process_fidelity(chis, target)
         fidelity_error = float(fidelities.std(ddof=1))

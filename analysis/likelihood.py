@@ -15,7 +15,7 @@ import numpy as np
 
 from analysis.design import Design
 from analysis.forms import adjoint
-from analysis.newton import cone_of, factorize, inverse_root
+from analysis.newton import cone_of, factorize, inverse_root, spectral_range, trace_product
 
 #: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
 TOLERANCE = 1e-5
@@ -25,6 +25,8 @@ MAX_ITERATIONS = 80
 _BATCH = {1: 256, 2: 1}
 #: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
 _STIFFNESS = 100.0
+#: Past this many shots the Newton matrix is so ill-conditioned that its solution needs refining.
+_DELICATE_SHOTS = 1e5
 _TINY = 1e-300
 
 
@@ -88,10 +90,6 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("bi,bi->b", a, b)
 
 
-def _trace_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return _dot(a.reshape(len(a), -1).view(float), b.reshape(len(b), -1).view(float))
-
-
 class _Search:
     """The unfinished fits of one batch. Finished ones leave every array of `_PER_FIT`."""
 
@@ -114,8 +112,9 @@ class _Search:
         self.y = counts / offsets
         # This Z satisfies the dual equation, and the steps keep it so.
         gradient = self.cone.matrices(self.y @ slopes)
-        margin = 1.2 * np.sqrt(_trace_product(gradient, gradient)) + 0.1 * shots
+        margin = 1.2 * np.sqrt(trace_product(gradient, gradient)) + 0.1 * shots
         self.z = margin[:, None, None] * np.eye(size) - gradient
+        self.refinements = 2 if shots.max() > _DELICATE_SHOTS else 0
         self.constrained = level is not None
         self.force, self.softness = np.zeros(len(counts)), 1 / (_STIFFNESS * shots**2)
         self.normal, self.goal = np.zeros_like(self.x), np.zeros(len(counts))
@@ -128,7 +127,7 @@ class _Search:
         for _ in range(MAX_ITERATIONS):
             chi = self.centre + self.cone.matrices(self.x)
             p = np.maximum(self.offsets + self.x @ self.slopes.T, 1e-30)
-            gap = _trace_product(chi, self.z)
+            gap = trace_product(chi, self.z)
             done = gap < self.tolerance
             if done.any():
                 done &= gap + self._infeasibility(p) < self.tolerance
@@ -142,15 +141,19 @@ class _Search:
         x[self.index] = self.x
         return x, converged
 
+    def _residual(self, y: np.ndarray, z: np.ndarray, force: np.ndarray) -> np.ndarray:
+        return y @ self.slopes + self.cone.coordinates(z) + force[:, None] * self.normal
+
+    def _miss(self) -> np.ndarray:
+        return self.goal - _dot(self.normal, self.x) - self.softness * self.force
+
     def _infeasibility(self, p: np.ndarray) -> np.ndarray:
         """What the equations other than χZ = 0 add to the duality gap."""
-        residual = self.y @ self.slopes + self.cone.coordinates(self.z)
-        residual += self.force[:, None] * self.normal
-        miss = _dot(self.normal, self.x) - self.goal + self.softness * self.force
+        residual = self._residual(self.y, self.z, self.force)
         return (
             _divergence(self.n, self.y * p).sum(axis=1)
             + 0.1 * np.sqrt(_dot(residual, residual))
-            + np.abs(miss) * (1 + np.abs(self.force))
+            + np.abs(self._miss()) * (1 + np.abs(self.force))
         )
 
     def _step(self, chi: np.ndarray, p: np.ndarray, gap: np.ndarray) -> None:
@@ -163,38 +166,40 @@ class _Search:
         if self.constrained:
             pushed = solve(self.normal)
             compliance = _dot(self.normal, pushed) + self.softness
-            miss = self.goal - _dot(self.normal, self.x) - self.softness * self.force
+        miss, pull = self._miss(), self.force[:, None] * self.normal
 
-        def direction(rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def direction(rhs: np.ndarray, miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The changes of x and of the force that take up `rhs` and the level's `miss`."""
+            dx = solve(rhs)
             if not self.constrained:
-                return solve(rhs), self.force
-            dx = solve(rhs + self.force[:, None] * self.normal)
+                return dx, self.force
             dforce = (miss - _dot(self.normal, dx)) / compliance
             return dx + dforce[:, None] * pushed, dforce
 
         # The predictor aims at μ = 0. How far it gets sets the corrector's μ.
-        dx, _ = direction(wanted @ slopes)
+        dx, _ = direction(wanted @ slopes + pull, miss)
         dchi, dp = cone.matrices(dx), dx @ slopes.T
         relative = dchi @ inverse
-        spectrum = np.linalg.eigvalsh(roots[:batch] @ dchi @ conjugates[:batch])
-        reach = 1 / np.maximum(np.maximum(-spectrum[:, 0], 1 + spectrum[:, -1]), 1)
+        lowest, highest = spectral_range(roots[:batch] @ dchi @ conjugates[:batch])
+        reach = 1 / np.maximum(np.maximum(-lowest, 1 + highest), 1)
         mu = np.maximum(gap * (1 - reach) ** 2, 0.3 * self.tolerance) / cone.size
         dz = -z - _hermitian(z @ relative)
         second = (wanted - y - weights * dp) * dp / p
         wanted = np.maximum(wanted - second, 0.1 * wanted) * (self.n > 0)
         aim = mu[:, None, None] * inverse - dz @ relative
 
-        dx, dforce = direction(wanted @ slopes + cone.coordinates(aim))
+        dx, dforce = direction(wanted @ slopes + cone.coordinates(aim) + pull, miss)
         dchi = cone.matrices(dx)
         dz = _hermitian(aim - z @ (dchi @ inverse)) - z
         dy = wanted - y - weights * (dx @ slopes.T)
-        # Rounding in the two lines above would otherwise pile up in the dual equation.
-        residual = (y + dy) @ slopes + cone.coordinates(z + dz)
-        dz -= cone.matrices(residual + (self.force + dforce)[:, None] * self.normal)
+        for _ in range(self.refinements):
+            residual = self._residual(y + dy, z + dz, self.force + dforce)
+            more, more_force = direction(residual, 0 * miss)
+            dx, dforce, more_chi = dx + more, dforce + more_force, cone.matrices(more)
+            dchi, dz = dchi + more_chi, dz - _hermitian(z @ (more_chi @ inverse))
+            dy -= weights * (more @ slopes.T)
         changes = roots @ np.concatenate([dchi, dz]) @ conjugates
-        sound = np.isfinite(changes).all(axis=(1, 2))
-        changes[~sound] = 0
-        shrink = -np.linalg.eigvalsh(changes)[:, 0].reshape(2, batch).min(axis=0)
+        shrink = -spectral_range(changes)[0].reshape(2, batch).min(axis=0)
         shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
         length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
         self.x = self.x + length[:, None] * dx

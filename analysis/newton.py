@@ -14,6 +14,7 @@ Solver = Callable[[np.ndarray], np.ndarray]
 _MANY = 40
 #: Rounding can cost a Newton matrix its positivity. This share of its diagonal restores it.
 _RIDGE = 1e-15
+_THIRDS = 2 * np.pi / 3 * np.arange(3)[:, None]
 
 
 class Cone:
@@ -29,13 +30,11 @@ class Cone:
         self._xor = index[:, None] ^ index
         first_rows = np.einsum("aj,sjk->ask", basis[:, 0], basis, optimize=True)
         phase = size * (first_rows * basis[self._xor, 0].conj()).sum(axis=-1)
-        self._phase = np.stack([phase.real, phase.imag], axis=1)[..., None]
+        self._phase = (phase.real + phase.imag)[..., None]
         self._commutes = (phase / phase.T).real[:size, :size].round()
         row, shift = index[size:, None], self._xor[size:, size:]
-        factor = phase[row, shift].conj()
-        imaginary = np.abs(factor.imag) > np.abs(factor.real)
-        self._pick = (2 * row + imaginary) * size**2 + shift
-        self._sign = np.where(imaginary, -factor.imag, factor.real)[..., None]
+        self._pick = row * size**2 + shift
+        self._sign = self._phase[row, shift] / 2
 
     def matrices(self, coordinates: np.ndarray) -> np.ndarray:
         """Σ x_m B_m over the trace-preserving directions."""
@@ -53,10 +52,15 @@ class Cone:
         """
         size, batch = self.size, len(left)
         first, second = (self._flat @ m.reshape(batch, -1).view(float).T for m in (left, right))
-        terms = self._phase * (first[:, None] * second[self._xor])[:, None]
-        terms = self._commutes @ terms.reshape(size, -1)
-        terms = self._commutes @ terms.reshape(size, size, -1)
-        return self._sign * terms.reshape(-1, batch)[self._pick]
+        terms = second.take(self._xor, axis=0)
+        terms *= first[:, None]
+        terms *= self._phase
+        half = self._commutes @ terms.reshape(size, -1)
+        np.matmul(self._commutes, half.reshape(size, size, -1), out=terms.reshape(size, size, -1))
+        mixed = terms.reshape(-1, batch).take(self._pick, axis=0)
+        mixed *= self._sign
+        # So far the imaginary part of the trace is mixed in. It is antisymmetric.
+        return mixed + mixed.swapaxes(0, 1)
 
 
 @cache
@@ -115,8 +119,44 @@ def _across_batch(matrix: np.ndarray) -> Solver:
 def inverse_root(matrices: np.ndarray) -> np.ndarray:
     """R with R M R† = 1 for each positive M, also where rounding has made M singular."""
     try:
-        return np.linalg.inv(np.linalg.cholesky(matrices))
+        lower = np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrices)
         values = np.maximum(values, np.finfo(float).eps * values[:, -1:])
         return adjoint(vectors) / np.sqrt(values)[:, :, None]
+    if len(matrices) < _MANY:
+        return np.linalg.inv(lower)
+    lower, root = lower.transpose(1, 2, 0), np.zeros(lower.shape[::-1], complex)
+    for k in range(len(lower)):
+        root[k, k] = 1 / lower[k, k].real
+        root[k, :k] = -root[k, k] * (lower[k, :k, None] * root[:k, :k]).sum(axis=0)
+    return np.ascontiguousarray(root.transpose(2, 0, 1))
+
+
+def spectral_range(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tight bounds on the lowest and the highest eigenvalue of each Hermitian matrix."""
+    if len(matrices) < _MANY or matrices.shape[-1] != 4:
+        values = np.linalg.eigvalsh(matrices)
+        return values[:, 0], values[:, -1]
+    # Euler's solution of the characteristic quartic, from the traces of powers.
+    mean = np.einsum("bii->b", matrices).real / 4
+    centred = matrices.copy()
+    centred.reshape(-1, 16)[:, ::5] -= mean[:, None]
+    square = centred @ centred
+    second = np.maximum(trace_product(centred, centred), 1e-60)
+    third = trace_product(square, centred) / second**1.5
+    linear = trace_product(square, square) / second**2 - 1 / 4
+    radius = np.sqrt(np.maximum(1 / 9 - linear / 3, 1e-30))
+    angle = np.arccos(np.clip((2 / 27 - linear / 3 + third**2 / 9) / (2 * radius**3), -1, 1)) / 3
+    resolvent = 1 / 3 + 2 * radius * np.cos(angle - _THIRDS)
+    large, middle, small = np.sqrt(np.maximum(resolvent, 0) * second / 4)
+    # A repeated root is found to the fourth root of the machine precision.
+    centre, reach = mean + np.copysign(small, third), 1.001 * (large + middle)
+    return centre - reach, centre + reach
+
+
+def trace_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Tr(A B) for each pair of Hermitian matrices."""
+    return np.einsum(
+        "bi,bi->b", a.reshape(len(a), -1).view(float), b.reshape(len(b), -1).view(float)
+    )

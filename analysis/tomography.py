@@ -166,7 +166,7 @@ def _against_reference(
     if result.fidelity_interval is None:
         return result
     resampler = Resampler(reference.design, reference.shots, rng)
-    others = resampler.fit(resampler.draw(errors, resamples)).chi
+    others = resampler.bootstrap(errors, resamples).chi
     shifts = shifted_by_reference(result.chi, errors, others) - result.chi
     changes = np.einsum("ij,bji->b", fidelity_gradient(result.chi, target), shifts).real
     margin = NORMAL_QUANTILE * math.sqrt(np.mean(changes**2))

@@ -38,6 +38,9 @@ class Resampler:
         probabilities /= probabilities.sum(axis=-1, keepdims=True)
         return self.rng.multinomial(self.shots, probabilities, size=(samples, len(self.shots)))
 
+    def bootstrap(self, chi: np.ndarray, samples: int) -> Fits:
+        return self.fit(self.draw(chi, samples))
+
     def fit(self, counts: np.ndarray, level: Level | None = None) -> Fits:
         fits = maximize_likelihood(self.design, counts, level)
         self.fitted += len(counts)
