@@ -1,0 +1,37 @@
+"""The command line. Bad input exits with status 2, and a run that fails with status 1."""
+
+import logging
+import sys
+
+import typer
+
+from analysis.errors import InputError
+from analysis.output import printable
+from iontomo.errors import RunError
+
+__all__ = ["main"]
+
+
+def main() -> None:
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    try:
+        _application()(prog_name="iontomo")
+    except (InputError, RunError) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _application() -> typer.Typer:
+    from iontomo.cli.check import check
+    from iontomo.cli.run import run
+
+    application = typer.Typer(
+        help="Process tomography of trapped calcium ions with ARTIQ.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for command in (run, check):
+        application.command()(command)
+    return application

@@ -1,0 +1,3 @@
+from iontomo.cli import main
+
+main()

@@ -1,0 +1,74 @@
+"""Arguments that several experiments ask for in the same way."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from artiq.experiment import EnumerationValue, NumberValue, StringValue
+
+from analysis.errors import InputError
+from analysis.process import MAX_WAIT
+from iontomo.protocols.tomography import BELL_MEASUREMENTS
+
+_GUESSES = {"t1": (1.16, "s", 3), "t2": (0.0194, "ms", 2)}
+_MAX_POINTS = 500
+
+
+def ask_process(experiment: Any) -> None:
+    experiment.setattr_argument(
+        "process",
+        StringValue("identity"),
+        "Process",
+        "identity, x, y, z, rx(a), ry(a), rz(a), u(theta, phi), amplitude_damping(p), "
+        "phase_damping(p), wait(seconds) or ms(theta, phi). Angles may use pi; 'a; b' is a, then b",
+    )
+
+
+def ask_bell_measurement(experiment: Any) -> None:
+    experiment.setattr_argument(
+        "measurement",
+        EnumerationValue(list(BELL_MEASUREMENTS), "bell"),
+        "Protocol",
+        "'bell' tells X from Y errors in one configuration; 'paper' is MS(π/2, π/4)",
+    )
+
+
+def ask_waits(experiment: Any, points: int, *guesses: str) -> None:
+    """Ask for a guess of each of "t1" and "t2" that the scan needs, or for the waits."""
+    for name in guesses:
+        default, unit, precision = _GUESSES[name]
+        experiment.setattr_argument(
+            f"{name}_guess",
+            NumberValue(default, unit=unit, min=1e-5, max=100, precision=precision),
+            "Waits",
+            f"Roughly the {name.upper()} of one ion, to place the waits",
+        )
+    experiment.setattr_argument(
+        "points",
+        NumberValue(points, min=4, max=_MAX_POINTS, step=1, precision=0),
+        "Waits",
+        "How many waits to place",
+    )
+    experiment.setattr_argument(
+        "waits",
+        StringValue(""),
+        "Waits",
+        "Your own waits in seconds, such as 0, 0.002, 0.01. If empty, the guesses place them",
+    )
+
+
+def waits(experiment: Any, place: Callable[..., Iterable[float]], *guesses: float) -> list[float]:
+    """The waits that the user listed, or else `place(*guesses, points)`."""
+    listed = experiment.waits
+    words = re.findall(r"[^\s,;\[\]()]+", listed) if isinstance(listed, str) else listed
+    try:
+        chosen = [float(word) for word in words]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"waits is {listed!r}. List seconds with commas between, such as 0, 0.002, 0.01."
+        ) from None
+    if chosen:
+        return chosen
+    if not 4 <= experiment.points <= _MAX_POINTS or not all(0 < g < MAX_WAIT for g in guesses):
+        raise InputError(f"A scan needs 4 to {_MAX_POINTS} points, and guesses above zero.")
+    return list(place(*guesses, experiment.points))

@@ -1,0 +1,95 @@
+"""Finds and loads a lab's experiments and device DB, or those that iontomo ships."""
+
+import importlib.util
+import inspect
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from unittest.mock import patch
+
+from analysis.errors import InputError
+
+
+def shipped_lab() -> Path:
+    """The folder with iontomo's own repository/ and device_db.py, in a wheel or a checkout."""
+    package = Path(__file__).resolve().parent.parent
+    return package / "_lab" if (package / "_lab").is_dir() else package.parent
+
+
+def repository() -> Path:
+    return Path("repository") if Path("repository").is_dir() else shipped_lab() / "repository"
+
+
+def find_experiment(name: str) -> Path:
+    if name.endswith(".py"):
+        if not Path(name).is_file():
+            raise InputError(f"There is no experiment file {name}.")
+        return Path(name)
+    known = {
+        path.stem: path
+        for folder in (shipped_lab() / "repository", repository())
+        for path in sorted(folder.glob("[!_]*.py"))
+    }
+    if name.lower() not in known and name not in known:
+        raise InputError(f"There is no experiment {name!r}. Choose from {', '.join(known)}.")
+    return known.get(name) or known[name.lower()]
+
+
+def find_device_db(path: Path | None = None) -> Path:
+    if path is not None and not path.is_file():
+        raise InputError(f"There is no device DB {path}.")
+    own = Path("device_db.py")
+    return path or (own if own.is_file() else shipped_lab() / own)
+
+
+def load_experiments(path: Path) -> list[Any]:
+    """The experiment classes that ARTIQ would list for a file."""
+    from artiq.experiment import EnvExperiment
+
+    return [
+        value
+        for _, value in inspect.getmembers(_import(path), inspect.isclass)
+        if issubclass(value, EnvExperiment)
+        and value is not EnvExperiment
+        and not value.__name__.startswith("_")
+    ]
+
+
+class DeviceDB:
+    """A device DB as ARTIQ's device manager wants it, read with further environment variables."""
+
+    def __init__(self, path: Path, environment: Mapping[str, str]) -> None:
+        with patch.dict(os.environ, environment):
+            self._entries = getattr(_import(path), "device_db", None)
+        if not isinstance(self._entries, dict):
+            raise InputError(f"{path} defines no dictionary named device_db.")
+
+    def get_device_db(self) -> Any:
+        return self._entries
+
+    def get(self, key: str, resolve_alias: bool = False) -> Any:
+        entry = self.get_device_db()[key]
+        while resolve_alias and isinstance(entry, str):
+            entry = self.get_device_db()[entry]
+        return entry
+
+
+def _import(path: Path) -> ModuleType:
+    """Run a lab's Python file as ARTIQ would, with its folder on the path."""
+    spec = importlib.util.spec_from_file_location(f"iontomo_lab_{path.stem}", path.resolve())
+    if spec is None or spec.loader is None:
+        raise InputError(f"{path} is not a Python file.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        cause = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{path} cannot be loaded. {cause}") from error
+    finally:
+        sys.path.remove(folder)
+    return module

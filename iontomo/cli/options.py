@@ -1,0 +1,39 @@
+"""Options that several commands share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from analysis.errors import InputError
+from sim_backend.wiring import parse_overrides
+
+Experiment = Annotated[
+    str, typer.Argument(help="dcqd, gm, sqpt, dcrt, ramsey, decay, scan, calibrate, or FILE.py")
+]
+Arguments = Annotated[
+    list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="The experiment's arguments")
+]
+Trap = Annotated[
+    str | None, typer.Option(help="The simulated trap: ideal, nominal (default) or FILE.toml")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change the simulated truth; may repeat"),
+]
+Seed = Annotated[
+    int | None, typer.Option(min=0, max=2**31 - 1, help="Fix the shot order and simulated noise")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output")]
+DeviceDB = Annotated[
+    Path | None, typer.Option(help="By default ./device_db.py, or else the one iontomo ships")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist")]
+
+
+def assignments(words: Iterable[str] | None) -> dict[str, str]:
+    try:
+        return parse_overrides(words or ())
+    except ValueError as error:
+        raise InputError(str(error)) from None

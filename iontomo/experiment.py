@@ -1,0 +1,138 @@
+"""The base of every experiment. A subclass adds its arguments and says what to play::
+
+class Hadamard(Sequencer, EnvExperiment):
+    def protocol(self):
+        return protocols.dcqd("z; ry(pi/2)")
+"""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, NumberValue
+
+import analysis
+from analysis.errors import InputError
+from analysis.record import MAX_SHOTS, Record
+from iontomo.crate import Crate
+from iontomo.protocols.protocol import Protocol, for_readout
+from iontomo.session import Session
+
+__all__ = ["Sequencer"]
+
+logger = logging.getLogger(__name__)
+
+RESULT_PREFIX = "iontomo.result."
+READOUTS = ("camera", "pmt")
+
+
+class Sequencer(HasEnvironment):
+    """Plays `protocol()`, archives the shots and analyses them.
+
+    It is not an `EnvExperiment` itself, or the dashboard would list it in every file that
+    imports it.
+    """
+
+    _crate: Crate
+    _result: Any = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._arguments: dict[str, Any] = {}
+        self._analysis_options: dict[str, Any] = {}
+        self._journals: list[Path] = []
+        self._timeline_seconds = 0.0
+        super().__init__(*args, **kwargs)
+
+    def build(self) -> None:
+        self.build_acquisition()
+
+    def build_acquisition(self, shots: int = 250, readout: str = "camera") -> None:
+        """Ask for the arguments that all experiments share. Call it from your own `build`."""
+        self.setattr_argument(
+            "shots",
+            NumberValue(shots, min=1, max=MAX_SHOTS, step=50, precision=0),
+            "Acquisition",
+            "Shots in each configuration or scan point",
+        )
+        self.setattr_argument(
+            "readout",
+            EnumerationValue(list(READOUTS), readout),
+            "Acquisition",
+            "A PMT cannot tell ions apart, so tomography on several ions needs more settings",
+        )
+        self._build_common()
+
+    def protocol(self) -> Protocol:
+        """What to play. Raise `analysis.InputError` if the arguments make no sense."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        self._protocol = for_readout(self.protocol(), self.readout)
+        total = self.shots * len(self._protocol.configurations)
+        if not 0 < total <= MAX_SHOTS:
+            raise InputError(
+                f"shots is {self.shots}, which makes {total} in all. It must be at least 1, and "
+                f"make at most {MAX_SHOTS}."
+            )
+        self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
+
+    def run(self) -> None:
+        # The calibration is read here, because a run ahead in the queue may change it after
+        # this one was prepared.
+        session = self._open_session(self._protocol.ions)
+        notices = session.store.review()
+        session.measure(self._protocol, session.store.load(), self.readout, self.shots, notices)
+
+    def analyze(self) -> None:
+        """Works from the datasets alone, so also on a stored file in the browser."""
+        try:
+            record = Record.from_datasets(lambda key: self.get_dataset(key, archive=False))
+            self._result = analysis.analyze(record, **self._analysis_options)
+        except InputError as error:  # raising would stop artiq_run from writing the shots
+            logger.warning("The shots are kept, but were not analysed. %s", error)
+            return
+        for key, value in self._result.summary().items():
+            if _is_numeric(value):
+                self.set_dataset(RESULT_PREFIX + key, value)
+        logger.info("%s", "\n".join(f"{label}: {value}" for label, value in self._result.rows()))
+
+    def get_argument(self, key: str, *args: Any, **kwargs: Any) -> Any:
+        value = self._arguments[key] = super().get_argument(key, *args, **kwargs)
+        return value
+
+    def _build_common(self) -> None:
+        self.setattr_argument(
+            "seed",
+            NumberValue(-1, min=-1, max=2**31 - 1, step=1, precision=0),
+            "Acquisition",
+            "Fixes the order of the shots and any simulated noise; -1 draws a new one",
+        )
+        self.setattr_argument(
+            "mains_trigger",
+            BooleanValue(False),
+            "Trap",
+            "Start every shot at the same phase of the mains",
+        )
+        self.setattr_argument(
+            "watch_ions",
+            BooleanValue(True),
+            "Trap",
+            "Count the ions by their fluorescence, and set shots aside while one is dark",
+        )
+        self.setattr_argument(
+            "ion_timeout",
+            NumberValue(10.0, unit="s", min=0, max=3600, step=1, precision=1),
+            "Trap",
+            "How long to keep cooling for a dark ion to return before the run ends",
+        )
+
+    def _open_session(self, ions: int) -> Session:
+        return Session(self, self._crate, ions, self._arguments)
+
+
+def _is_numeric(value: Any) -> bool:
+    """Anything else risks a dataset that HDF5 cannot hold, and with it the whole file."""
+    if isinstance(value, list):
+        shapes = {len(item) if isinstance(item, list) else None for item in value}
+        return len(shapes) == 1 and all(map(_is_numeric, value))
+    return isinstance(value, int | float)

@@ -1,0 +1,101 @@
+"""A protocol: the configurations of a run, and the states and measurements that they stand for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from analysis.design import Design
+from analysis.process import process_chi
+from iontomo.gates import Circuit, unitary
+from iontomo.refocusing import for_detection, rotate
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """One kind of shot: from |1…1>, `prepare`, then `process`, then `measure`, then detection.
+
+    `prepare` and `measure` hold native gates only. `wait` is the scanned time, if there is one.
+    `calibration` replaces calibration values for this configuration, so that they can be scanned.
+    """
+
+    label: str
+    prepare: Circuit = ()
+    process: Circuit = ()
+    measure: Circuit = ()
+    wait: float = 0.0
+    calibration: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    """Configurations on a string of `ions`, of which the first `qubits` are the system."""
+
+    kind: str  #: selects the analysis; one of `analysis.record.KINDS`
+    ions: int
+    configurations: tuple[Configuration, ...]
+    qubits: int = 1
+    process: str = "identity"
+    target: np.ndarray = field(default_factory=lambda: process_chi("identity"))
+    notices: tuple[str, ...] = ()
+
+
+def input_states(protocol: Protocol) -> np.ndarray:
+    """The density matrix that each configuration prepares."""
+    kets = np.array([unitary(c.prepare, protocol.ions)[:, -1] for c in protocol.configurations])
+    return np.einsum("ci,cj->cij", kets, kets.conj())
+
+
+def effects(protocol: Protocol, readout: str) -> np.ndarray:
+    """The measurement operators, from the very gates that are played. See `Record`."""
+    bras = np.array([unitary(c.measure, protocol.ions) for c in protocol.configurations])
+    projectors = np.einsum("cki,ckj->ckij", bras.conj(), bras)
+    if readout == "camera":
+        return projectors
+    bright = np.array([pattern.bit_count() for pattern in range(2**protocol.ions)])
+    return np.stack([projectors[:, bright == n].sum(axis=1) for n in range(protocol.ions + 1)], 1)
+
+
+def design(protocol: Protocol, readout: str) -> Design:
+    return Design(input_states(protocol), effects(protocol, readout), protocol.qubits)
+
+
+def for_readout(protocol: Protocol, readout: str) -> Protocol:
+    """The protocol with the settings added that the readout needs to be complete.
+
+    A PMT counts bright ions without saying which. Flipping a subset of the ions first gives a
+    different count of the same pattern. The counts under all subsets, up to their complements,
+    fix the distribution of the patterns, and weigh all patterns alike.
+    """
+    ions = protocol.ions
+    if readout == "camera" or ions == 1 or protocol.kind not in ("tomography", "pauli"):
+        return protocol
+    subsets = [
+        subset
+        for size in range(ions // 2 + 1)
+        for subset in combinations(range(ions), size)
+        if 2 * size < ions or 0 not in subset
+    ]
+    configurations = tuple(
+        replace(
+            plain,
+            label=f"{plain.label} flip {','.join(map(str, subset))}" if subset else plain.label,
+            measure=for_detection(plain.measure + rotate(math.pi, 0, subset, ions)),
+        )
+        for plain in protocol.configurations
+        for subset in subsets
+    )
+    extended = replace(protocol, configurations=configurations)
+    notice = (
+        f"A PMT cannot tell the {ions} ions apart, so each configuration is also measured with "
+        f"ions flipped: {len(configurations)} configurations instead of "
+        f"{len(protocol.configurations)}."
+    )
+    camera_cost = design(protocol, "camera").cost()
+    if camera_cost < math.inf:
+        ratio = design(extended, "pmt").cost() / camera_cost
+        notice += f" The precision of a camera run takes about {ratio:.1f} times its total shots."
+    return replace(extended, notices=(*protocol.notices, notice))

@@ -1,0 +1,44 @@
+"""Scans of a wait: DCRT, its two cross-checks, and χ against time."""
+
+from collections.abc import Iterable, Sequence
+from math import pi
+
+from analysis.errors import InputError
+from analysis.process import MAX_WAIT
+from iontomo.gates import U, Wait
+from iontomo.protocols.protocol import Configuration, Protocol
+from iontomo.protocols.tomography import Setting, bell_measurement, dcqd_input, sqpt_settings
+
+
+def dcrt(waits: Iterable[float], measurement: str = "bell") -> Protocol:
+    """T1 and T2 from one configuration: a Bell state, a wait, and a Bell measurement."""
+    return _scan("dcrt", 2, waits, [("psi1", dcqd_input("psi1"), bell_measurement(measurement))])
+
+
+def ramsey(waits: Iterable[float]) -> Protocol:
+    """T2 of one ion from the contrast over four phases of the second π/2 pulse."""
+    half = (U(pi / 2, 0),)
+    settings: list[Setting] = [(f"{90 * k}°", half, (U(pi / 2, k * pi / 2),)) for k in range(4)]
+    return _scan("ramsey", 1, waits, settings)
+
+
+def decay(waits: Iterable[float]) -> Protocol:
+    """T1 of one ion from the population left in |0>."""
+    return _scan("decay", 1, waits, [("z+", (U(pi, 0),), ())])
+
+
+def wait_scan(waits: Iterable[float]) -> Protocol:
+    """χ of each wait. It uses SQPT, because an ancilla would decohere along with the ion."""
+    return _scan("scan", 1, waits, sqpt_settings(1, 12))
+
+
+def _scan(kind: str, ions: int, waits: Iterable[float], settings: Sequence[Setting]) -> Protocol:
+    times = sorted({float(wait) for wait in waits})
+    if not times or not all(0 <= wait <= MAX_WAIT for wait in times):
+        raise InputError(f"A scan needs at least one wait, each between 0 and {MAX_WAIT:g} s.")
+    configurations = tuple(
+        Configuration(f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait)
+        for wait in times
+        for label, prepare, measure in settings
+    )
+    return Protocol(kind, ions, configurations, process="wait")

@@ -1,0 +1,135 @@
+"""Process tomography: DCQD, its one-configuration form GM, and the standard method.
+
+Nigg et al., Phys. Rev. Lett. 110, 060403 (2013). docs/methods.md says where we depart from it.
+"""
+
+import json
+from collections.abc import Iterable
+from importlib.resources import files
+from itertools import product
+from math import pi
+
+from analysis.errors import InputError
+from iontomo.gates import MS, Circuit, Pulse, U, Wait, Z
+from iontomo.protocols.processes import Process, as_process
+from iontomo.protocols.protocol import Configuration, Protocol
+from iontomo.refocusing import confine, entangle_pairs, for_detection, merge_phases, rotate_each
+
+#: Table I of the paper, from |11>: an MS gate, then a rotation of both ions.
+DCQD_INPUTS = {
+    "psi1": (MS(pi / 2, 3 * pi / 4), None),
+    "psi2": (MS(pi / 4, pi), None),
+    "psi3": (MS(pi / 4, pi / 2), U(pi / 2, pi / 2)),
+    "psi4": (MS(pi / 4, 0), U(pi / 2, pi)),
+}
+BELL_MEASUREMENTS = ("bell", "paper")
+#: Each system ion with its ancilla, in two-qubit DCQD. GM measures the same pairs.
+PAIRS = ((0, 2), (1, 3))
+
+#: From |1>. The first four are the inputs of the 12-setting design.
+_SQPT_INPUTS = {
+    "z+": U(pi, 0),
+    "z-": None,
+    "x+": U(pi / 2, -pi / 2),
+    "y+": U(pi / 2, 0),
+    "x-": U(pi / 2, pi / 2),
+    "y-": U(pi / 2, pi),
+}
+#: Each takes the +1 eigenstate to |0>.
+_SQPT_BASES = {"x": U(pi / 2, -pi / 2), "y": U(pi / 2, 0), "z": None}
+
+Setting = tuple[str, Circuit, Circuit]
+
+
+def dcqd(process: str | Process, measurement: str = "bell", diagonal: bool = False) -> Protocol:
+    """Direct characterisation: 4 configurations for one qubit, 16 for two.
+
+    :param measurement: "bell" tells I, X, Y and Z errors apart; "paper" is MS(π/2, π/4).
+    :param diagonal: play only the first configuration, which gives the diagonal of χ.
+    """
+    process = as_process(process)
+    if diagonal and measurement == "paper":
+        raise InputError("The paper's Bell measurement cannot tell X from Y errors. Use 'bell'.")
+    measure = bell_measurement(measurement, process.qubits)
+    inputs = product(["psi1"] if diagonal else DCQD_INPUTS, repeat=process.qubits)
+    settings = [(" ".join(names), dcqd_input(*names), measure) for names in inputs]
+    return _protocol("pauli" if diagonal else "tomography", process, 2 * process.qubits, settings)
+
+
+def gm(process: str | Process) -> Protocol:
+    """The generalised measurement: one qubit, three ancillas and one configuration."""
+    process = as_process(process)
+    if process.qubits != 1:
+        raise InputError(f"GM takes a one-qubit process, and '{process.name}' has two. Use dcqd.")
+    stored = json.loads(files(__package__).joinpath("gm_input.json").read_text())
+    prepare = tuple({"U": U, "MS": MS, "Z": Z}[name](*values) for name, *values in stored["gates"])
+    return _protocol("tomography", process, 4, [("gm", prepare, gm_measurement())])
+
+
+def sqpt(process: str | Process, settings: int = 12) -> Protocol:
+    """Standard tomography with 12 or 18 settings a qubit: 4 or 6 inputs in 3 bases."""
+    process = as_process(process)
+    if settings not in (12, 18):
+        raise InputError(f"SQPT has 12 or 18 settings a qubit, not {settings}.")
+    return _protocol("tomography", process, process.qubits, sqpt_settings(process.qubits, settings))
+
+
+def sqpt_settings(qubits: int, settings: int) -> list[Setting]:
+    return [
+        (
+            f"{''.join(inputs)} {''.join(bases)}",
+            rotate_each([_SQPT_INPUTS[name] for name in inputs]),
+            rotate_each([_SQPT_BASES[name] for name in bases]),
+        )
+        for inputs in product(list(_SQPT_INPUTS)[: settings // 3], repeat=qubits)
+        for bases in product(_SQPT_BASES, repeat=qubits)
+    ]
+
+
+def dcqd_input(*names: str) -> Circuit:
+    """One of the four input states on each pair of a system ion and its ancilla."""
+    gates, rotations = zip(*(DCQD_INPUTS[name] for name in names), strict=True)
+    if len(names) == 1:
+        return (gates[0], *rotate_each(2 * rotations))
+    first, second = gates
+    # On |11>, MS(θ, φ) equals MS(θ, φ') followed by Z(2φ - 2φ') on either ion.
+    return (
+        *entangle_pairs(PAIRS, (first.theta, second.theta), first.phi),
+        Z(2 * (second.phi - first.phi), PAIRS[1][0]),
+        *rotate_each(2 * rotations),
+    )
+
+
+def bell_measurement(name: str, pairs: int = 1) -> Circuit:
+    """Maps the Bell states of each pair onto the computational basis."""
+    if name not in BELL_MEASUREMENTS:
+        raise InputError(f"The Bell measurement is 'bell' or 'paper', not {name!r}.")
+    phi = pi / 4 if name == "paper" else 0.0
+    turn = () if name == "paper" else tuple(Z(pi / 2, ion) for ion in range(pairs))
+    if pairs == 1:
+        return (*turn, MS(pi / 2, phi))
+    return (*turn, *entangle_pairs(PAIRS, (pi / 2, pi / 2), phi))
+
+
+def gm_measurement() -> Circuit:
+    """MS(π/4), Z(π) on S and A2, MS(π/4): a Bell measurement of both pairs."""
+    return for_detection(entangle_pairs(PAIRS, (pi / 2, pi / 2), 0.0))
+
+
+def _protocol(kind: str, process: Process, ions: int, settings: Iterable[Setting]) -> Protocol:
+    played = confine(process.circuit, process.qubits, ions)
+    configurations = tuple(
+        Configuration(label, merge_phases(prepare), played, for_detection(measure))
+        for label, prepare, measure in settings
+    )
+    shared = any(
+        isinstance(gate, Wait) or (isinstance(gate, Pulse) and gate.ion is None) for gate in played
+    )
+    notice = (
+        "Waits and global pulses act on the ancillas too, and χ charges that to the system. "
+        "sqpt has no ancillas."
+    )
+    notices = (notice,) if shared and ions > process.qubits else ()
+    return Protocol(
+        kind, ions, configurations, process.qubits, process.name, process.target, notices
+    )

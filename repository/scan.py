@@ -1,0 +1,15 @@
+from artiq.experiment import EnvExperiment
+
+from iontomo import arguments, protocols, waits
+from iontomo.experiment import Sequencer
+
+
+class WaitScan(Sequencer, EnvExperiment):
+    """Wait scan: χ against time, with its Hamiltonian and rates"""
+
+    def build(self) -> None:
+        arguments.ask_waits(self, waits.SCAN_POINTS, "t2")
+        self.build_acquisition(shots=250)
+
+    def protocol(self) -> protocols.Protocol:
+        return protocols.wait_scan(arguments.waits(self, waits.scan_waits, self.t2_guess))

@@ -1,0 +1,93 @@
+"""Puts the simulator behind a device DB that describes a real crate."""
+
+import ipaddress
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES
+
+_DRIVERS = {
+    "Core": "core",
+    "CoreDMA": "dma",
+    "TTLOut": "ttl",
+    "TTLInOut": "ttl",
+    "EdgeCounter": "detectors",
+    "Grabber": "detectors",
+    "CPLD": "urukul",
+    "AD9910": "urukul",
+}
+
+
+def connect(device_db: dict[str, Any], backend: str, environ: Mapping[str, str]) -> None:
+    """Change `device_db` in place for the "sim" or the "virtual" backend."""
+    if backend == "virtual":
+        host = environ.get("IONTOMO_CORE_ADDR") or "127.0.0.1"
+        if not _is_loopback(host):
+            raise ValueError(
+                f"IONTOMO_CORE_ADDR is {host}, but the virtual core is on loopback. Unset it, or "
+                "choose IONTOMO_BACKEND=hardware."
+            )
+        # The analyzer proxy of a crate's own table would be asked for at the end of a run.
+        device_db["core"]["arguments"].update(host=host, analyzer_proxy=None)
+        device_db["trap"] = _local("sim_backend.virtual.remote", "RemoteTrap", host=host)
+        return
+
+    for name, entry in list(device_db.items()):
+        if isinstance(entry, dict) and entry.get("module", "").startswith("artiq.coredevice."):
+            if entry["class"] in _DRIVERS:
+                module = f"sim_backend.drivers.{_DRIVERS[entry['class']]}"
+                device_db[name] = _local(module, entry["class"], **entry.get("arguments", {}))
+            else:
+                device_db[name] = {"type": "dummy"}
+    for line in (*DDS_CHANNELS, *TTL_LINES, PMT_GATE, "ttl_mains"):
+        arguments = _arguments(device_db, line)
+        arguments["line"] = line
+        if line in DDS_CHANNELS:
+            _arguments(device_db, arguments.get("sw_device"))["line"] = line
+    device_db["trap"] = _local(
+        "sim_backend.drivers.trap", "SimulatedTrap", **trap_settings(environ)
+    )
+
+
+def trap_settings(environ: Mapping[str, str]) -> dict[str, Any]:
+    """The `trap`, `overrides` and `seed` that the environment asks for."""
+    trap, seed = environ.get("IONTOMO_TRAP") or "nominal", environ.get("IONTOMO_SEED", "").strip()
+    if seed and not seed.isdecimal():
+        raise ValueError(f"IONTOMO_SEED is {seed!r}. It must be a whole number, 0 or more.")
+    return {
+        # A master's worker changes its directory before it reads the file.
+        "trap": trap if trap in ("ideal", "nominal") else str(Path(trap).resolve()),
+        "overrides": parse_overrides(environ.get("IONTOMO_SET", "").split()),
+        "seed": int(seed) if seed else None,
+    }
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, str]:
+    """The keys and values of words such as ``t2=0.04``."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not (key.strip() and equals):
+            raise ValueError(f"{assignment!r} is not of the form key=value.")
+        overrides[key.strip()] = value.strip()
+    return overrides
+
+
+def _local(module: str, name: str, **arguments: Any) -> dict[str, Any]:
+    return {"type": "local", "module": module, "class": name, "arguments": arguments}
+
+
+def _arguments(device_db: dict[str, Any], name: Any) -> dict[str, Any]:
+    """The arguments of the device behind an alias. A missing one is the sequencer's to report."""
+    for _ in device_db:
+        if isinstance(name, str):
+            name = device_db.get(name)
+    return name.get("arguments", {}) if isinstance(name, dict) else {}
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
