@@ -13,7 +13,8 @@ from artiq.experiment import at_mu, delay_mu, kernel, now_mu, rpc
 from iontomo.table import CAPTURE, COUNT, DDS, END, IDLE, ROW_WORDS, SWITCH, SWITCHES, TTLS, TUNE
 
 if TYPE_CHECKING:
-    int32 = int64 = int
+    int32 = int
+    int64 = int
 else:
     from numpy import int32, int64
 

@@ -22,7 +22,9 @@ def main() -> None:
 
 
 def _application() -> typer.Typer:
+    from iontomo.cli.analyze import analyze
     from iontomo.cli.check import check
+    from iontomo.cli.core import core
     from iontomo.cli.run import run
 
     application = typer.Typer(
@@ -32,6 +34,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, check):
+    for command in (run, analyze, check, core):
         application.command()(command)
     return application

@@ -1,4 +1,4 @@
-"""`iontomo check`: compile every experiment with ARTIQ's compiler, against the hardware device DB."""
+"""`iontomo check`: compile every experiment with ARTIQ, against the hardware device DB."""
 
 import inspect
 import io
