@@ -1,0 +1,140 @@
+"""The exact outcome probabilities of a decaying Bell state, and their fit.
+
+With p = exp(−t/T1), an ion that starts in |0> or |1> is in |0> with the probability
+a0 + (1 − a0) p or a0 (1 − p). The populations follow, and with them Eq. (7) of the paper. The
+coherence between |00> and |11> decays at `rate` and turns at twice the laser detuning.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from analysis.dynamics.fitting import Fit, Parameter, Values, fit_counts
+from analysis.dynamics.frequency import RIVAL_COST, Ringing, find_ringing, rank_fits
+
+#: The outcomes, in this order. How Ψ splits into Ψ+ and Ψ− says nothing about T1 or T2.
+PHI_PLUS, PHI_MINUS, PSI = range(3)
+#: The time for which a detuning may act during the gates, as a prior on the phase.
+_GATE_TIME = 200e-6
+#: Errors of preparation and measurement. The priors are wide for an apparatus with a 99% Bell
+#: state; they only keep the fit in hand where the waits do not fix a term.
+_APPARATUS = {
+    "contrast": Parameter(0.95, width=0.3, centre=1, low=0),
+    # The population of |00> less ½: an error in the angle of the first MS gate.
+    "imbalance": Parameter.near(0, 0.05),
+    # The chance of Ψ at zero wait, and the share of it that arises in the measurement.
+    "flips": Parameter(0.01, width=0.2),
+    "late_share": Parameter.near(0.5, 0.3),
+    # An ion in the other S level, which stays bright whatever the gates do.
+    "leak": Parameter.near(0, 0.01),
+    # An error in the angle of the last MS gate reads P00 − P11 as coherence. The error grows
+    # as the motion heats up during the wait.
+    "tilt": Parameter.near(0, 0.1),
+    "tilt_slope": Parameter.near(0, 0.5),
+    "tilt_bend": Parameter.near(0, 0.5),
+}
+
+
+class BellDecay:
+    """The model of one scan. `bright` is the outcome that two bright ions give."""
+
+    def __init__(self, waits: np.ndarray, counts: np.ndarray, bright: int) -> None:
+        self._waits, self._counts, self._bright = waits, counts, bright
+        self._shots = counts.sum(axis=1)
+        self._signal = (counts[:, PHI_PLUS] - counts[:, PHI_MINUS]) / self._shots
+
+    def probabilities(self, v: Values, times: np.ndarray) -> np.ndarray:
+        survival = np.exp(-v["decay"] * times)
+        up = v["equilibrium"] * (1 - survival)
+        stay = up + survival
+        early, late = v["flips"] * (1 - v["late_share"]), v["flips"] * v["late_share"]
+        upper, lower = (1 - early) * (0.5 + v["imbalance"]), (1 - early) * (0.5 - v["imbalance"])
+        psi = 2 * upper * stay * (1 - stay) + 2 * lower * up * (1 - up)
+        psi += early * (stay + up - 2 * stay * up)
+        inversion = 2 * (upper * stay + lower * up) + early * (stay + up) - 1
+
+        age = times / self._waits.max()
+        tilt = v["tilt"] + age * (v["tilt_slope"] + age * v["tilt_bend"])
+        signal = v["contrast"] * _coherence(v, times) + tilt * inversion
+        psi = psi + late * (1 - 2 * psi)
+        outcomes = np.stack([(1 - psi + signal) / 2, (1 - psi - signal) / 2, psi], axis=-1)
+        leak = v["leak"][..., None]
+        return (1 - leak) * outcomes + leak * np.eye(3)[self._bright]
+
+    def fit(self, equilibrium: Parameter) -> tuple[Fit, list[Fit]]:
+        """The best fit and its rivals.
+
+        A detuning too small to resolve only bends the decay, by cos(√bend · t). `bend` may
+        then go negative: a bound at zero would bias T2. A resolved detuning is a `frequency`,
+        and has a phase.
+        """
+        ones = np.ones(len(self._waits))
+        *peaks, still = find_ringing(self._waits, self._signal, ones, self._shots)
+        seen = peaks[0].score > 25
+        decays = self._decay_starts(equilibrium.start, 3 * peaks[0].rate if seen else math.inf)
+        parameters = _APPARATUS | {
+            "rate": Parameter(still.rate, still.rate, low=0),
+            "decay": decays[0],
+            "equilibrium": equilibrium,
+            "bend": Parameter(0, still.rate**2),
+            "frequency": Parameter.fixed(0),
+            "phase": Parameter.fixed(0),
+        }
+        starts = [peak for peak in peaks if peak.frequency > peak.rate]
+        fits = []
+        if len(starts) < len(peaks) or still.score > 0.5 * peaks[0].score:
+            slow = fit_counts(self._model, parameters, self._counts)
+            bend = slow.estimate("bend")
+            if bend.value > 3 * bend.error:
+                rate = max(slow["rate"], 0.3 / self._waits.max())
+                starts.append(Ringing(math.sqrt(bend.value), rate, slow["contrast"], 0))
+            else:
+                fits.append(slow)
+        fits += [
+            fit_counts(self._model, parameters | self._turning(s), self._counts) for s in starts
+        ]
+        best, _ = rank_fits(fits)
+        return rank_fits([*fits, *(best.refit(decay=decay) for decay in decays[1:])])
+
+    def _model(self, v: Values) -> np.ndarray:
+        return self.probabilities(v, self._waits)
+
+    def _turning(self, start: Ringing) -> dict[str, Parameter]:
+        # A phase offset costs contrast at zero wait, so that contrast limits it.
+        offset = max(0.4 * math.acos(self._signal[self._waits.argmin()]), 0.05)
+        width = math.hypot(offset, start.frequency * _GATE_TIME)
+        return {
+            "rate": Parameter(start.rate, start.rate, low=0),
+            "contrast": replace(_APPARATUS["contrast"], start=min(abs(start.amplitude), 0.95)),
+            "bend": Parameter.fixed(0),
+            "frequency": Parameter(start.frequency, start.rate, low=0),
+            "phase": Parameter(float(np.angle(start.amplitude)), width=width),
+        }
+
+    def _decay_starts(self, equilibrium: float, fastest: float) -> list[Parameter]:
+        """Up to two values of 1/T1: P(Ψ) rises and falls again, so that a few waits leave two."""
+        waits, flipped = self._waits, self._counts[:, PSI]
+        slowest = 1e-3 / waits.max()
+        rates = np.geomspace(slowest, max(min(fastest, 3 / waits[waits > 0].min()), slowest), 150)
+        survival = np.exp(-rates[:, None] * waits)
+        up = equilibrium * (1 - survival)
+        psi = (up + survival) * (1 - up - survival) + up * (1 - up)
+        flips = np.geomspace(1e-4, 0.4, 16)[:, None, None]
+        psi = psi + flips * (1 - 2 * psi)
+        costs = -2 * (np.log(psi) @ flipped + np.log1p(-psi) @ (self._shots - flipped)).max(axis=0)
+        padded = np.pad(costs, 1, constant_values=np.inf)
+        dips = np.flatnonzero((costs <= padded[:-2]) & (costs <= padded[2:]))
+        dips = dips[np.argsort(costs[dips])[:2]]
+        return [
+            Parameter(rate, max(rate, 1 / waits.max()), low=0)
+            for rate in rates[dips[costs[dips] < costs.min() + 4 * RIVAL_COST]]
+        ]
+
+
+def _coherence(v: Values, times: np.ndarray) -> np.ndarray:
+    angles = np.sqrt(np.abs(v["bend"])) * times
+    decay = v["rate"] * times
+    cosh = (np.exp(np.minimum(angles - decay, 0)) + np.exp(-angles - decay)) / 2
+    cos = np.exp(-decay) * np.cos(angles + v["frequency"] * times + v["phase"])
+    return np.where(v["bend"] < 0, cosh, cos)

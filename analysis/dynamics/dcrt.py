@@ -1,0 +1,199 @@
+"""DCRT: T1 and T2 from one Bell state. docs/relaxation.md explains the model and its outputs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from analysis.dynamics.baselines import analyze_ramsey
+from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
+from analysis.dynamics.curves import Curve, mean_score
+from analysis.dynamics.fitting import Estimate, Fit, Parameter, Values
+from analysis.dynamics.relaxation import (
+    TOO_FEW,
+    RelaxationResult,
+    alias_notices,
+    enough,
+    fit_notices,
+    lifetime,
+    pairs,
+    stored_notices,
+    time_text,
+)
+from analysis.errors import InputError
+from analysis.record import Record
+
+#: 1/T2 of one ion, from the Bell state's rate of decoherence and 1/T1.
+_DEPHASING: dict[str, Callable[[Values], np.ndarray]] = {
+    "collective": lambda v: (v["rate"] + v["decay"]) / 4,
+    "independent": lambda v: v["rate"] / 2,
+}
+_SPEEDS = {"collective": 4, "independent": 2}
+#: The Bell state turns at twice the detuning.
+_HERTZ = 1 / (2 * math.tau)
+_PHI = np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) / math.sqrt(2)
+#: Eqs. (3) and (4) as scores of the outcomes Φ+, Φ− and Ψ.
+_SIGNALS = {
+    "coherence": ("P(Φ+) − P(Φ−)", np.array([1.0, -1.0, 0.0])),
+    "population": ("1 − 2 P(Ψ±)", np.array([1.0, 1.0, -1.0])),
+}
+_LOW_CONTRAST = 0.8
+
+
+def analyze_dcrt(
+    record: Record, samples: int, rng: np.random.Generator, reference: Record | None
+) -> RelaxationResult:
+    dephasing, equilibrium = _assumptions(record)
+    waits, counts, bright = _bell_counts(record)
+    curves = {
+        key: Curve(label, waits, *mean_score(counts, scores))
+        for key, (label, scores) in _SIGNALS.items()
+    }
+    notices = stored_notices(record)
+    if not enough(waits, counts):
+        return RelaxationResult("DCRT", record, (*notices, TOO_FEW), curves)
+
+    model = BellDecay(waits, counts, bright)
+    fit, rivals = model.fit(equilibrium)
+    p_value = fit.p_value(samples, rng)
+    fits, longest = [fit, *rivals], waits.max()
+    t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
+    t2 = lifetime("T2", _DEPHASING[dephasing], fits, _SPEEDS[dephasing] * longest, notices)
+    detuning, limit = _detuning(fit, rivals, notices)
+    contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
+    if contrast.value + 2 * contrast.error < _LOW_CONTRAST:
+        notices.append(
+            f"The contrast at zero wait is only {contrast}. With gates this far off, a small "
+            "detuning can pass for decay. Calibrate, and run again."
+        )
+    notices += fit_notices(
+        fit, p_value, "drift, slow field noise, a large detuning or another equilibrium"
+    )
+
+    population = fit.estimate("equilibrium")
+    summary: dict[str, Any] = {
+        "detuning_limit": limit,
+        "dephasing": dephasing,
+        **pairs(equilibrium=population, contrast=contrast, coherence_rate=fit.estimate("rate")),
+    }
+    rows = [("Laser detuning", f"below {limit:.2g} Hz")] if limit is not None and t2 else []
+    rows += [("Dephasing", f"taken as {dephasing}"), ("Contrast at zero wait", f"{contrast}")]
+    if population.error:
+        rows.append(("Equilibrium population of |0>", f"{population}"))
+    if reference is not None:
+        ramsey = analyze_ramsey(reference, samples, rng).t2
+        verdict, correlation = _compare(fit if t2 else None, ramsey, dephasing, notices)
+        summary |= {"dephasing_found": verdict}
+        summary |= pairs(ramsey_t2=ramsey, dephasing_correlation=correlation)
+        found = f"{verdict} (correlation {correlation})" if correlation else verdict
+        rows += [("T2 by Ramsey", time_text(ramsey)), ("Dephasing found", found)]
+
+    fading = min(longest, 6 / fit["rate"]) if t2 else longest
+    for key, end in (("coherence", fading), ("population", longest)):
+        curves[key] = curves[key].with_fit(fit, _signal(model, key), end, fit["frequency"])
+    if t2:
+        curves["single_ion"] = Curve("one ion, from DCRT").with_fit(
+            fit, lambda v, times: np.exp(-_DEPHASING[dephasing](v) * times), 2.5 * t2.value
+        )
+    return RelaxationResult(
+        "DCRT", record, tuple(notices), curves, t1, t2, detuning, p_value, summary, rows
+    )
+
+
+def _signal(model: BellDecay, key: str) -> Callable[[Values, np.ndarray], np.ndarray]:
+    return lambda v, times: model.probabilities(v, times) @ _SIGNALS[key][1]
+
+
+def _assumptions(record: Record) -> tuple[str, Parameter]:
+    arguments = record.settings.get("arguments")
+    arguments = arguments if isinstance(arguments, dict) else {}
+    dephasing = arguments.get("dephasing", "collective")
+    population = arguments.get("equilibrium", 0.0)
+    if dephasing not in tuple(_DEPHASING):
+        raise InputError(f"dephasing is {dephasing!r}. Choose collective or independent.")
+    if not isinstance(population, int | float) or not 0 <= population <= 1:
+        raise InputError(f"equilibrium is {population!r}. Give a population from 0 to 1.")
+    if not arguments.get("fit_equilibrium"):
+        return dephasing, Parameter.fixed(population)
+    # The counts are the same for a0 and 1 − a0, so the fit stays on the side that was given.
+    low, high = (0.0, 0.5) if population <= 0.5 else (0.5, 1.0)
+    start = min(max(population, low + 0.1), high - 0.1)
+    return dephasing, Parameter(start, width=0.5, centre=start, low=low, high=high)
+
+
+def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
+    """The waits with shots, their counts of Φ+, Φ− and Ψ, and which of these is all-bright."""
+    problem = InputError("A DCRT run must prepare Φ+ on two ions and make a Bell measurement.")
+    if record.ions != 2 or not np.allclose(record.states, np.outer(_PHI[0], _PHI[0]), atol=1e-6):
+        raise problem
+    shares = np.einsum("bi,ckij,bj->ckb", _PHI, record.effects, _PHI).real
+    if not np.allclose(shares, shares.round(), atol=1e-6) or (shares.sum(axis=2) > 1.5).any():
+        raise problem
+    classes = np.select([shares[..., 0] > 0.5, shares[..., 1] > 0.5], [PHI_PLUS, PHI_MINUS], PSI)
+    counts = np.einsum("ck,ckb->cb", record.tally(), np.eye(3, dtype=int)[classes])
+    used = counts.any(axis=1)
+    return record.waits[used], counts[used], int(classes[0, -1])
+
+
+def _detuning(
+    fit: Fit, rivals: list[Fit], notices: list[str]
+) -> tuple[Estimate | None, float | None]:
+    """The size of a resolved detuning in Hz, or else its upper limit at 2σ."""
+    bend = fit.estimate("bend")
+    if bend.error:
+        if bend.value < -3.5 * bend.error:
+            notices.append("The coherence has a slower tail than an exponential, so T2 is rough.")
+        return None, _HERTZ * math.sqrt(max(bend.value, 0) + 2 * bend.error)
+    detuning = fit.estimate("frequency").scaled(_HERTZ)
+    notices.append(
+        f"The laser is detuned by {detuning:Hz}, of unknown sign, and T2 allows for that. Slow "
+        "field noise can look like a small detuning; a Ramsey run tells them apart."
+    )
+    notices += alias_notices(fit, rivals, _HERTZ)
+    return detuning, None
+
+
+def _compare(
+    fit: Fit | None, ramsey: Estimate | None, assumed: str, notices: list[str]
+) -> tuple[str, Estimate | None]:
+    """Which dephasing agrees with the Ramsey T2 within 3σ, and the noise's correlation.
+
+    The Bell state decays at 2/T2 + c (2/T2 − 1/T1), where c is the correlation between the
+    noise on the two ions: 1 if collective, 0 if independent.
+    """
+    if fit is None or ramsey is None:
+        notices.append("Whether the dephasing is collective needs a T2 from both runs.")
+        return "undecided", None
+    single, spread = 1 / ramsey.value, ramsey.error / ramsey.value**2
+    rates = {name: fit.estimate(rate) for name, rate in _DEPHASING.items()}
+    agreeing = [
+        n for n, r in rates.items() if abs(r.value - single) < 3 * math.hypot(r.error, spread)
+    ]
+    if len(agreeing) == 2:
+        notices.append(
+            "These runs cannot tell collective from independent dephasing. Take more shots; "
+            "if T2 is near 2 T1, there is no dephasing to tell."
+        )
+        return "undecided", None
+
+    def correlation(rate: float) -> Estimate:
+        return fit.estimate(lambda v: (v["rate"] - 2 * rate) / (2 * rate - v["decay"]))
+
+    middle = correlation(single)
+    slope = (correlation(single + 1e-3 * spread).value - middle.value) * 1e3
+    found = Estimate(middle.value, math.hypot(middle.error, slope))
+    if not agreeing:
+        notices.append(
+            f"Neither collective nor independent dephasing agrees with the Ramsey run: the noise "
+            f"on the two ions has the correlation {found}. Take T2 from the Ramsey run."
+        )
+        return "neither", found
+    if agreeing != [assumed]:
+        rate = rates[agreeing[0]]
+        t2 = Estimate(1 / rate.value, rate.error / rate.value**2)
+        notices.append(
+            f"The Ramsey run shows {agreeing[0]} dephasing, but T2 was worked out for {assumed}. "
+            f"With dephasing={agreeing[0]}, T2 is {time_text(t2)}."
+        )
+    return agreeing[0], found

@@ -1,0 +1,262 @@
+"""χ against the wait, the generator behind it, and a test for non-Markovian noise."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from analysis.design import Design
+from analysis.dynamics.curves import Curve
+from analysis.dynamics.fitting import Estimate, Fit, Values
+from analysis.dynamics.lindblad import FREQUENCIES, fit_lindblad, generator, transfer
+from analysis.dynamics.relaxation import (
+    TOO_FEW,
+    alias_notices,
+    closing_rows,
+    fit_notices,
+    lifetime,
+    pairs,
+    size_summary,
+    stored_notices,
+    time_text,
+)
+from analysis.errors import InputError
+from analysis.forms import from_transfer, to_transfer
+from analysis.page import Table
+from analysis.record import Record
+from analysis.result import Result
+from analysis.uncertainty import Resampler
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: How often Markovian noise is flagged. Each of the two tests gets half of it.
+FALSE_ALARM_RATE = 0.01
+#: Enough for error bars good to 5%, at each of the waits.
+_MOST_RESAMPLES = 200
+#: The rates in 1/s of the jumps |1><0|, |0><1| and of pure dephasing, 1/T2 − 1/(2 T1).
+_RATES: dict[str, Callable[[Values], np.ndarray]] = {
+    "decay": lambda v: (v["decay"] - v["drift_z"]) / 2,
+    "excitation": lambda v: (v["decay"] + v["drift_z"]) / 2,
+    "dephasing": lambda v: v["rate"] - v["decay"] / 2,
+}
+
+
+def _coherence(chi: np.ndarray) -> np.ndarray:
+    matrix = to_transfer(chi)
+    return (
+        np.hypot(matrix[..., 1, 1] + matrix[..., 2, 2], matrix[..., 1, 2] - matrix[..., 2, 1]) / 2
+    )
+
+
+_CURVES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
+    "II": ("χ II", lambda chi: chi[..., 0, 0].real),
+    "ZZ": ("χ ZZ", lambda chi: chi[..., 3, 3].real),
+    "IZ": ("Im χ IZ", lambda chi: chi[..., 0, 3].imag),
+    "XX+YY": ("χ XX + χ YY", lambda chi: (chi[..., 1, 1] + chi[..., 2, 2]).real),
+    "coherence": ("coherence", _coherence),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """What the fit of all waits found, free of errors in preparation and measurement."""
+
+    detuning: Estimate | None = None  #: Hz, laser minus ion
+    t1: Estimate | None = None
+    t2: Estimate | None = None
+    hamiltonian: Mapping[str, Estimate] = field(default_factory=dict)  #: Hz: H/h = Σ value σ/2
+    rates: Mapping[str, Estimate] = field(default_factory=dict)  #: 1/s
+    generator: tuple[np.ndarray, np.ndarray] | None = None  #: L in 1/s, and its errors
+    static_noise: Estimate | None = None  #: Hz rms, if it was found
+    markov_p_value: float | None = None
+    p_value: float | None = None
+
+    @property
+    def non_markovian(self) -> bool | None:
+        return None if self.markov_p_value is None else self.markov_p_value < FALSE_ALARM_RATE
+
+
+@dataclass(frozen=True, eq=False)
+class ScanResult(Result):
+    """χ is raw, and given for the waits at which the settings measured so far are complete."""
+
+    title: str
+    record: Record
+    notices: tuple[str, ...]
+    waits: np.ndarray  #: (T,)
+    chi: np.ndarray  #: (T, 4, 4)
+    chi_error: np.ndarray | None  #: of the real and imaginary parts; None without a bootstrap
+    curves: Mapping[str, Curve]
+    dynamics: Dynamics
+
+    def summary(self) -> dict[str, Any]:
+        found, error = self.dynamics, self.chi_error
+        return {
+            **pairs(detuning=found.detuning, t1=found.t1, t2=found.t2),
+            **_tabulated("hamiltonian", found.hamiltonian),
+            **_tabulated("rates", found.rates),
+            "generator": found.generator and found.generator[0].tolist(),
+            "generator_error": found.generator and found.generator[1].tolist(),
+            "non_markovian": found.non_markovian,
+            "markov_p_value": found.markov_p_value,
+            "false_alarm_rate": FALSE_ALARM_RATE,
+            **pairs(static_noise=found.static_noise),
+            "p_value": found.p_value,
+            "waits": self.waits.tolist(),
+            "chi_real": self.chi.real.tolist(),
+            "chi_imag": self.chi.imag.tolist(),
+            "chi_real_error": None if error is None else error.real.tolist(),
+            "chi_imag_error": None if error is None else error.imag.tolist(),
+            **size_summary(self.record),
+        }
+
+    def rows(self) -> list[tuple[str, str]]:
+        found = self.dynamics
+        rows = [("T1", time_text(found.t1)), ("T2", time_text(found.t2))]
+        if found.detuning:
+            rows.append(("Laser detuning", f"{found.detuning:Hz}"))
+        if found.markov_p_value is not None:
+            verdict = "found" if found.non_markovian else "not found"
+            test = f"p = {found.markov_p_value:.2g}; false alarms {FALSE_ALARM_RATE:.0%}"
+            rows.append(("Non-Markovian noise", f"{verdict} ({test})"))
+        if found.static_noise:
+            rows.append(("Quasi-static noise", f"{found.static_noise:Hz} rms"))
+        return [*rows, *closing_rows(self.record, found.p_value)]
+
+    def tables(self) -> list[Table]:
+        rows = [(f"H/h along σ{a}/2", f"{h:Hz}") for a, h in self.dynamics.hamiltonian.items()]
+        rows += [(f"{name} rate", f"{rate:/s}") for name, rate in self.dynamics.rates.items()]
+        return [Table(rows, caption="Hamiltonian and rates")] if rows else []
+
+    def figure(self) -> "Figure":
+        figure = self.new_figure(9.4, 3.8)
+        elements, coherence = figure.subplots(1, 2)
+        for index, (key, curve) in enumerate(self.curves.items()):
+            curve.draw(coherence if key == "coherence" else elements, color=f"C{index}")
+        elements.set(title="χ against time", ylim=(-0.55, 1.05))
+        if len(self.waits):
+            elements.legend(ncols=2, fontsize=8, loc="lower right")
+        static = self.dynamics.static_noise
+        title = (
+            f"Quasi-static noise: {static:Hz}" if static else f"T2: {time_text(self.dynamics.t2)}"
+        )
+        coherence.set(title=title, ylabel="coherence", ylim=(0, 1.05))
+        return figure
+
+
+def analyze_scan(record: Record, samples: int, rng: np.random.Generator) -> ScanResult:
+    if record.ions != 1:
+        raise InputError(f"A wait scan has one ion, but this run has {record.ions}.")
+    counts, notices = record.tally(), stored_notices(record)
+    waits, chi, resampled = _tomography(record, counts, min(samples, _MOST_RESAMPLES), rng, notices)
+    error, spreads = None, dict.fromkeys(_CURVES, np.zeros(len(waits)))
+    if resampled.shape[1] > 1:
+        error = resampled.real.std(axis=1, ddof=1) + 1j * resampled.imag.std(axis=1, ddof=1)
+        spreads = {key: f(resampled).std(axis=1, ddof=1) for key, (_, f) in _CURVES.items()}
+    curves = {key: Curve(label, waits, f(chi), spreads[key]) for key, (label, f) in _CURVES.items()}
+    if len(waits) < 3:
+        dynamics = Dynamics()
+        notices.append(TOO_FEW)
+    else:
+        dynamics, fit = _dynamics(record, counts, samples, rng, notices)
+        turning = math.hypot(*(fit[name] for name in FREQUENCIES.values()))
+        for key, (_, function) in _CURVES.items():
+            # Past a few dozen turns the fringes would only fill the picture.
+            if key == "coherence" or turning * waits[-1] < 200:
+                curves[key] = curves[key].with_fit(fit, _predicted(function), waits[-1])
+    return ScanResult("Wait scan", record, tuple(notices), waits, chi, error, curves, dynamics)
+
+
+def _predicted(
+    function: Callable[[np.ndarray], np.ndarray],
+) -> Callable[[Values, np.ndarray], np.ndarray]:
+    return lambda v, times: function(from_transfer(transfer(v, times)))
+
+
+def _tabulated(name: str, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+    return {
+        name: {key: estimate.value for key, estimate in estimates.items()} or None,
+        f"{name}_error": {key: estimate.error for key, estimate in estimates.items()} or None,
+    }
+
+
+def _tomography(
+    record: Record, counts: np.ndarray, samples: int, rng: np.random.Generator, notices: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The complete waits (T,), their χ (T, 4, 4), and its bootstrap (T, samples, 4, 4)."""
+    waits, stacks, failed = [], [], 0
+    planned = np.unique(record.waits)
+    for wait in planned:
+        chosen = (record.waits == wait) & counts.any(axis=1)
+        design = Design(record.states[chosen], record.effects[chosen], 1)
+        if not (chosen.any() and design.complete):
+            continue
+        resampler = Resampler(design, counts[chosen].sum(axis=1), rng)
+        stack = resampler.fit(counts[chosen][None]).chi
+        if samples:
+            stack = np.concatenate([stack, resampler.fit(resampler.draw(stack[0], samples)).chi])
+        waits.append(wait)
+        stacks.append(stack)
+        failed += resampler.unconverged
+    if len(waits) < len(planned):
+        notices.append(f"{len(planned) - len(waits)} waits have no χ, for lack of some settings.")
+    if failed:
+        notices.append(f"{failed} fits of χ did not converge; their last estimates are used.")
+    chis = np.array(stacks, complex).reshape(len(waits), 1 + samples, 4, 4)
+    return np.array(waits, float), chis[:, 0], chis[:, 1:]
+
+
+def _dynamics(
+    record: Record, counts: np.ndarray, samples: int, rng: np.random.Generator, notices: list[str]
+) -> tuple[Dynamics, Fit]:
+    used = counts.any(axis=1)
+    waits = record.waits[used]
+    fits = fit_lindblad(waits, record.states[used], record.effects[used, 0], counts[used])
+
+    # One test looks for the Gaussian decay that slow noise gives, the other for any misfit.
+    spread = fits.static.estimate("spread")
+    gain = max(fits.markovian.cost - fits.static.cost, 0)
+    gaussian = float(ndtr(-math.copysign(math.sqrt(gain), spread.value)))
+    misfit = fits.markovian.p_value(samples, rng)
+    markov_p_value = min(1.0, 2 * gaussian, 1.0 if misfit is None else 2 * misfit)
+    fit, p_value, static_noise = fits.markovian, misfit, None
+    if 2 * gaussian < FALSE_ALARM_RATE:
+        fit, p_value = fits.static, fits.static.p_value(samples, rng)
+        static_noise = fit.estimate(lambda v: np.sqrt(v["spread"]) / math.tau)
+        notices.append(
+            f"The noise is not Markovian: the coherence decays as under quasi-static noise of "
+            f"{static_noise:Hz} rms. T2 and the rates are those of the Markovian rest."
+        )
+    elif markov_p_value < FALSE_ALARM_RATE:
+        notices.append("No constant Lindblad equation gives these counts: the noise has a memory.")
+    if not fits.axial:
+        notices.append(
+            "The evolution is not symmetric about z, as under stray resonant light. T1, T2 and "
+            "the rates describe only its symmetric part; the JSON output has the whole generator."
+        )
+
+    t2 = lifetime("T2", lambda v: v["rate"], [fit], waits.max(), notices)
+    # A scan is placed for T2, and the rates say what it knows of T1: no need for a warning.
+    t1 = lifetime("T1", lambda v: v["decay"], [fit], waits.max(), [])
+    notices += alias_notices(fit, fits.rivals, 1 / math.tau)
+    notices += fit_notices(fit, p_value, "drift, or noise that is neither fast nor quasi-static")
+    hamiltonian = {
+        axis: (fit if axis == "z" else fits.general).estimate(name).scaled(-1 / math.tau)
+        for axis, name in FREQUENCIES.items()
+    }
+    dynamics = Dynamics(
+        detuning=hamiltonian["z"].scaled(-1),
+        t1=t1,
+        t2=t2,
+        hamiltonian=hamiltonian,
+        rates={name: fit.estimate(rate) for name, rate in _RATES.items()},
+        generator=fits.general.propagate(generator),
+        static_noise=static_noise,
+        markov_p_value=markov_p_value,
+        p_value=p_value,
+    )
+    return dynamics, fit
