@@ -4,13 +4,14 @@ import logging
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from analysis.errors import InputError
 from iontomo.cli import lab, options
-from sim_backend.virtual.settings import Costs, Settings, loopback, require_emulator
+from sim_backend.virtual.settings import CoreError, Costs, Settings, loopback, require_emulator
 from sim_backend.wiring import trap_settings
 
 Cost = Annotated[
@@ -39,17 +40,9 @@ def core(
     lanes: Lanes = 8,
 ) -> None:
     """Serve a virtual core device, which runs compiled kernels against the simulated ions."""
+    settings = core_settings(trap, set_, seed, device_db, cost, cost_scale, lanes)
     try:
         address = loopback(bind or os.environ.get("IONTOMO_CORE_ADDR") or "127.0.0.1")
-        environment = trap_settings(os.environ)
-        settings = Settings(
-            str(lab.find_device_db(device_db)),
-            trap or environment["trap"],
-            {**environment["overrides"], **options.assignments(set_)},
-            environment["seed"] if seed is None else seed,
-            Costs.parse(cost or (), cost_scale),
-            lanes,
-        )
         require_emulator()
         from sim_backend.virtual.server import Server, bind_failure
 
@@ -58,7 +51,7 @@ def core(
             server.bind(address)
         except OSError as error:
             raise bind_failure(address, error) from None
-    except ValueError as error:
+    except CoreError as error:
         raise InputError(str(error)) from None
 
     logging.basicConfig(format="%(message)s")
@@ -70,3 +63,27 @@ def core(
         file=sys.stderr,
     )
     server.serve()
+
+
+def core_settings(
+    trap: str | None,
+    overrides: list[str] | None,
+    seed: int | None,
+    device_db: Path | None,
+    costs: list[str] | None,
+    cost_scale: float,
+    lanes: int,
+) -> Settings:
+    """From the command line, and for what that leaves open from the environment."""
+    try:
+        environment = trap_settings(os.environ)
+        return Settings(
+            str(lab.find_device_db(device_db)),
+            trap or environment["trap"],
+            {**environment["overrides"], **options.assignments(overrides)},
+            environment["seed"] if seed is None else seed,
+            Costs.parse(costs or (), cost_scale),
+            lanes,
+        )
+    except ValueError as error:
+        raise InputError(str(error)) from None

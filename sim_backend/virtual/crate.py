@@ -10,7 +10,7 @@ from sim_backend.virtual.apparatus import Apparatus
 from sim_backend.virtual.memory import Abort
 from sim_backend.virtual.rtio import Output, Rtio
 from sim_backend.virtual.settings import CoreError, Settings
-from sim_backend.virtual.trace import Trace
+from sim_backend.virtual.trace import Tracer
 from sim_backend.virtual.wiring import Wiring, read_device_db
 
 MAX_KEPT_EVENTS = 4_000_000
@@ -64,7 +64,7 @@ class Crate:
         self.apparatus = Apparatus(Trap(profile, self._configured_seed()))
         self.rtio = Rtio(settings.lanes)
         self.wiring = Wiring(read_device_db(settings.device_db), self.rtio, self.apparatus)
-        self.trace = Trace(self.rtio) if settings.trace else None
+        self.trace = Tracer(self.rtio) if settings.trace else None
         if self.trace:
             self.apparatus.light_listeners.append(self.trace.add_light)
         #: The timeline cursor as the last kernel left it.

@@ -7,7 +7,10 @@ _SWITCHES = (0xE0, 0xE2)
 #: Which output of the two switches leads to each port, from artiq.coredevice.kasli_i2c.
 PORTS = {
     **{f"EEM{i}": n for i, n in enumerate((7, 5, 4, 3, 2, 1, 0, 6, 12, 13, 15, 14))},
-    "SFP0": 8, "SFP1": 9, "SFP2": 10, "LOC0": 11,
+    "SFP0": 8,
+    "SFP1": 9,
+    "SFP2": 10,
+    "LOC0": 11,
 }
 
 

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -14,7 +14,6 @@ from sim_backend.virtual.settings import CoreError, Costs, Settings, require_emu
 _STOP_SECONDS = 30
 
 
-@contextmanager
 def running_core(
     device_db_path: str | Path,
     trap: str = "nominal",
@@ -24,13 +23,12 @@ def running_core(
     costs: Costs | None = None,
     lanes: int = 8,
     trace: Path | None = None,
-) -> Iterator[str]:
+) -> AbstractContextManager[str]:
     """Yields the core's address, which is for IONTOMO_CORE_ADDR. Raises CoreError for bad input.
 
     The core stops at the end of the block, or when this process dies. It then writes what the
     timing report needs to `trace`.
     """
-    require_emulator()
     settings = Settings(
         str(device_db_path),
         str(trap),
@@ -40,6 +38,12 @@ def running_core(
         lanes,
         None if trace is None else str(trace),
     )
+    return child_core(settings)
+
+
+@contextmanager
+def child_core(settings: Settings) -> Iterator[str]:
+    require_emulator()
     search_path = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH")]
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", __package__],

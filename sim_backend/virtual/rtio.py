@@ -124,6 +124,7 @@ class Rtio:
                 clock += cost_mu
                 coarse = time_mu >> 3
                 if coarse <= (clock >> 3) + UNDERFLOW_CYCLES:
+                    self.errors["underflow", channel] += 1
                     raise Underflow(number - first, time_mu - clock)
                 if time_mu - clock < least:
                     least, least_index = time_mu - clock, number - first
@@ -153,6 +154,7 @@ class Rtio:
             self.catch_up()
             if fifo.overflowed:
                 fifo.overflowed = False
+                self.errors["input overflow", channel] += 1
                 raise Overflow
             if fifo.words:
                 return fifo.words.popleft()

@@ -2,72 +2,103 @@
 
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from sim_backend.timeline import Event
+from sim_backend.timeline import Attenuate, Event, Switch, Tune
 from sim_backend.virtual.rtio import Output, Rtio
 
 #: A longer run is traced up to this many changes of the light. Slack and errors cover all of it.
 MAX_EVENTS = 1_000_000
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Switch, Tune, Attenuate)}
 
 
+class Playback(NamedTuple):
+    start_mu: int
+    duration_mu: int
+    events: int
+    recording: str
+
+
+class Slack(NamedTuple):
+    """An event, and how far ahead of the counter it was when it was submitted."""
+
+    slack_mu: int
+    time_mu: int
+    channel: str
+    #: Which of the core's kernels it belongs to, and the return addresses of the calls behind it.
+    kernel: int
+    calls: list[int]
+    #: For an event played by DMA: the trace, and the event's time in it.
+    recording: str | None
+    offset_mu: int | None
+
+
+@dataclass
 class Trace:
+    light: list[Event] = field(default_factory=list)
+    playbacks: list[Playback] = field(default_factory=list)
+    #: Of the events from the "cpu", and of those from the "dma" engine.
+    least_slack: dict[str, Slack] = field(default_factory=dict)
+    errors: list[dict[str, Any]] = field(default_factory=list)
+    kernels: int = 0
+    rtio_events: int = 0
+    end_mu: int = 0
+    complete: bool = True
+
+    @classmethod
+    def read(cls, path: Path) -> "Trace":
+        trace = cls(**(values := json.loads(path.read_bytes())))
+        trace.light = [_KINDS[kind](*event) for kind, *event in values["light"]]
+        trace.playbacks = [Playback(*playback) for playback in values["playbacks"]]
+        trace.least_slack = {key: Slack(*slack) for key, slack in values["least_slack"].items()}
+        return trace
+
+
+class Tracer:
     def __init__(self, rtio: Rtio) -> None:
         self._rtio = rtio
-        self._light: list[Event] = []
-        self._complete = True
-        self._kernels = 0
-        #: Start, duration, number of events and name of each DMA playback.
-        self._playbacks: list[tuple[int, int, int, str]] = []
-        self._least: dict[str, dict[str, Any]] = {}
+        self._trace = Trace()
 
     def add_kernel(self) -> None:
-        self._kernels += 1
+        self._trace.kernels += 1
 
     def add_light(self, events: Sequence[Event]) -> None:
-        self._complete &= len(self._light) + len(events) <= MAX_EVENTS
-        if self._complete:
-            self._light += events
+        self._trace.complete &= len(self._trace.light) + len(events) <= MAX_EVENTS
+        if self._trace.complete:
+            self._trace.light += events
 
-    def add_playback(self, start_mu: int, duration_mu: int, events: int, name: str) -> None:
-        self._complete &= len(self._playbacks) < MAX_EVENTS
-        if self._complete:
-            self._playbacks.append((start_mu, duration_mu, events, name))
+    def add_playback(self, playback: Playback) -> None:
+        self._trace.complete &= len(self._trace.playbacks) < MAX_EVENTS
+        if self._trace.complete:
+            self._trace.playbacks.append(playback)
 
     def add_slack(
         self,
         slack_mu: int,
         event: Output,
         calls: Callable[[], list[int]],
-        recording: str | None = None,
-        start_mu: int = 0,
+        playback: Playback | None = None,
     ) -> None:
-        """Keep the event with the least slack, for the CPU and for the DMA engine."""
-        source = "cpu" if recording is None else "dma"
-        if source not in self._least or slack_mu < self._least[source]["slack_mu"]:
-            self._least[source] = {
-                "slack_mu": slack_mu,
-                "time_mu": start_mu + event[0],
-                "channel": self._rtio.describe(event[1]),
-                "recording": recording,
-                "offset_mu": None if recording is None else event[0],
-                "kernel": self._kernels - 1,
-                "calls": calls(),
-            }
+        least, source = self._trace.least_slack, "dma" if playback else "cpu"
+        if source not in least or slack_mu < least[source].slack_mu:
+            least[source] = Slack(
+                slack_mu,
+                event[0] + (playback.start_mu if playback else 0),
+                self._rtio.describe(event[1]),
+                self._trace.kernels - 1,
+                calls(),
+                playback.recording if playback else None,
+                event[0] if playback else None,
+            )
 
     def write(self, path: Path) -> None:
-        rtio = self._rtio
-        contents = {
-            "end_mu": rtio.clock_mu,
-            "complete": self._complete,
-            "rtio_events": rtio.submitted,
-            "errors": [
-                {"error": error, "channel": rtio.describe(channel), "count": count}
-                for (error, channel), count in rtio.errors.items()
-            ],
-            "least_slack": self._least,
-            "playbacks": self._playbacks,
-            "light": self._light,
-        }
-        path.write_text(json.dumps(contents))
+        trace, rtio = self._trace, self._rtio
+        trace.rtio_events, trace.end_mu = rtio.submitted, rtio.clock_mu
+        trace.errors = [
+            {"error": error, "channel": rtio.describe(channel), "count": count}
+            for (error, channel), count in rtio.errors.items()
+        ]
+        light = [(type(event).__name__, *event) for event in trace.light]
+        path.write_text(json.dumps({**vars(trace), "light": light}))

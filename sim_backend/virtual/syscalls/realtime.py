@@ -5,6 +5,7 @@ from sim_backend.virtual.crate import Recording
 from sim_backend.virtual.memory import Abort
 from sim_backend.virtual.rtio import Deadlock, Output, Overflow, Underflow
 from sim_backend.virtual.syscalls.machine import Raise, Syscalls
+from sim_backend.virtual.trace import Playback
 
 MAX_RECORDED_EVENTS = 1_000_000
 #: After so many reads of the counter in a row, the CPU may be waiting in a loop.
@@ -128,9 +129,9 @@ class DmaCalls(Syscalls):
         except Underflow as underflow:
             late, slack_mu, index = True, underflow.slack_mu, underflow.index
         if (trace := self._crate.trace) and events:
-            trace.add_playback(start_mu, recording.duration_mu, len(events), recording.name)
-            calls = recording.origins[index].copy
-            trace.add_slack(slack_mu, events[index], calls, recording.name, start_mu)
+            playback = Playback(start_mu, recording.duration_mu, len(events), recording.name)
+            trace.add_playback(playback)
+            trace.add_slack(slack_mu, events[index], recording.origins[index].copy, playback)
         if late:
             offset_mu, channel, _, _ = events[index]
             raise Raise("RTIOUnderflow", _UNDERFLOW, channel, signed(start_mu + offset_mu, 64))

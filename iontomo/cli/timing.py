@@ -1,0 +1,241 @@
+"""`iontomo timing`: run an experiment on the virtual core, and report on its timing."""
+
+import json
+import os
+import sys
+import tempfile
+from bisect import bisect_right
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from analysis.errors import InputError
+from analysis.output import printable
+from iontomo.cli import lab, options
+from iontomo.cli.core import Cost, CostScale, Lanes, core_settings
+from iontomo.cli.managers import DatasetFile, DatasetManager
+from iontomo.cli.runner import Request, built
+from iontomo.errors import RunError
+from sim_backend import standin
+from sim_backend.virtual.launch import child_core
+from sim_backend.virtual.report.budget import DEAD, USEFUL, budget, shots
+from sim_backend.virtual.report.vcd import write_vcd
+from sim_backend.virtual.settings import CoreError, Settings
+from sim_backend.virtual.trace import Slack, Trace
+
+REPORT, DIAGRAM, WAVEFORMS = "timing.json", "pulses.png", "light.vcd"
+
+#: ARTIQ's, one for each kernel that ran: from return addresses to lines of source.
+Symbolizers = list[Callable[[list[int]], Any]]
+
+
+def timing(
+    experiment: options.Experiment,
+    arguments: options.Arguments = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", help=f"A folder for {REPORT}, {DIAGRAM} and {WAVEFORMS}"),
+    ] = None,
+    shot: Annotated[
+        int | None, typer.Option(min=0, help="The shot to draw; by default the busiest")
+    ] = None,
+    trap: options.Trap = None,
+    set_: options.Set = None,
+    seed: options.Seed = None,
+    as_json: options.Json = False,
+    cost: Cost = None,
+    cost_scale: CostScale = 1.0,
+    lanes: Lanes = 8,
+    device_db: options.DeviceDB = None,
+    force: options.Force = False,
+) -> None:
+    """Report an experiment's slack, errors and dead time. Exits with 1 after a timing error."""
+    settings = core_settings(trap, set_, seed, device_db, cost, cost_scale, lanes)
+    if output:
+        _require_free(output, force)
+    if standin.register():
+        raise InputError("A timing report needs ARTIQ's compiler, which this Python does not have.")
+    request = Request(experiment, options.assignments(arguments), seed=seed)
+    with redirect_stdout(sys.stderr):
+        trace, symbolizers, failure = _traced_run(request, settings)
+    report = _report(trace, symbolizers, settings, failure)
+    print(json.dumps(report) if as_json else "\n".join(map(printable, _lines(report))))
+    if output:
+        _save(output, report, trace, shot, Path(experiment).stem)
+    if failure:
+        raise RunError(f"The experiment failed: {report['failure']}")
+    if trace.errors:
+        raise RunError("The run had timing errors.")
+
+
+def _require_free(folder: Path, force: bool) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"Cannot write into {folder}. Name a folder that you may write to.")
+    for path in (folder / name for name in (REPORT, DIAGRAM, WAVEFORMS)):
+        if path.exists() and not force:
+            raise InputError(f"{path} exists. Choose another folder, or pass --force.")
+
+
+def _traced_run(
+    request: Request, settings: Settings
+) -> tuple[Trace, Symbolizers, Exception | None]:
+    """The run stage alone. Its shots and datasets are not kept."""
+    from artiq.coredevice.core import CompileError
+
+    path = lab.find_experiment(request.experiment)
+    classes = lab.load_experiments(path)
+    if len(classes) != 1:
+        raise InputError(f"{path} must hold exactly one experiment, and has {len(classes)}.")
+    datasets = DatasetManager(DatasetFile(stand_in=False).read(), lambda key, value: None)
+    failure = None
+    with tempfile.TemporaryDirectory() as folder:
+        trace_path = Path(folder) / "trace.json"
+        try:
+            with child_core(replace(settings, trace=str(trace_path))) as address:
+                environment = {"IONTOMO_BACKEND": "virtual", "IONTOMO_CORE_ADDR": address}
+                device_db = lab.DeviceDB(Path(settings.device_db), environment)
+                _require_virtual(device_db, address, settings.device_db)
+                with built(classes[0], request, device_db, datasets, Path(folder)) as job:
+                    symbolizers = _collect_symbolizers(job.experiment.get_device("core"))
+                    try:
+                        job.run()
+                    except (InputError, CompileError):
+                        raise
+                    except Exception as error:
+                        failure = error
+        except CoreError as error:
+            raise InputError(str(error)) from None
+        except CompileError:
+            raise InputError(f"{path} does not compile. The compiler's message is above.") from None
+        return Trace.read(trace_path), symbolizers, failure
+
+
+def _require_virtual(device_db: lab.DeviceDB, address: str, path: str) -> None:
+    entry = device_db.get("core", resolve_alias=True) if "core" in device_db.get_device_db() else {}
+    if entry.get("arguments", {}).get("host") != address:
+        raise InputError(
+            f"{path} does not follow IONTOMO_BACKEND=virtual, so it might drive a real crate. "
+            "Start from the device_db.py of `iontomo init`."
+        )
+
+
+def _collect_symbolizers(core: Any) -> Symbolizers:
+    """Only the host has a kernel's debugging information, and only while it serves the kernel."""
+    symbolizers: Symbolizers = []
+    serve = core.comm.serve
+
+    def serve_and_keep(embedding_map: Any, symbolizer: Any, demangler: Any) -> None:
+        symbolizers.append(symbolizer)
+        serve(embedding_map, symbolizer, demangler)
+
+    core.comm.serve = serve_and_keep
+    return symbolizers
+
+
+def _report(
+    trace: Trace, symbolizers: Symbolizers, settings: Settings, failure: Exception | None
+) -> dict[str, Any]:
+    totals = budget(trace)
+    events = [shot.events for shot in shots(trace)] or [0]
+    return {
+        "failure": failure and f"{type(failure).__name__}: {failure}",
+        "errors": trace.errors,
+        "least_slack": {
+            source: _locate(slack, trace, symbolizers)
+            for source, slack in trace.least_slack.items()
+        },
+        "shots": len(shots(trace)),
+        "rtio_events": trace.rtio_events,
+        "events_per_shot": {
+            "least": min(events),
+            "mean": sum(events) / len(events),
+            "most": max(events),
+        },
+        "timeline_seconds": sum(totals.values()) / 1e9,
+        "seconds": {use: time_mu / 1e9 for use, time_mu in totals.items()},
+        "dead_fraction": sum(totals[use] for use in DEAD) / max(sum(totals.values()), 1),
+        "complete": trace.complete,
+        "costs_ns": vars(settings.costs),
+        "lanes": settings.lanes,
+    }
+
+
+def _locate(slack: Slack, trace: Trace, symbolizers: Symbolizers) -> dict[str, Any]:
+    from artiq import __artiq_dir__ as artiq_folder
+
+    index = slack.kernel - (trace.kernels - len(symbolizers))
+    frames = symbolizers[index](slack.calls) if index >= 0 else []
+    calls = [call for frame in frames for call in (frame, *frame[5])]
+    own = next(
+        (call for call in calls if call[1] > 0 and not call[0].startswith(artiq_folder)), None
+    )
+    starts = [shot.start_mu for shot in shots(trace)]
+    in_shot = slack.recording is not None and trace.complete
+    return {
+        "slack_ns": slack.slack_mu,
+        "time_ns": slack.time_mu,
+        "channel": slack.channel,
+        "source": own and f"{own[0]}:{own[1]}",
+        "recording": slack.recording,
+        "offset_ns": slack.offset_mu,
+        "shot": bisect_right(starts, slack.time_mu - (slack.offset_mu or 0)) - 1
+        if in_shot
+        else None,
+    }
+
+
+def _lines(report: dict[str, Any]) -> list[str]:
+    errors = [f"{e['error']} on {e['channel']} ({e['count']} times)" for e in report["errors"]]
+    rows = [("Errors", error) for error in errors or ["none"]]
+    for source, slack in report["least_slack"].items():
+        where = f"at {slack['time_ns'] / 1e9:.6f} s"
+        if slack["recording"] is not None:
+            where += f", {slack['offset_ns'] / 1e3:.3f} µs into the DMA trace {slack['recording']}"
+            where += "" if slack["shot"] is None else f" (shot {slack['shot']})"
+        label = f"Least slack, {source.upper()}"
+        rows += [(label, f"{slack['slack_ns'] / 1e3:.3f} µs on {slack['channel']}"), ("", where)]
+        rows += [("", f"from {slack['source']}")] if slack["source"] else []
+    events, total = report["events_per_shot"], report["timeline_seconds"] or 1
+    rows += [
+        ("Shots", f"{report['shots']}"),
+        ("Events a shot", f"{events['least']} to {events['most']}, mean {events['mean']:.1f}"),
+        ("Timeline", f"{report['timeline_seconds']:.4f} s"),
+    ]
+    for use in USEFUL + DEAD:
+        seconds = report["seconds"][use]
+        label = f"  {'dead ' * (use in DEAD)}{use.replace('_', ' ')}"
+        rows.append((label, f"{seconds:.4f} s {seconds / total:7.2%}"))
+    rows.append(("Dead time", f"{report['dead_fraction']:.2%}"))
+    lines = [f"{label:<22}{text}" for label, text in rows]
+    if not report["complete"]:
+        lines.append("The run was too long to trace whole: shots and times are of its beginning.")
+    return [*lines, "These times are modelled, and have not been compared with hardware."]
+
+
+def _save(folder: Path, report: dict[str, Any], trace: Trace, shot: int | None, name: str) -> None:
+    from sim_backend.virtual.report.diagram import pulse_diagram
+
+    played = shots(trace)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / REPORT).write_text(json.dumps(report, indent=1) + "\n")
+        with (folder / WAVEFORMS).open("w") as file:
+            write_vcd(trace, file)
+        (folder / DIAGRAM).unlink(missing_ok=True)
+        if shot is not None and shot >= len(played):
+            raise InputError(f"There is no shot {shot} to draw: the run had {len(played)}, from 0.")
+        if trace.light:
+            busiest = max(range(len(played)), key=lambda index: played[index].events)
+            shot = busiest if shot is None else shot
+            title = f"{name}, shot {shot}: {played[shot].events} RTIO events on the virtual core"
+            pulse_diagram(trace, played[shot], title).savefig(folder / DIAGRAM, dpi=110)
+        else:
+            print("No light reached the trap, so there is no pulse diagram.", file=sys.stderr)
+    except OSError as error:
+        raise RunError(f"Cannot write into {folder}: {error.strerror or error}.") from None
+    print(f"Saved: {folder}", file=sys.stderr)

@@ -1,0 +1,70 @@
+"""Where the time of a run went."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import pairwise
+
+from sim_backend.timeline import DDS_CHANNELS, Switch
+from sim_backend.virtual.trace import Playback, Trace
+
+#: Darkness within a shot is a wait if it is longer than this, and else a gap between pulses.
+LONGEST_GAP_MU = 50_000
+USEFUL = ("cooling", "pulses", "waiting", "detection")
+DEAD = ("before_shots", "within_shots", "between_shots", "after_shots")
+_PULSES = frozenset({*DDS_CHANNELS, "ttl_pumping", "ttl_repump"})
+
+Stretch = tuple[int, int, str]
+
+
+def shots(trace: Trace) -> list[Playback]:
+    """A shot is a DMA playback. A run with none is one shot, from its first edge to its last."""
+    if trace.playbacks or not trace.light:
+        return sorted(trace.playbacks)
+    start_mu, end_mu = trace.light[0].time_mu, trace.light[-1].time_mu
+    return [Playback(start_mu, end_mu - start_mu, trace.rtio_events, "")]
+
+
+def budget(trace: Trace) -> dict[str, int]:
+    """Machine units for each of USEFUL and DEAD. They add up to the length of the run."""
+    end_mu = trace.end_mu if trace.complete or not trace.light else trace.light[-1].time_mu
+    stretches = list(_stretches(trace, end_mu))
+    starts = [start_mu for start_mu, _, _ in stretches]
+    totals = dict.fromkeys(USEFUL + DEAD, 0)
+    cursor_mu, gap = 0, "before_shots"
+    for shot in shots(trace):
+        first_mu = min(max(shot.start_mu, cursor_mu), end_mu)
+        totals[gap] += first_mu - cursor_mu
+        cursor_mu = min(max(shot.start_mu + shot.duration_mu, first_mu), end_mu)
+        gap = "between_shots"
+        inside = stretches[bisect_right(starts, first_mu) - 1 : bisect_right(starts, cursor_mu - 1)]
+        for index, (start_mu, stop_mu, use) in enumerate(inside):
+            length_mu = min(stop_mu, cursor_mu) - max(start_mu, first_mu)
+            if use == "waiting" and length_mu <= LONGEST_GAP_MU:
+                use = "within_shots"
+            elif use == "cooling" and 0 < index == len(inside) - 1:
+                use = "between_shots"  # the shot is over, and this is the idle light
+            totals[use] += length_mu
+    totals["after_shots"] += end_mu - cursor_mu
+    return totals
+
+
+def _stretches(trace: Trace, end_mu: int) -> Iterator[Stretch]:
+    lit: set[str] = set()
+    changes = [(0, "waiting")]
+    for event in trace.light:
+        if isinstance(event, Switch):
+            (lit.add if event.on else lit.discard)(event.line)
+            if changes[-1][0] == event.time_mu:
+                changes.pop()
+            if not changes or changes[-1][1] != _use(lit):
+                changes.append((event.time_mu, _use(lit)))
+    for (start_mu, use), (stop_mu, _) in pairwise([*changes, (end_mu, "")]):
+        yield start_mu, stop_mu, use
+
+
+def _use(lit: set[str]) -> str:
+    if "ttl_detection" in lit:
+        return "detection"
+    if "ttl_cooling" in lit:
+        return "cooling"
+    return "pulses" if lit & _PULSES else "waiting"

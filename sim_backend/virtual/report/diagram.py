@@ -1,0 +1,95 @@
+"""The pulse diagram of one shot."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES, Switch, Tune
+from sim_backend.virtual.trace import Playback, Trace
+
+#: Only the beginning of a busier shot is drawn.
+MAX_EDGES = 600
+_LINES = (*TTL_LINES[:4], *DDS_CHANNELS, *TTL_LINES[4:], PMT_GATE)
+_COLOURS = {
+    **dict.fromkeys(_LINES, "#8c8c8c"),
+    **dict.fromkeys(TTL_LINES[:3], "#7b5cc4"),
+    "ttl_repump": "#b5763c",
+    **dict.fromkeys(DDS_CHANNELS, "#c8403a"),
+}
+#: A label needs this share of the width.
+_LABEL_WIDTH = 0.042
+
+Pulses = dict[str, list[tuple[int, int]]]
+
+
+def pulse_diagram(trace: Trace, shot: Playback, title: str) -> Figure:
+    """Above in true time. Below with long stretches squeezed, so that every pulse can be seen."""
+    pulses, updates, length_mu = _pulses(trace, shot)
+    lines = [line for line in _LINES if pulses[line] or updates[line]]
+    knots = np.unique(
+        [0, length_mu, *(t for line in lines for pulse in pulses[line] for t in pulse)]
+    )
+    squeezed = np.concatenate([[0], np.cumsum(np.log1p(np.diff(knots) / 2000))])
+    squeezed /= squeezed[-1]
+
+    figure = Figure(figsize=(13, 2 + 0.46 * len(lines)), layout="constrained")
+    true, stretched = figure.subplots(2, height_ratios=(2, 3))
+    _draw(true, lines, pulses, updates, lambda time_mu: np.asarray(time_mu) / 1e6)
+    true.set(xlim=(0, length_mu / 1e6), xlabel="Time from the start of the shot (ms)")
+    true.set_title(title, loc="left", parse_math=False)
+    _draw(stretched, lines, pulses, updates, lambda time_mu: np.interp(time_mu, knots, squeezed))
+    for row, line in enumerate(lines):
+        for pulse in pulses[line]:
+            left, right = np.interp(pulse, knots, squeezed)
+            text = f"{round((pulse[1] - pulse[0]) / 1e3, 1):.10g}"
+            if right - left > 0.0048 * len(text):
+                style = {"ha": "center", "va": "center", "color": "white", "size": 7}
+                stretched.text((left + right) / 2, row, text, **style)
+    ticks = [0]
+    for index in range(len(knots)):
+        if squeezed[index] - squeezed[ticks[-1]] > _LABEL_WIDTH:
+            ticks.append(index)
+    stretched.set_xticks(squeezed[ticks], [f"{knots[index] / 1e3:.0f}" for index in ticks], size=8)
+    stretched.set(
+        xlim=(0, 1),
+        xlabel="Time (µs), with long stretches squeezed. Numbers are durations in µs, "
+        "and black marks are DDS updates.",
+    )
+    return figure
+
+
+def _draw(axes: Any, lines: list[str], pulses: Pulses, updates: dict[str, Any], place: Any) -> None:
+    for row, line in enumerate(lines):
+        bars = [(place(on_mu), place(off_mu) - place(on_mu)) for on_mu, off_mu in pulses[line]]
+        axes.axhline(row, color="#e3e3e3", linewidth=0.6, zorder=0)
+        axes.broken_barh(bars, (row - 0.36, 0.72), color=_COLOURS[line], linewidth=0.4)
+        axes.vlines(place(updates[line]), row - 0.2, row + 0.2, color="black", linewidth=0.9)
+    axes.set_yticks(range(len(lines)), lines, size=8)
+    axes.set_ylim(len(lines) - 0.4, -0.6)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _pulses(trace: Trace, shot: Playback) -> tuple[Pulses, dict[str, list[int]], int]:
+    """Each line's pulses and DDS updates, and the length drawn, from the start of the shot."""
+    pulses: Pulses = {line: [] for line in _LINES}
+    updates: dict[str, list[int]] = {line: [] for line in _LINES}
+    on_since: dict[str, int] = {}
+    length_mu, edges = max(shot.duration_mu, 1), 0
+    for event in trace.light:
+        time_mu = event.time_mu - shot.start_mu
+        if time_mu > length_mu:
+            break
+        if isinstance(event, Tune) and time_mu >= 0:
+            updates[event.channel].append(time_mu)
+        elif isinstance(event, Switch):
+            if event.on:
+                on_since[event.line] = max(time_mu, 0)
+            elif (since_mu := on_since.pop(event.line)) < time_mu:
+                pulses[event.line].append((since_mu, time_mu))
+            edges += time_mu > 0
+            if edges == MAX_EDGES:
+                length_mu = time_mu
+    for line, since_mu in on_since.items():
+        pulses[line].append((since_mu, length_mu))
+    return pulses, updates, length_mu
