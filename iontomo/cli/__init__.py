@@ -25,6 +25,7 @@ def _application() -> typer.Typer:
     from iontomo.cli.analyze import analyze
     from iontomo.cli.check import check
     from iontomo.cli.core import core
+    from iontomo.cli.paper import paper
     from iontomo.cli.run import run
 
     application = typer.Typer(
@@ -34,6 +35,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, analyze, check, core):
+    for command in (run, analyze, paper, check, core):
         application.command()(command)
     return application

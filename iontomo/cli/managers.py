@@ -112,7 +112,7 @@ class DatasetManager:
         """Write the layout of ARTIQ's result files, whole or not at all."""
         partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
-            with partial.open("wb") as stream, h5py.File(stream, "w") as file:
+            with partial.open("w+b") as stream, h5py.File(stream, "w") as file:
                 file.create_group("archive")
                 file.create_group("datasets").update(self.archived)
             partial.replace(path)

@@ -29,7 +29,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on sta
 DeviceDB = Annotated[
     Path | None, typer.Option(help="By default ./device_db.py, or else the one iontomo ships")
 ]
-Force = Annotated[bool, typer.Option("--force", help="Replace files that exist")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist")]
 
 
 def assignments(words: Iterable[str] | None) -> dict[str, str]:

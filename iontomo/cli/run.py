@@ -15,6 +15,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from analysis.errors import InputError
+from analysis.output import check_output
 from iontomo.cli import options
 from iontomo.cli.managers import DatasetFile, Scheduler
 from iontomo.cli.runner import Request, Run, prepared
@@ -43,13 +44,17 @@ def run(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Save the main picture, as FILE.png")] = None,
     device_db: options.DeviceDB = None,
-    force: options.Force = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Run an experiment, save its HDF5 file and analyse it. Ctrl-C stops it and keeps the shots."""
+    from analysis.dispatch import MAX_RESAMPLES, MIN_RESAMPLES
+
     for path in filter(None, (output, plot)):
-        _require_free(path, force)
+        check_output(path, overwrite=overwrite)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"The picture {plot} must end in .png, .pdf or .svg.")
+    if bootstrap and not MIN_RESAMPLES <= bootstrap <= MAX_RESAMPLES:
+        raise InputError(f"--bootstrap is 0, or from {MIN_RESAMPLES} to {MAX_RESAMPLES}.")
     stand_in = standin.register()
     dataset_file = DatasetFile(stand_in)
     request = Request(
@@ -66,7 +71,10 @@ def run(
     # The notices that a run logs at its start are printed with its result.
     logging.getLogger("iontomo.session").setLevel(logging.ERROR)
     failure = None
-    with _progress_bar() as on_broadcast, prepared(request, folder, None, on_broadcast) as job:
+    with (
+        progress_bar("Shots") as on_broadcast,
+        prepared(request, folder, None, on_broadcast) as job,
+    ):
         try:
             with _stop_on_interrupt(job.scheduler):
                 job.run()
@@ -79,7 +87,7 @@ def run(
     if job.datasets.archived:
         result = job.analyze(**({} if bootstrap is None else {"bootstrap": bootstrap}))
         output = _save(
-            job, _new_name(folder, experiment) if output is None else output, force, failure
+            job, _new_name(folder, experiment) if output is None else output, overwrite, failure
         )
         _present(job, result, output, as_json, plot)
     if failure:
@@ -103,9 +111,9 @@ def _present(job: Run, result: Any, output: Path, as_json: bool, plot: Path | No
     print(f"Saved: {output}", file=sys.stderr)
 
 
-def _save(job: Run, output: Path, force: bool, failure: RunError | None) -> Path:
+def _save(job: Run, output: Path, overwrite: bool, failure: RunError | None) -> Path:
     """Write the result file. The journals go once it is there, unless a message names them."""
-    if output.exists() and not force:  # it has appeared during the run
+    if output.exists() and not overwrite:  # it has appeared during the run
         output = _new_name(output.parent, output.stem)
     journals = getattr(job.experiment, "_journals", [])
     try:
@@ -123,22 +131,13 @@ def _new_name(folder: Path, experiment: str) -> Path:
     return folder / f"{datetime.now():%Y%m%d-%H%M%S}-{os.getpid()}-{Path(experiment).stem}.h5"
 
 
-def _require_free(path: Path, force: bool) -> None:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file.")
-    if path.exists() and not force:
-        raise InputError(f"{path} exists. Choose another name, or pass --force to replace it.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: its folder is missing or read-only.")
-
-
 @contextmanager
-def _progress_bar() -> Iterator[Callable[[str, Any], None]]:
+def progress_bar(label: str) -> Iterator[Callable[[str, Any], None]]:
     console = Console(stderr=True)
     bar = Progress(
         console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
     )
-    task = bar.add_task("Shots", total=100)
+    task = bar.add_task(label, total=100)
     with bar:
         yield lambda key, value: bar.update(task, completed=value) if key == PROGRESS else None
 

@@ -20,7 +20,7 @@ from sim_backend import standin
 
 @dataclass(frozen=True)
 class Request:
-    """A run. `trap`, `overrides` and `seed` left out mean what the environment says."""
+    """A run. Without a `trap` or a `seed`, the environment chooses them."""
 
     experiment: str
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -129,10 +129,8 @@ def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB
 
     try:
         settings = trap_settings(os.environ)
-        trap, overrides = (
-            request.trap or settings["trap"],
-            {**settings["overrides"], **request.overrides},
-        )
+        trap = request.trap or settings["trap"]
+        overrides = {**({} if request.trap else settings["overrides"]), **request.overrides}
         load_profile(trap, overrides)
     except ValueError as error:
         raise InputError(str(error)) from None

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from analysis import page
 from analysis.output import printable
 
 if TYPE_CHECKING:
@@ -32,14 +33,19 @@ def _show_tables(result: "Result") -> None:
         headline.add_row(_text(label, "cyan"), _text(value))
     console.print(headline)
     for table in result.tables():
-        grid = Table(box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
-        for heading in table.header:
-            grid.add_column(_text(heading), overflow="fold")
-        for label, *cells in table.rows:
-            grid.add_row(_text(label, "cyan"), *map(_text, cells))
-        console.print()
-        console.print(_text(table.caption, "bold"))
-        console.print(grid)
+        show_table(table)
+
+
+def show_table(table: page.Table) -> None:
+    console = Console()
+    grid = Table(box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
+    for heading in table.header:
+        grid.add_column(_text(heading), overflow="fold")
+    for label, *cells in table.rows:
+        grid.add_row(_text(label, "cyan"), *map(_text, cells))
+    console.print()
+    console.print(_text(table.caption, "bold"))
+    console.print(grid)
 
 
 def _text(text: str, style: str = "") -> Text:
