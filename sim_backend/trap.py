@@ -9,6 +9,7 @@ import numpy as np
 
 from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
+from sim_backend.physics.chance import poisson, uniform_stream
 from sim_backend.physics.environment import Surroundings
 from sim_backend.physics.internal import shifted
 from sim_backend.physics.levels import LINES
@@ -42,6 +43,9 @@ class Trap:
         self._optics = Optics(profile)
         self._solvers: dict[int, Solver] = {}
         self._glow = Glow(False, False, False, None)
+        decay = (1 - profile.equilibrium_population) / profile.t1
+        #: the rate at which a dark ion turns bright, without and with the repumper
+        self._brightening = decay, decay + profile.repump_rate * (1 - profile.branching_d52)
         self._time_mu = 0
         #: camera or not -> (when its gate opened, each ion's ns of fluorescence since)
         self._exposures: dict[bool, tuple[int, list[float]]] = {}
@@ -53,16 +57,13 @@ class Trap:
             raise ValueError(f"The simulated trap holds 1 to {MAX_IONS} ions, not {n}.")
         if seed is not None:
             self.seed = seed
-            # RandomState, unlike Generator, promises the same numbers in every numpy release.
-            self._random, self._faults = (
-                np.random.RandomState(np.random.PCG64([int(seed) % 2**64, stream]))
-                for stream in (0, 1)
-            )
+            self._uniform = uniform_stream(seed, "ions")
+            self._faults = uniform_stream(seed, "faults")
             self._frames_taken = 0
         self.ions = n = int(n)
         if n not in self._solvers:
             self._solvers[n] = Solver(self.profile, n)
-        self._surroundings = Surroundings(self.profile, n, self._random)
+        self._surroundings = Surroundings(self.profile, n, self._uniform)
         self._optics.forget_program()
         self._loaded_mu: int | None = None
         self._lost_from = self._lost_until = math.inf
@@ -82,7 +83,10 @@ class Trap:
             self._lost_from = self._loaded_mu + self.profile.lose_ion_at * 1e9
             self._lost_until = self._lost_from + self.profile.lost_for * 1e9
         for time_mu, cue in self._optics.play(events, offset_mu):
-            self._fluoresce_until(time_mu + offset_mu)
+            if (time_mu := time_mu + offset_mu) > self._time_mu:
+                if self._glow.cooling or self._glow.detection:
+                    self._fluoresce_until(time_mu)
+                self._time_mu = time_mu
             if isinstance(cue, Gate):
                 self._gate(cue)
             else:
@@ -132,18 +136,13 @@ class Trap:
 
     def _fluoresce_until(self, end: int) -> None:
         start, glow, profile = self._time_mu, self._glow, self.profile
-        if end <= start:
-            return
-        self._time_mu = end
-        if not (glow.cooling or glow.detection):
-            return
         for _, light in self._exposures.values():
             for ion, bright_from in enumerate(self._bright_from):
                 if bright_from < end:
-                    light[ion] += end - max(start, bright_from)
+                    light[ion] += end - (start if start > bright_from else bright_from)
             if self._lost_from < end:
                 lost = max(start, self._bright_from[-1], self._lost_from)
-                light[-1] -= max(min(end, self._lost_until) - lost, 0)
+                light[-1] = max(light[-1] - max(min(end, self._lost_until) - lost, 0), 0.0)
         if glow.cooling:
             seconds = max(end - max(start, min(self._bright_from)), 0) * 1e-9
             excess = self._phonons - profile.doppler_phonons
@@ -152,18 +151,18 @@ class Trap:
             self._phonons = max(self._phonons, profile.doppler_phonons)
 
     def _change_glow(self, glow: Glow) -> None:
-        now, profile = self._time_mu, self.profile
+        now = self._time_mu
         bright = tuple([since <= now for since in self._bright_from])
         if glow.program is not None:
             bright = self._project(glow.program, bright, glow.detection)
-        rate = 0.0
-        if glow.cooling or glow.detection:
-            rate = (1 - profile.equilibrium_population) / profile.t1
-            rate += glow.repump * profile.repump_rate * (1 - profile.branching_d52)
-        delay = self._random.standard_exponential
-        self._bright_from = [
-            -math.inf if lit else now + delay() * 1e9 / rate if rate else math.inf for lit in bright
-        ]
+        rate = self._brightening[glow.repump] if glow.cooling or glow.detection else 0.0
+        for ion, lit in enumerate(bright):
+            if lit:
+                self._bright_from[ion] = -math.inf
+            elif rate:
+                self._bright_from[ion] = now - math.log1p(-self._uniform()) * 1e9 / rate
+            else:
+                self._bright_from[ion] = math.inf
         self._glow = glow
 
     def _project(self, program: Program, bright: tuple[bool, ...], keep: bool) -> tuple[bool, ...]:
@@ -179,7 +178,7 @@ class Trap:
         if keep:
             self._detection = task, outcome, start
         self._phonons = outcome.phonons
-        drawn = bisect(outcome.cumulative, self._random.random_sample())
+        drawn = bisect(outcome.cumulative, self._uniform())
         return PATTERNS[len(task.bright)][drawn] + (True,) * lost
 
     def _gate(self, gate: Gate) -> None:
@@ -201,12 +200,11 @@ class Trap:
         ]
         counts = [self._count(mean) for mean in means]
         self._frames_taken += 1
-        if profile.frame_loss and self._faults.random_sample() < profile.frame_loss:
+        if profile.frame_loss and self._faults() < profile.frame_loss:
             return
         seed = (int(self.seed) % 2**64, 1 + self._frames_taken) if profile.photon_noise else None
         arrival = now + round(profile.camera_latency * 1e9)
         self.frames.append(Frame(arrival, counts, means, background, seed))
 
     def _count(self, mean: float) -> int:
-        mean = max(mean, 0.0)
-        return int(self._random.poisson(mean)) if self.profile.photon_noise else round(mean)
+        return poisson(mean, self._uniform()) if self.profile.photon_noise else round(mean)

@@ -3,8 +3,7 @@
 import math
 from functools import lru_cache
 
-import numpy as np
-
+from sim_backend.physics.chance import Uniform
 from sim_backend.physics.light import Program
 from sim_backend.physics.steps import Environment, susceptibility
 from sim_backend.profile import Profile
@@ -17,9 +16,9 @@ QUIET = Environment()
 class Surroundings:
     """Draws the environment of each shot."""
 
-    def __init__(self, profile: Profile, ions: int, random: np.random.RandomState) -> None:
+    def __init__(self, profile: Profile, ions: int, uniform: Uniform) -> None:
         self._profile = profile
-        self._uniform = random.random_sample
+        self._uniform = uniform
         self._quiet = not (profile.static_noise or profile.detuning_drift or profile.rabi_drift)
         self._susceptibility = lru_cache(1024)(lambda p: susceptibility(profile, p, ions))
 

@@ -42,6 +42,7 @@ class Internal:
     def __init__(self, profile: Profile, eta: float) -> None:
         self._profile = profile
         self._eta = eta
+        self.heating_rate = profile.heating_rate
         collective = profile.dephasing == "collective"
         self.collective_rate = dephasing_rate(profile) if collective else 0.0
         self._own_dephasing = np.diag(
@@ -64,7 +65,7 @@ class Internal:
 
     def _shared_noise(self, state: State, exposure: float) -> State:
         state = state.dephased(self.collective_rate * exposure)
-        return mode.heated(state, self._profile.heating_rate * exposure)
+        return mode.heated(state, self.heating_rate * exposure)
 
     def wait(self, state: State, step: Step) -> State:
         state = self.noise(state, step, 1.0)
@@ -87,7 +88,7 @@ class Internal:
             elements = [np.unique(np.concatenate(own)) for own in each]
             rhos = np.array([r.widened(elements).rho for r in results])
             result = State(np.tensordot(weights, rhos, 1), tuple(elements), state.phonons)
-        return mode.heated(result, self._profile.heating_rate * step.exposure)
+        return mode.heated(result, self.heating_rate * step.exposure)
 
     def _pulse(self, state: State, step: Step, factor: float) -> State:
         (drive,) = step.drives

@@ -43,12 +43,16 @@ class Lit(NamedTuple):
     deflector: Deflector | None = None
 
 
+GLOWS = {a | b: Lit(a | b) for a in (COOLING, DETECTION, FLUORESCENCE) for b in (0, REPUMP)}
+
+
 class Recording(NamedTuple):
     """What a tuple of events did after its first instant, with times as the tuple gives them."""
 
     events: tuple[Event, ...]  #: held so that its id stays its own
     cues: list[Cue]
-    words: tuple[Event, ...]  #: the DDS and attenuator events that outlast it
+    tunes: dict[str, Tune]  #: each channel's last clearing of its accumulator
+    words: tuple[Event, ...]  #: the other DDS and attenuator events that outlast it
     lines: int
     lit: Lit
     lit_since: int
@@ -66,6 +70,8 @@ class Optics:
         self._settling_mu = round(profile.deflector_settling * 1e9)
         self._lines = 0
         self._dds = dict.fromkeys(DDS_CHANNELS, Dds())
+        #: channel -> (event, offset) that replaces its entry in _dds, once anything reads that
+        self._deferred: dict[str, tuple[Tune, int]] = {}
         self._attenuators = dict.fromkeys(DDS_CHANNELS, 0)
         self._deflector = Deflector(0.0, 0, 0)
         self._now: int | None = None
@@ -120,17 +126,20 @@ class Optics:
     def _record(
         self, events: tuple[Event, ...], head: int, offset: int, cues: list[Cue], before: Deflector
     ) -> Recording:
+        tunes: dict[str, Tune] = {}
         words: list[Event] = []
-        overwritten = set()
         for event in reversed(events[head:]):
-            if not isinstance(event, Switch) and (type(event), event.channel) not in overwritten:
+            if isinstance(event, Switch) or (isinstance(event, Tune) and event.channel in tunes):
+                continue
+            if isinstance(event, Tune) and event.clear:
+                tunes[event.channel] = event
+            else:
                 words.append(event)
-                if not isinstance(event, Tune) or event.clear:
-                    overwritten.add((type(event), event.channel))
         after = self._deflector
         return Recording(
             events,
             cues,
+            tunes,
             tuple(reversed(words)),
             self._lines,
             self._lit,
@@ -141,6 +150,8 @@ class Optics:
         )
 
     def _restore(self, recording: Recording, offset: int) -> None:
+        for channel, tune in recording.tunes.items():
+            self._deferred[channel] = tune, offset
         for event in recording.words:
             self._write(event, int(event[0]) + offset)
         self._now = int(recording.events[-1][0]) + offset
@@ -166,11 +177,17 @@ class Optics:
 
     def _write(self, event: Event, time: int) -> None:
         if isinstance(event, Tune):
-            self._dds[event.channel] = self._dds[event.channel].tuned(event, time)
+            self._dds[event.channel] = self._words(event.channel).tuned(event, time)
             if event.clear:
                 self._cleared.add(event.channel)
         elif not isinstance(event, Switch):
             self._attenuators[event.channel] = int(event.att_mu) & 0xFF
+
+    def _words(self, channel: str) -> Dds:
+        if channel in self._deferred:
+            tune, offset = self._deferred.pop(channel)
+            self._dds[channel] = Dds().tuned(tune, int(tune.time_mu) + offset)
+        return self._dds[channel]
 
     def _advance(self, time: int, offset: int, cues: list[Cue]) -> None:
         """Commit the light that the events so far have set, and move on to `time`."""
@@ -199,7 +216,7 @@ class Optics:
     def _look(self) -> Lit:
         lines, profile = self._lines, self._profile
         if lines & FLUORESCENCE:
-            return Lit(lines & (FLUORESCENCE | REPUMP))
+            return GLOWS[lines & (FLUORESCENCE | REPUMP)]
         rays = []
         tones = [c for c in ("dds_tone_a", "dds_tone_b") if lines & BIT[c]]
         if tones and lines & BIT["dds_global"]:
@@ -225,7 +242,7 @@ class Optics:
         """A DDS in use. One that these events did not clear has another phase in each repeat."""
         if channel not in self._cleared:
             self._repeatable = False
-        dds = self._dds[channel]
+        dds = self._words(channel)
         return dds, dds.amplitude(self._attenuators[channel])
 
     def _close_span(self, end: int) -> None:

@@ -1,76 +1,30 @@
-"""Steps that couple the ions to the mode: one sideband, or both as in a Mølmer-Sørensen gate.
-
-With b(t) and r(t) the phases of the blue and red drives, the frame that turns the upper level by
-(b + r)/2 - π/2 and the mode by (b - r)/2 makes the Hamiltonian real and constant:
-
-    H = Σ_k [σ+_k (blue_k a† + red_k a) + h.c. - spin_detuning |D><D|_k] - loop_detuning a†a
-"""
+"""Steps that couple the ions to the mode, integrated in Fock space. force.py has their H."""
 
 import math
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import j1
 
 from sim_backend.physics import mode
 from sim_backend.physics.cache import Cache
+from sim_backend.physics.force import Coupling, Force, find_force
 from sim_backend.physics.internal import MAX_SLICES, SPLITTING_ERROR, Internal, occupation, shifted
 from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, dephasing_rate
-from sim_backend.physics.light import Resonance
-from sim_backend.physics.state import LEFT, RIGHT, State
+from sim_backend.physics.state import MAX_ELEMENTS, State
 from sim_backend.physics.steps import Step
+from sim_backend.physics.thermal_gate import thermal_gate
 from sim_backend.profile import Profile
 
-#: Limit on (2^ions x Fock states). A hotter mode or a wider loop takes the closed form.
+#: Limit on (2^ions x Fock states). A hotter mode or a wider loop is left to `thermal_gate`.
 MAX_DIMENSION = 512
-#: Past this many Fock states, a closed loop of balanced tones takes the closed form as well.
-CHEAP_CUTOFF = 20
+#: Past this dimension, so is a closed loop whose noise and skew are below these angles.
+CHEAP_DIMENSION = 80
+WEAK_NOISE, WEAK_SKEW = 0.15, 0.05
 #: A loop that misses its start by less than this, in units of √phonons, is closed.
-CLOSED = 0.01
-THERMAL_NODES = 24
+CLOSED = 0.015
 PROPAGATOR_BYTES = 48 << 20
-
-
-class Coupling(NamedTuple):
-    """One ion's terms of H, in rad/s."""
-
-    blue: float
-    red: float
-    upper: float
-    lower: float
-
-
-class Force(NamedTuple):
-    """A step in the frame that makes its Hamiltonian constant."""
-
-    line: int
-    ions: tuple[Coupling, ...]
-    loop_detuning: float
-    loop_phase: float
-    spin_detuning: float
-    spin_phase: float
-
-    @property
-    def strengths(self) -> np.ndarray:
-        return np.array([(ion.blue + ion.red) / 2 for ion in self.ions])
-
-    def reach(self, duration: float) -> float:
-        """The widest displacement of the mode on the way."""
-        half_angle = min(abs(self.loop_detuning) * duration, math.pi) / 2
-        return float(self.strengths.sum() * duration * _sinc(half_angle)) * min(
-            1, math.pi / (abs(self.loop_detuning) * duration or 1)
-        )
-
-    def miss(self, duration: float) -> float:
-        """The displacement at the end, if the tones are balanced and centred on the line."""
-        return abs(self.strengths.sum() * duration * _sinc(self.loop_detuning * duration / 2))
-
-    def skew(self, duration: float) -> float:
-        """The angle of the terms that do not commute with the force."""
-        return duration * max(abs(i.upper - i.lower) + abs(i.blue - i.red) for i in self.ions)
 
 
 class Sidebands:
@@ -79,73 +33,43 @@ class Sidebands:
     def __init__(self, profile: Profile, eta: float, internal: Internal) -> None:
         self._profile = profile
         self._eta = eta
-        self._nonlinearity = eta if profile.higher_orders else 0.0
-        #: Each tone also drives the other sideband, about 2ν away. That adds -(this) x force².
-        self._far_sideband = profile.higher_orders / (2 * math.tau * profile.axial_frequency)
         self._internal = internal
         self._propagators: Cache[np.ndarray] = Cache(PROPAGATOR_BYTES)
 
     def pulse(self, state: State, step: Step) -> State:
-        force, duration = self._force(step), step.duration
+        force, duration = find_force(self._profile, self._eta, step), step.duration
         ions, entangled = len(force.ions), state.cutoff > 1
-        spread = math.sqrt(9 * (state.phonons + 0.35))
-        if len(step.drives) == 2:
-            wanted = (spread + min(force.reach(duration), 100)) ** 2
-        else:
-            wanted = spread**2 + ions
+        amplitude, reach = math.sqrt(9 * (state.phonons + 0.35)), min(force.reach(duration), 100)
+        wanted = (amplitude + reach) ** 2 if len(step.drives) == 2 else amplitude**2 + ions
         cutoff = max(2 * math.ceil(wanted / 2), state.cutoff)
-        skew = force.skew(duration)
-        closed = force.miss(duration) + skew * force.reach(duration) / 2 < CLOSED
-        slices = self._slices(step, force)
-
-        plain = closed and skew < 2e-3 and not entangled
-        if cutoff << ions > MAX_DIMENSION or (plain and (cutoff > CHEAP_CUTOFF or not slices)):
-            return self._closed_form(state.without_motion(), step, force)
-        state = self._integrate(state, step, force, cutoff, slices)
-        return state if step.keep_motion and (entangled or not closed) else state.without_motion()
-
-    def _force(self, step: Step) -> Force:
-        drives = {drive.resonance: drive for drive in step.drives}
-        blue = drives.get(Resonance.BLUE, step.drives[0])
-        red = drives.get(Resonance.RED, step.drives[0])
-        spin_detuning, loop_detuning = (
-            (blue.detuning + red.detuning) / 2,
-            (blue.detuning - red.detuning) / 2,
+        noise, skew = (
+            self._noise_rate(step, force) * step.exposure,
+            force.skew(amplitude) * duration,
         )
-        scale = self._eta / 2
-        if self._profile.higher_orders and len(drives) == 2:
-            # The carrier, driven off resonance, weakens the force by J0(x) + J2(x) = 2 J1(x) / x.
-            beat = math.tau * self._profile.axial_frequency + loop_detuning
-            x = (blue.rabi[0] + red.rabi[0]) / beat
-            scale *= 2 * float(j1(x)) / x
-        upper, lower = LINES[blue.line]
-        ions = tuple(
-            Coupling(
-                scale * blue_rabi * (Resonance.BLUE in drives),
-                scale * red_rabi * (Resonance.RED in drives),
-                shifts[upper] - spin_detuning,
-                shifts[lower],
-            )
-            for blue_rabi, red_rabi, shifts in zip(blue.rabi, red.rabi, step.shifts, strict=True)
-        )
-        spin_phase, loop_phase = (
-            (blue.phase + red.phase - math.pi) / 2,
-            (blue.phase - red.phase) / 2,
-        )
-        return Force(blue.line, ions, loop_detuning, loop_phase, spin_detuning, spin_phase)
+        miss = float(force.strengths.sum()) * force.displacement(duration)
+        turns = max(abs(force.loop_detuning), *force.strengths) * duration / math.tau
 
-    def _slices(self, step: Step, force: Force) -> int:
-        """How many times the noise interrupts the pulse; 0 if there is none."""
+        simple = miss < CLOSED and not entangled and noise < WEAK_NOISE and skew < WEAK_SKEW
+        exact = simple and not noise and skew < 1e-3
+        dimension = cutoff << ions
+        size = _completed(state.without_motion(), force.line).rho.size * cutoff**2
+        too_large = dimension > MAX_DIMENSION or size > MAX_ELEMENTS
+        if exact or too_large or (simple and dimension > CHEAP_DIMENSION):
+            # The hotter the mode, the more sharply the weights of the slices peak.
+            slices = 0 if exact else _slices(max(turns, 1) * min(3 + amplitude, 16))
+            return thermal_gate(state.without_motion(), step, force, slices, self._internal)
+
+        turns = max(turns, skew / math.tau, 0.5)
+        wanted = turns * max(math.sqrt(noise * 0.05 / SPLITTING_ERROR), 1.5 + amplitude / 2)
+        state = self._integrate(state, step, force, cutoff, _slices(wanted) if noise else 0)
+        is_open = entangled or miss + skew * reach / 2 > CLOSED
+        return state if step.keep_motion and is_open else state.without_motion()
+
+    def _noise_rate(self, step: Step, force: Force) -> float:
         profile, ions = self._profile, len(force.ions)
-        rate = dephasing_rate(profile) * ions + self._internal.collective_rate * ions * (ions - 1)
-        rate *= LINE_SENSITIVITY[force.line] ** 2
-        rate += ions / profile.t1 + profile.heating_rate + step.pumping * profile.pumping_rate
-        if not rate:
-            return 0
-        fastest = max(abs(force.loop_detuning), *force.strengths, force.skew(1.0))
-        turns = fastest * step.duration / math.tau
-        wanted = math.sqrt(rate * step.exposure * 0.03 / SPLITTING_ERROR) * max(turns, 0.5)
-        return min(math.ceil(max(wanted, 2.5 * turns)), MAX_SLICES)
+        field = ions * (dephasing_rate(profile) + self._internal.collective_rate * (ions - 1))
+        jumps = ions / profile.t1 + profile.heating_rate + step.pumping * profile.pumping_rate
+        return field * LINE_SENSITIVITY[force.line] ** 2 + jumps
 
     def _integrate(self, state: State, step: Step, force: Force, cutoff: int, slices: int) -> State:
         """Exact unitary pieces in Fock space, with the noise of each slice at its middle."""
@@ -181,9 +105,7 @@ class Sidebands:
         kinds = tuple(force.ions.index(ion) for ion in force.ions)
         for left, right, index in _blocks(elements, force.line, kinds):
             first, second = (
-                self._propagator(
-                    tuple(force.ions[ion] for ion in side), force.loop_detuning, duration, cutoff
-                )
+                self._propagator(force, tuple(force.ions[ion] for ion in side), duration, cutoff)
                 for side in (left, right)
             )
             count, rows, columns = index.shape
@@ -194,66 +116,37 @@ class Sidebands:
         return replace(state, rho=result.reshape(state.rho.shape))
 
     def _propagator(
-        self, ions: tuple[Coupling, ...], loop_detuning: float, duration: float, cutoff: int
+        self, force: Force, ions: tuple[Coupling, ...], duration: float, cutoff: int
     ) -> np.ndarray:
         """exp(-i H duration), which is symmetric since H is real."""
-        key = (ions, loop_detuning, duration, cutoff)
+        key = (ions, force.loop_detuning, duration, cutoff)
         propagator = self._propagators.get(key)
         if propagator is None:
-            energies, vectors = np.linalg.eigh(self._hamiltonian(ions, loop_detuning, cutoff))
+            energies, vectors = np.linalg.eigh(_hamiltonian(force, ions, cutoff))
             propagator = (vectors * np.exp(-1j * energies * duration)) @ vectors.T
             self._propagators.put(key, propagator, propagator.nbytes + 1000)
         return propagator
 
-    def _hamiltonian(
-        self, ions: tuple[Coupling, ...], loop_detuning: float, cutoff: int
-    ) -> np.ndarray:
-        size = 1 << len(ions)
-        adding, push, energies = np.zeros((3, size, size))
-        for k, ion in enumerate(ions):
-            bit = size >> (k + 1)
-            lower = np.flatnonzero(np.arange(size) & bit)
-            upper = lower - bit
-            adding[upper, lower], adding[lower, upper] = ion.blue, ion.red
-            push[upper, lower] = push[lower, upper] = math.sqrt(ion.blue * ion.red)
-            energies[upper, upper] += ion.upper
-            energies[lower, lower] += ion.lower
-        n = np.arange(cutoff)
-        coupling = np.kron(adding, np.diag(mode.sideband_coupling(self._nonlinearity, n[1:]), -1))
-        spin = np.kron(energies - self._far_sideband * push @ push, np.eye(cutoff))
-        return coupling + coupling.T + spin - np.diag(np.tile(loop_detuning * n, size))
 
-    def _closed_form(self, state: State, step: Step, force: Force) -> State:
-        """U = D(α F) exp(-i Φ F²) with F = Σ strength σx, averaged over a thermal mode."""
-        upper, lower = LINES[force.line]
-        duration, ions = step.duration, len(force.ions)
-        turned = np.tile(occupation(upper), (ions, 1))
-        half = (np.array(step.shifts) - force.spin_detuning * turned) * duration / 2
-        hadamard = np.eye(4)
-        hadamard[np.ix_([upper, lower], [upper, lower])] = np.array([[1, 1], [1, -1]]) / 2**0.5
-        basis = [np.kron(hadamard, hadamard)] * ions
-
-        state = self._internal.noise(state, step, 0.5)
-        state = shifted(state, half - force.spin_phase * turned).mapped(basis)
-        sign = occupation(upper) - occupation(lower)
-        left, right = (state.total(np.outer(force.strengths, sign[side])) for side in (LEFT, RIGHT))
-        n, weights = mode.thermal_nodes(state.phonons, THERMAL_NODES)
-        above, below = (mode.sideband_coupling(self._nonlinearity, m) ** 2 for m in (n + 1, n))
-        angle = force.loop_detuning * duration
-        area = duration**2 * (angle / 6 if abs(angle) < 1e-3 else (1 - _sinc(angle)) / angle)
-        phases = (above - below) * area - self._far_sideband * duration
-        miss = (duration * _sinc(angle / 2)) ** 2
-        factors = np.exp(-1j * np.multiply.outer(left**2 - right**2, phases)) @ weights
-        factors *= np.exp(-miss * (left - right) ** 2 * (weights @ (above + below)) / 2)
-        pushes = reduce(np.add.outer, np.outer(force.strengths, sign))
-        gain = miss * float((state.populations()[..., 0] * pushes**2).sum())
-        state = replace(state.scaled(factors), phonons=state.phonons + max(gain, 0.0)).mapped(basis)
-        state = shifted(state, half + (force.spin_phase + force.spin_detuning * duration) * turned)
-        return self._internal.noise(state, step, 0.5)
+def _hamiltonian(force: Force, ions: tuple[Coupling, ...], cutoff: int) -> np.ndarray:
+    size = 1 << len(ions)
+    adding, push, energies = np.zeros((3, size, size))
+    for k, ion in enumerate(ions):
+        bit = size >> (k + 1)
+        lower = np.flatnonzero(np.arange(size) & bit)
+        upper = lower - bit
+        adding[upper, lower], adding[lower, upper] = ion.blue, ion.red
+        push[upper, lower] = push[lower, upper] = math.sqrt(ion.blue * ion.red)
+        energies[upper, upper] += ion.upper
+        energies[lower, lower] += ion.lower
+    n = np.arange(cutoff)
+    coupling = np.kron(adding, np.diag(mode.sideband_coupling(force.nonlinearity, n[1:]), -1))
+    spin = np.kron(energies - force.far_sideband * push @ push, np.eye(cutoff))
+    return coupling + coupling.T + spin - np.diag(np.tile(force.loop_detuning * n, size))
 
 
-def _sinc(x: float) -> float:
-    return math.sin(x) / x if x else 1.0
+def _slices(wanted: float) -> int:
+    return min(math.ceil(wanted), MAX_SLICES)
 
 
 def _mode_turned(state: State, angle: float) -> State:

@@ -11,7 +11,7 @@ from sim_backend.physics.cache import Cache
 from sim_backend.physics.internal import Internal
 from sim_backend.physics.light import Program
 from sim_backend.physics.sidebands import Sidebands
-from sim_backend.physics.state import State
+from sim_backend.physics.state import MAX_ELEMENTS, State
 from sim_backend.physics.steps import Environment, Step, plan_steps
 from sim_backend.profile import Profile
 
@@ -71,6 +71,9 @@ class Solver:
         return state
 
     def _take(self, state: State, step: Step) -> State:
+        other_lines = any(drive.line for drive in step.drives)
+        if other_lines and 16 ** len(state.elements) * state.cutoff**2 > MAX_ELEMENTS:
+            state = state.without_motion()
         if not step.drives:
             state = self._internal.wait(state, step)
         elif step.repump:

@@ -15,6 +15,8 @@ DIAGONAL = LEFT == RIGHT
 QUBIT_OR_DIAGONAL = DIAGONAL | ((LEFT <= S) & (RIGHT <= S))
 FIELD_CHARGE = SENSITIVITY[LEFT] - SENSITIVITY[RIGHT]
 NEGLIGIBLE = 1e-11
+#: A state that might outgrow this many numbers gives up its entanglement with the mode.
+MAX_ELEMENTS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class State:
             rho = columns[reached] @ rho.reshape(done, len(own), -1)
             elements.append(reached)
             done *= len(reached)
-        shape = (*map(len, elements), self.cutoff, self.cutoff)
+        shape = (*map(len, elements), *self.rho.shape[-2:])
         return State(rho.reshape(shape), tuple(elements), self.phonons)
 
     def widened(self, elements: Sequence[np.ndarray]) -> "State":
