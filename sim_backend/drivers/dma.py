@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
-from artiq.experiment import DMAError, RTIOUnderflow
+from artiq.coredevice.exceptions import DMAError
+from artiq.experiment import RTIOUnderflow
 
 from sim_backend.drivers.core import Core, in_time_order
 from sim_backend.timeline import Event

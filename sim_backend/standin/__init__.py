@@ -29,6 +29,7 @@ def register() -> bool:
         "artiq.coredevice": {},
         "artiq.coredevice.ad9910": {"PHASE_MODE_TRACKING": 2},
         "artiq.coredevice.edge_counter": {"CounterOverflow": devices.CounterOverflow},
+        "artiq.coredevice.exceptions": {"DMAError": language.DMAError},
         "artiq.coredevice.grabber": {
             "GrabberTimeoutException": devices.GrabberTimeoutException,
             "OutOfSyncException": devices.OutOfSyncException,

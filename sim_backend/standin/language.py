@@ -7,7 +7,7 @@ from typing import Any
 
 __all__ = [
     *("kernel", "rpc", "set_time_manager", "now_mu", "at_mu", "delay_mu", "delay"),
-    *("DMAError", "RTIOOverflow", "RTIOUnderflow", "TerminationRequested"),
+    *("RTIOOverflow", "RTIOUnderflow", "TerminationRequested"),
     *("s", "ms", "us", "ns", "Hz", "kHz", "MHz"),
 ]
 
