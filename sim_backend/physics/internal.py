@@ -14,7 +14,6 @@ from sim_backend.physics.state import DIAGONAL, FIELD_CHARGE, LEFT, RIGHT, State
 from sim_backend.physics.steps import Step
 from sim_backend.profile import Profile
 
-MAX_SLICES = 64
 #: A step is cut until the estimated error from splitting off its noise is below this.
 SPLITTING_ERROR = 2e-4
 
@@ -78,7 +77,7 @@ class Internal:
         factors, weights = np.ones(1), np.ones(1)
         if self._profile.higher_orders:
             spread = self._eta**2 * state.phonons * max(step.drives[0].rabi) * step.duration
-            count = 1 if spread < 0.01 else min(3 + int(4 * spread), 24)
+            count = 1 if spread < 0.01 or step.shared else min(3 + int(4 * spread), 24)
             nodes, weights = mode.thermal_nodes(state.phonons, count)
             factors = mode.carrier_coupling(self._eta, nodes).round(5)
         results = [self._pulse(state, step, float(factor)) for factor in factors]
@@ -96,7 +95,7 @@ class Internal:
         effect = noise * (len(drive.rabi) * LINE_SENSITIVITY[drive.line]) ** 2
         angle = math.hypot(max(drive.rabi), drive.detuning) * step.duration
         wanted = math.sqrt(effect * (angle**2 + effect) / (24 * SPLITTING_ERROR))
-        slices = min(max(math.ceil(wanted), 1), MAX_SLICES)
+        slices = step.slices(wanted)
         maps = [
             self._pulse_map(
                 (drive.line, rabi * factor, drive.detuning, shifts),

@@ -10,7 +10,7 @@ import numpy as np
 from sim_backend.physics import mode
 from sim_backend.physics.cache import Cache
 from sim_backend.physics.force import Coupling, Force, find_force
-from sim_backend.physics.internal import MAX_SLICES, SPLITTING_ERROR, Internal, occupation, shifted
+from sim_backend.physics.internal import SPLITTING_ERROR, Internal, occupation, shifted
 from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, dephasing_rate
 from sim_backend.physics.state import MAX_ELEMENTS, State
 from sim_backend.physics.steps import Step
@@ -53,15 +53,20 @@ class Sidebands:
         exact = simple and not noise and skew < 1e-3
         dimension = cutoff << ions
         size = _completed(state.without_motion(), force.line).rho.size * cutoff**2
-        too_large = dimension > MAX_DIMENSION or size > MAX_ELEMENTS
+        too_large = (
+            dimension > (CHEAP_DIMENSION if step.shared else MAX_DIMENSION)
+            or size > MAX_ELEMENTS
+            or self._profile.heating_rate * step.exposure > mode.MAX_COHERENT_HEATING
+        )
         if exact or too_large or (simple and dimension > CHEAP_DIMENSION):
             # The hotter the mode, the more sharply the weights of the slices peak.
-            slices = 0 if exact else _slices(max(turns, 1) * min(3 + amplitude, 16))
+            slices = 0 if exact else step.slices(max(turns, 1) * min(3 + amplitude, 16))
             return thermal_gate(state.without_motion(), step, force, slices, self._internal)
 
         turns = max(turns, skew / math.tau, 0.5)
         wanted = turns * max(math.sqrt(noise * 0.05 / SPLITTING_ERROR), 1.5 + amplitude / 2)
-        state = self._integrate(state, step, force, cutoff, _slices(wanted) if noise else 0)
+        wanted = min(wanted, max(8, MAX_ELEMENTS / size))
+        state = self._integrate(state, step, force, cutoff, step.slices(wanted) if noise else 0)
         is_open = entangled or miss + skew * reach / 2 > CLOSED
         return state if step.keep_motion and is_open else state.without_motion()
 
@@ -82,8 +87,6 @@ class Sidebands:
         state = self._unitary(state, force, length / 2)
         for index in range(slices):
             state = _completed(self._internal.noise(state, step, 1 / slices), force.line)
-            if state.cutoff == 1:
-                state = state.with_motion(cutoff)
             state = self._unitary(state, force, length / (1 if index < slices - 1 else 2))
 
         populations = state.populations().reshape(-1, cutoff).sum(axis=0)
@@ -143,10 +146,6 @@ def _hamiltonian(force: Force, ions: tuple[Coupling, ...], cutoff: int) -> np.nd
     coupling = np.kron(adding, np.diag(mode.sideband_coupling(force.nonlinearity, n[1:]), -1))
     spin = np.kron(energies - force.far_sideband * push @ push, np.eye(cutoff))
     return coupling + coupling.T + spin - np.diag(np.tile(force.loop_detuning * n, size))
-
-
-def _slices(wanted: float) -> int:
-    return min(math.ceil(wanted), MAX_SLICES)
 
 
 def _mode_turned(state: State, angle: float) -> State:

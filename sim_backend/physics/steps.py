@@ -13,6 +13,7 @@ from sim_backend.profile import Profile
 
 #: Beams that overlap take turns, in this many slices of the time that they share.
 OVERLAP_SLICES = 16
+MAX_SLICES = 64
 #: The Rabi frequency one ion spacing from the centre of a gliding beam is at least this share.
 MIN_BEAM_WING = 0.02
 #: A sideband pulse of a smaller area in radians, such as one tone 8 ns before the other, is idle.
@@ -51,6 +52,15 @@ class Step(NamedTuple):
     exposure: float  #: seconds of noise and heating; under `duration` while beams take turns
     keep_motion: bool = False  #: a later step drives a sideband
     keep_levels: bool = True  #: a later step drives the hide or aux line
+
+    @property
+    def shared(self) -> bool:
+        """Whether this is one turn of overlapping beams."""
+        return self.exposure < self.duration
+
+    def slices(self, wanted: float) -> int:
+        """Into how many pieces to cut the step, so that its noise is spread over it."""
+        return 1 if self.shared else min(max(math.ceil(wanted), 1), MAX_SLICES)
 
     @property
     def moves_ions(self) -> bool:
