@@ -65,9 +65,9 @@ def tables(results: Results) -> list[Table]:
 
 def page(results: Results, files: Sequence[str], seed: int) -> str:
     fidelities, generalised, times = tables(results)
-    dephasing = [row for row in results["dcrt"].rows() if "ramsey" in " ".join(row).lower()]
+    dephasing = [row for row in results["dcrt"].rows() if row[0] == "Dephasing found"]
     sections = [
-        Section("Setting", [_SETTING, f"`iontomo paper --seed {seed}` repeats this page."]),
+        Section("Setting", [_SETTING, f"To repeat this page: iontomo paper --seed {seed}"]),
         Section("DCQD and standard tomography", [_CORRECTED], [fidelities]),
         Section("One configuration: the generalised measurement", [_GM], [generalised]),
         Section("Fig. 2: χ by DCQD", figures=_process_figures(results)),
@@ -77,7 +77,11 @@ def page(results: Results, files: Sequence[str], seed: int) -> str:
             [times, Table(dephasing)],
             {"Points, fits and 1σ bands": _decay_figure(results)},
         ),
-        Section("Data", ["`iontomo analyze FILE` reads each."], links={n: n for n in files}),
+        Section(
+            "Data",
+            ["The command iontomo analyze reads each of these."],
+            links={n: n for n in files},
+        ),
     ]
     notices = [f"{name}: {notice}" for name, result in results.items() for notice in result.notices]
     if notices:
@@ -111,7 +115,7 @@ def _measured(value: float | None, error: float | None, scale: float) -> str:
 
 def _process_figures(results: Results) -> dict[str, Figure]:
     new_figure = results["dcqd-x"].new_figure
-    bars, spheres = new_figure(9, 4.2), new_figure(11, 3.4)
+    bars, spheres = new_figure(9, 4.2), new_figure(11, 3.9)
     for axes, name in zip(bars.subplots(1, 2, subplot_kw={"projection": "3d"}), "xy", strict=True):
         result = results[f"dcqd-{name}"]
         draw_chi_bars(axes, np.abs(result.chi), np.abs(result.target))
@@ -122,7 +126,7 @@ def _process_figures(results: Results) -> dict[str, Figure]:
         for kind, chi in (("ideal", result.target), ("reconstructed", result.chi)):
             axes = next(panels)
             draw_bloch_ellipsoid(axes, chi, result.target)
-            axes.set_title(f"{name} damping\n{kind}")
+            axes.set_title(f"{name} damping, {kind}", y=1.1, fontsize=10)
     return {
         "Rotations by π. Outlines are the target": bars,
         "The Bloch sphere after damping with a probability of 60%": spheres,

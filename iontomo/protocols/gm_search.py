@@ -55,13 +55,13 @@ def objective(angles: np.ndarray, ions: np.ndarray) -> float:
     return math.log(cost + excess**2)
 
 
-def search(starts: int = 100, seed: int = 0) -> Circuit:
+def search(starts: int = 100, iterations: int = 150, seed: int = 0) -> Circuit:
     rng = np.random.default_rng(seed)
     found = []
     for _ in range(starts):
         ions = np.array([rng.choice(4, 2, replace=False) for _ in range(3)])
         start = rng.uniform(*np.transpose(_BOUNDS))
-        fit = minimize(objective, start, (ions,), bounds=_BOUNDS, options={"maxiter": 150})
+        fit = minimize(objective, start, (ions,), bounds=_BOUNDS, options={"maxiter": iterations})
         found.append((fit.fun, circuit(fit.x.round(4), ions)))
     return merge_phases(min(found, key=lambda entry: entry[0])[1])
 
