@@ -45,7 +45,7 @@ class Cpu:
 
     def run(self, calls: Sequence[Callable[[], None]], look_up: Callable[[], None]) -> None:
         """Run the kernel to its end. `calls` serve the stubs. What they raise stops the CPU."""
-        next_look = _SLICE
+        next_look, fault = _SLICE, None
 
         def on_block(engine: Any, address: int, size: int, _: None) -> None:
             nonlocal next_look
@@ -57,10 +57,15 @@ class Cpu:
                 next_look = self._instructions + _SLICE
                 look_up()
 
-        def on_bad_access(engine: Any, access: int, address: int, *_: Any) -> None:
-            if 0 <= address - self._kernel.stack_guard < _PAGE or self.get(SP) < LOAD_ADDRESS:
-                raise Abort("stack overflow in the kernel")
-            raise Abort(f"the kernel accessed invalid memory at 0x{address:08x}")
+        def on_bad_access(engine: Any, access: int, address: int, *_: Any) -> bool:
+            nonlocal fault
+            overflow = (
+                0 <= address - self._kernel.stack_guard < _PAGE or self.get(SP) < LOAD_ADDRESS
+            )
+            fault = (
+                "its stack overflowed" if overflow else f"it used invalid memory at 0x{address:08x}"
+            )
+            return False
 
         self.set(SP, memory.END - 16)
         self.set(RA, _EXIT)
@@ -71,7 +76,7 @@ class Cpu:
         try:
             self._engine.emu_start(self._kernel.entry, _EXIT)
         except unicorn.UcError as error:
-            raise Abort(f"the CPU trapped: {error}") from error
+            raise Abort(fault or f"the CPU trapped: {error}") from error
         finally:
             for hook in hooks:
                 self._engine.hook_del(hook)

@@ -1,6 +1,8 @@
 """Everything that outlasts a kernel: the clock, the devices, the ions, DMA traces and the cache."""
 
+import random
 import secrets
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +18,8 @@ from sim_backend.virtual.wiring import Wiring, read_device_db
 MAX_KEPT_EVENTS = 4_000_000
 #: How long queued events get to happen once their client has left.
 _IDLE_MU = 60 * 10**9
+#: In seconds. A paced core cannot be interrupted while it sleeps.
+_LONGEST_SLEEP = 5
 
 
 @dataclass
@@ -72,6 +76,10 @@ class Crate:
         self.cache: dict[bytes, bytes] = {}
         self.recordings = Recordings()
         self.finished_cleanly = True
+        self._faults = random.Random(self.apparatus.trap.seed)
+        self._paced_mu = 0
+        if profile.pace:
+            self.rtio.settlers.append(self._pace)
 
     def idle(self) -> None:
         self.rtio.run_out(_IDLE_MU)
@@ -80,10 +88,20 @@ class Crate:
         """New ions and new random numbers. The light and the DDSs stay as they are."""
         self.rtio.catch_up()
         self.apparatus.trap.load_ions(n, self._configured_seed() if seed is None else seed)
+        self._faults.seed(self.apparatus.trap.seed)
+
+    def injected_stall(self, events: int) -> int | None:
+        """The event at which the profile's `underflow_rate` holds up a playback, if it does."""
+        stalls = events and self._faults.random() < self.apparatus.trap.profile.underflow_rate
+        return self._faults.randrange(events) if stalls else None
 
     def describe(self) -> dict[str, Any]:
         trap = self.apparatus.trap
         return {"backend": "virtual", "seed": trap.seed, "profile": trap.profile.describe()}
+
+    def _pace(self, time_mu: int) -> None:
+        seconds, self._paced_mu = (time_mu - self._paced_mu) / 1e9, time_mu
+        time.sleep(min(seconds * self.apparatus.trap.profile.pace, _LONGEST_SLEEP))
 
     def _configured_seed(self) -> int:
         return secrets.randbits(31) if self._seed is None else self._seed

@@ -124,10 +124,15 @@ class DmaCalls(Syscalls):
             raise Abort("it plays a DMA trace that has been erased or recorded anew")
         start_mu, events, late = self._cpu.long_argument(0), recording.events, False
         self._spend(self._costs.dma_start)
+        first, stall = 0, self._crate.injected_stall(len(events))
         try:
-            slack_mu, index = self._rtio.submit(events, start_mu, self._costs.dma_event)
+            if stall is not None:
+                self._rtio.submit(events[:stall], start_mu, self._costs.dma_event)
+                first = stall
+                self._rtio.clock_mu = max(self._rtio.clock_mu, start_mu + events[stall][0])
+            slack_mu, index = self._rtio.submit(events[first:], start_mu, self._costs.dma_event)
         except Underflow as underflow:
-            late, slack_mu, index = True, underflow.slack_mu, underflow.index
+            late, slack_mu, index = True, underflow.slack_mu, first + underflow.index
         if (trace := self._crate.trace) and events:
             playback = Playback(start_mu, recording.duration_mu, len(events), recording.name)
             trace.add_playback(playback)
