@@ -76,7 +76,7 @@ def _check_resampling(bootstrap: int | None, seed: int) -> None:
 def _open(source: Source, thresholds: ArrayLike | None) -> Record | Counts:
     """The data. A record gets the new thresholds, and its notices are brought up to date."""
     if not isinstance(source, str | PathLike | Record | Counts):
-        raise InputError(f"Give a path, a Record or Counts, not a {type(source).__name__}.")
+        raise InputError(f"Give a path, a Record or Counts, not the type {type(source).__name__}.")
     data = source if isinstance(source, Record | Counts) else read(source)
     if isinstance(data, Counts):
         if thresholds is not None:

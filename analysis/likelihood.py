@@ -20,13 +20,16 @@ from analysis.newton import cone_of, factorize, inverse_root, spectral_range, tr
 #: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
 TOLERANCE = 1e-5
 _TOLERANCE_PER_SHOT = 2e-14
-MAX_ITERATIONS = 80
+MAX_ITERATIONS = 100
+#: A fit that takes longer is held up by rounding, and may end at ten times the gap.
+_PATIENCE = 30
 #: Fits that run together, by qubit number: as many as stay in the processor's cache.
 _BATCH = {1: 256, 2: 1}
 #: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
 _STIFFNESS = 100.0
 #: Past this many shots the Newton matrix is so ill-conditioned that its solution needs refining.
 _DELICATE_SHOTS = 1e5
+_SHORT_STEP = 0.5
 _TINY = 1e-300
 
 
@@ -47,7 +50,9 @@ class Fits:
     converged: np.ndarray  #: (B,)
 
 
-def maximize_likelihood(design: Design, counts: np.ndarray, level: Level | None = None) -> Fits:
+def maximize_likelihood(
+    design: Design, counts: np.ndarray, level: Level | None = None, tolerance: float = TOLERANCE
+) -> Fits:
     """Fit χ to each table of `counts`, shape (B, C, K)."""
     cone = cone_of(design.qubits)
     offsets = design.response[..., 0].ravel() / 2**design.qubits
@@ -58,7 +63,7 @@ def maximize_likelihood(design: Design, counts: np.ndarray, level: Level | None 
     for start in range(0, len(counts), _BATCH[design.qubits]):
         batch = slice(start, start + _BATCH[design.qubits])
         side = level and Level(level.functional[batch], level.value[batch])
-        parts.append(_Search(design.qubits, slopes, offsets, flat[batch], side).run())
+        parts.append(_Search(design.qubits, slopes, offsets, flat[batch], side, tolerance).run())
     x, converged = (np.concatenate(part) for part in zip(*parts, strict=True))
     chi = np.eye(cone.size) / cone.size + cone.matrices(x)
     expected = design.probabilities(chi) * counts.sum(axis=-1, keepdims=True)
@@ -93,7 +98,19 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class _Search:
     """The unfinished fits of one batch. Finished ones leave every array of `_PER_FIT`."""
 
-    _PER_FIT = ("index", "n", "x", "y", "z", "tolerance", "normal", "goal", "softness", "force")
+    _PER_FIT = (
+        "index",
+        "n",
+        "x",
+        "y",
+        "z",
+        "tolerance",
+        "normal",
+        "goal",
+        "softness",
+        "force",
+        "length",
+    )
 
     def __init__(
         self,
@@ -102,14 +119,15 @@ class _Search:
         offsets: np.ndarray,
         counts: np.ndarray,
         level: Level | None,
+        tolerance: float,
     ) -> None:
         self.cone, self.slopes, self.offsets = cone_of(qubits), slopes, offsets
         size, shots = self.cone.size, np.maximum(counts.sum(axis=1), 1)
         self.centre = np.eye(size) / size
         self.index, self.n = np.arange(len(counts)), counts
-        self.tolerance = np.maximum(TOLERANCE, _TOLERANCE_PER_SHOT * shots)
+        self.tolerance = np.maximum(tolerance, _TOLERANCE_PER_SHOT * shots)
         self.x = np.zeros((len(counts), slopes.shape[1]))
-        self.y = counts / offsets
+        self.y, self.length = counts / offsets, np.ones(len(counts))
         # This Z satisfies the dual equation, and the steps keep it so.
         gradient = self.cone.matrices(self.y @ slopes)
         margin = 1.2 * np.sqrt(trace_product(gradient, gradient)) + 0.1 * shots
@@ -124,7 +142,9 @@ class _Search:
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         x, converged = np.empty_like(self.x), np.zeros(len(self.x), bool)
-        for _ in range(MAX_ITERATIONS):
+        for iteration in range(MAX_ITERATIONS):
+            if iteration == _PATIENCE:
+                self.tolerance = 10 * self.tolerance
             chi = self.centre + self.cone.matrices(self.x)
             p = np.maximum(self.offsets + self.x @ self.slopes.T, 1e-30)
             gap = trace_product(chi, self.z)
@@ -179,9 +199,13 @@ class _Search:
         # The predictor aims at μ = 0. How far it gets sets the corrector's μ.
         dx, _ = direction(wanted @ slopes + pull, miss)
         dchi, dp = cone.matrices(dx), dx @ slopes.T
-        relative = dchi @ inverse
         lowest, highest = spectral_range(roots[:batch] @ dchi @ conjugates[:batch])
         reach = 1 / np.maximum(np.maximum(-lowest, 1 + highest), 1)
+        # After a step that was cut short, the next one returns to the central path instead.
+        trusted = self.length > _SHORT_STEP
+        reach *= trusted
+        dchi, dp = dchi * trusted[:, None, None], dp * trusted[:, None]
+        relative = dchi @ inverse
         mu = np.maximum(gap * (1 - reach) ** 2, 0.3 * self.tolerance) / cone.size
         dz = -z - _hermitian(z @ relative)
         second = (wanted - y - weights * dp) * dp / p
@@ -201,7 +225,7 @@ class _Search:
         changes = roots @ np.concatenate([dchi, dz]) @ conjugates
         shrink = -spectral_range(changes)[0].reshape(2, batch).min(axis=0)
         shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
-        length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
+        self.length = length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
         self.x = self.x + length[:, None] * dx
         self.y = y + length[:, None] * dy
         self.z = z + length[:, None, None] * dz

@@ -102,9 +102,10 @@ def shots_needed(
         if not 1 / 3 < found.shots / before.shots < 3:
             fall = (getattr(before, quantity) + 1e-300) / (getattr(found, quantity) + 1e-300)
             exponent = float(np.clip(math.log(fall, found.shots / before.shots), 0.5, 1))
-    found = scatter(method, target, aim(), samples, rng)
-    if not 0.7 < aim() / found.shots < 1.4:
+    for _ in range(_SEARCH_STEPS):
         found = scatter(method, target, aim(), samples, rng)
+        if 0.75 < aim() / found.shots < 1.33:
+            break
     # The last step is short, so the power law is more exact there than a new sample would be.
     shots = aim()
     shrink = (found.shots / shots) ** exponent

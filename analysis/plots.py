@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from analysis.checks import residuals
@@ -14,7 +16,7 @@ from analysis.forms import qubits_of, to_transfer
 from analysis.pauli import pauli_labels
 from analysis.record import Record
 
-_BLUE, _ORANGE, _INK = "#3b7cc4", "#e08a2e", "#222222"
+_BLUE, _ORANGE, _INK = "#4a90d9", "#f09a38", "#222222"
 _BAR = 0.6
 _LABELLED = 36
 #: The twelve edges of the unit cube, as pairs of corners.
@@ -37,34 +39,36 @@ def draw_process(figure: Figure, chi: np.ndarray, target: np.ndarray) -> None:
     for axes, part, title in ((real, np.real, "Re χ"), (imaginary, np.imag, "Im χ")):
         draw_chi_bars(axes, part(chi), part(target))
         axes.set_title(title)
+    keys = [Patch(color=_BLUE, label="positive"), Patch(color=_ORANGE, label="negative")]
+    keys.append(Patch(fill=False, edgecolor=_INK, label="target"))
+    imaginary.legend(handles=keys, loc="upper right", fontsize=8)
     draw_bloch_ellipsoid(sphere, chi, target)
     sphere.set_title("Bloch sphere after the process")
 
 
 def draw_chi_bars(axes: Any, values: np.ndarray, target: np.ndarray | None = None) -> None:
-    """Bars of a real matrix (Re χ, Im χ or |χ|) on 3D axes, with the target's as outlines."""
+    """Bars of a real matrix (Re χ, Im χ or |χ|) on 3D axes, with the target's as outlines.
+
+    Every bar rises from the floor. Negative values are orange, and their outlines dashed.
+    """
     size = len(values)
     rows, columns = (index.ravel() - _BAR / 2 for index in np.indices(values.shape))
-    heights = values.ravel()
+    heights = np.maximum(np.abs(values.ravel()), 1e-4)
+    colours = np.where(values.ravel() < -5e-4, _ORANGE, _BLUE)
     axes.computed_zorder = False
-    colours = np.where(heights < 0, _ORANGE, _BLUE)
-    floors, sizes = np.minimum(heights, 0), np.maximum(np.abs(heights), 1e-4)
-    axes.bar3d(rows, columns, floors, _BAR, _BAR, sizes, color=colours, linewidth=0)
+    light = LightSource(azdeg=20, altdeg=50)
+    axes.bar3d(rows, columns, 0, _BAR, _BAR, heights, color=colours, lightsource=light)
     goals = np.zeros(size**2) if target is None else target.ravel()
-    boxes = [
-        _EDGES * (_BAR, _BAR, goal) + (row, column, 0)
-        for row, column, goal in zip(rows, columns, goals, strict=True)
-        if abs(goal) > 1e-6
-    ]
-    if boxes:
-        outlines = Line3DCollection(np.concatenate(boxes), colors=_INK, linewidths=0.7, zorder=5)
-        axes.add_collection3d(outlines)
+    for row, column, goal in zip(rows, columns, goals, strict=True):
+        if abs(goal) > 1e-6:
+            box = _EDGES * (_BAR, _BAR, abs(goal)) + (row, column, 0)
+            style = "dashed" if goal < 0 else "solid"
+            outline = Line3DCollection(box, colors=_INK, linewidths=0.7, linestyles=style, zorder=5)
+            axes.add_collection3d(outline)
     labels = pauli_labels(qubits_of(values))
-    low = -0.5 if min(heights.min(), goals.min()) < -0.05 else 0.0
-    axes.set(xlim=(-0.5, size - 0.5), ylim=(-0.5, size - 0.5), zlim=(low, 1))
+    axes.set(xlim=(-0.5, size - 0.5), ylim=(-0.5, size - 0.5), zlim=(0, 1), zticks=(0, 0.5, 1))
     axes.set_xticks(range(size), labels)
     axes.set_yticks(range(size), labels)
-    axes.set_zticks(np.arange(low, 1.1, 0.5))
     axes.tick_params(pad=-1, labelsize=9)
     axes.view_init(elev=24, azim=32)
 
@@ -92,7 +96,7 @@ def draw_bloch_ellipsoid(axes: Any, chi: np.ndarray, target: np.ndarray | None =
             goal = to_transfer(target)[1:] @ [1, *unit]
             axes.plot(*goal, "o", color=colour, markersize=9, fillstyle="none")
     axes.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1))
-    axes.set_box_aspect((1, 1, 1), zoom=1.35)
+    axes.set_box_aspect((1, 1, 1), zoom=1.2)
     axes.view_init(elev=18, azim=32)
     axes.set_axis_off()
 

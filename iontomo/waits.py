@@ -8,7 +8,7 @@ import numpy as np
 
 from analysis.process import MAX_WAIT
 
-DCRT_POINTS = 100
+DCRT_POINTS = 120
 RAMSEY_POINTS = 16
 DECAY_POINTS = 12
 SCAN_POINTS = 14
@@ -25,10 +25,10 @@ def dcrt_waits(t1: float, t2: float, points: int = DCRT_POINTS) -> np.ndarray:
     """
     coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
     spans = [
-        (coherence / 300, coherence / 5, 0.10),
-        (coherence / 5, 8 * coherence, 0.66),
-        (min(8 * coherence, t1 / 20), t1 / 3, 0.14),
-        (t1 / 3, 1.5 * t1, 0.04),
+        (coherence / 300, coherence / 5, 0.09),
+        (coherence / 5, 8 * coherence, 0.73),
+        (min(8 * coherence, t1 / 20), t1 / 3, 0.09),
+        (t1 / 3, 1.5 * t1, 0.03),
         (1.5 * t1, 3 * t1, 0.06),
     ]
     return _place(spans, points)

@@ -24,8 +24,10 @@ _APPARATUS = {
     # The population of |00> less ½: an error in the angle of the first MS gate.
     "imbalance": Parameter.near(0, 0.05),
     # The chance of Ψ at zero wait, and the share of it that arises in the measurement.
-    "flips": Parameter(0.01, width=0.2),
+    "flips": Parameter(0.01, width=0.2, low=0),
     "late_share": Parameter.near(0.5, 0.3),
+    # A dark ion that decays this early in the detection is read as bright.
+    "reading_time": Parameter(1.5e-3, 1e-3, width=1e-3, centre=1.5e-3),
     # An ion in the other S level, which stays bright whatever the gates do.
     "leak": Parameter.near(0, 0.01),
     # An error in the angle of the last MS gate reads P00 − P11 as coherence. The error grows
@@ -37,7 +39,7 @@ _APPARATUS = {
 
 
 class BellDecay:
-    """The model of one scan. `bright` is the outcome that two bright ions give."""
+    """The model of one scan. `bright` is the one of Φ± that leaves both ions bright."""
 
     def __init__(self, waits: np.ndarray, counts: np.ndarray, bright: int) -> None:
         self._waits, self._counts, self._bright = waits, counts, bright
@@ -58,9 +60,15 @@ class BellDecay:
         tilt = v["tilt"] + age * (v["tilt_slope"] + age * v["tilt_bend"])
         signal = v["contrast"] * _coherence(v, times) + tilt * inversion
         psi = psi + late * (1 - 2 * psi)
-        outcomes = np.stack([(1 - psi + signal) / 2, (1 - psi - signal) / 2, psi], axis=-1)
-        leak = v["leak"][..., None]
-        return (1 - leak) * outcomes + leak * np.eye(3)[self._bright]
+
+        # Ψ leaves one ion dark, and one of Φ± leaves both.
+        dark = (1 - psi + (signal if self._bright == PHI_MINUS else -signal)) / 2
+        stays = np.exp(-v["decay"] * v["reading_time"])
+        kept = 1 - v["leak"]
+        dark, psi = kept * dark * stays**2, kept * stays * (psi + 2 * dark * (1 - stays))
+        bright = 1 - dark - psi
+        plus, minus = (dark, bright) if self._bright == PHI_MINUS else (bright, dark)
+        return np.stack([plus, minus, psi], axis=-1)
 
     def fit(self, equilibrium: Parameter) -> tuple[Fit, list[Fit]]:
         """The best fit and its rivals.
@@ -81,19 +89,17 @@ class BellDecay:
             "frequency": Parameter.fixed(0),
             "phase": Parameter.fixed(0),
         }
+        slow = fit_counts(self._model, parameters, self._counts)
         starts = [peak for peak in peaks if peak.frequency > peak.rate]
-        fits = []
-        if len(starts) < len(peaks) or still.score > 0.5 * peaks[0].score:
-            slow = fit_counts(self._model, parameters, self._counts)
-            bend = slow.estimate("bend")
-            if bend.value > 3 * bend.error:
-                rate = max(slow["rate"], 0.3 / self._waits.max())
-                starts.append(Ringing(math.sqrt(bend.value), rate, slow["contrast"], 0))
-            else:
-                fits.append(slow)
-        fits += [
+        if _resolved(slow, "bend"):
+            rate = max(slow["rate"], 0.3 / self._waits.max())
+            starts.append(Ringing(math.sqrt(slow["bend"]), rate, slow["contrast"], 0))
+        fits = [
             fit_counts(self._model, parameters | self._turning(s), self._counts) for s in starts
         ]
+        fits = [fit for fit in fits if _resolved(fit, "frequency")]
+        if not (fits and _resolved(slow, "bend")):
+            fits.append(slow)
         best, _ = rank_fits(fits)
         return rank_fits([*fits, *(best.refit(decay=decay) for decay in decays[1:])])
 
@@ -130,6 +136,11 @@ class BellDecay:
             Parameter(rate, max(rate, 1 / waits.max()), low=0)
             for rate in rates[dips[costs[dips] < costs.min() + 4 * RIVAL_COST]]
         ]
+
+
+def _resolved(fit: Fit, name: str) -> bool:
+    found = fit.estimate(name)
+    return found.value > 3 * found.error
 
 
 def _coherence(v: Values, times: np.ndarray) -> np.ndarray:

@@ -39,6 +39,8 @@ _SIGNALS = {
     "population": ("1 − 2 P(Ψ±)", np.array([1.0, 1.0, -1.0])),
 }
 _LOW_CONTRAST = 0.8
+#: In χ², a little over 3σ.
+_WRONG_EQUILIBRIUM = 11.0
 
 
 def analyze_dcrt(
@@ -57,19 +59,18 @@ def analyze_dcrt(
     model = BellDecay(waits, counts, bright)
     fit, rivals = model.fit(equilibrium)
     p_value = fit.p_value(samples, rng)
+    contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
+    if contrast.value + 2 * contrast.error < _LOW_CONTRAST:
+        notices.append(
+            f"The contrast at zero wait is only {contrast}: the gates or the laser's detuning are "
+            "far off, and a detuning can then pass for decay. Calibrate, and run again."
+        )
+    notices += fit_notices(fit, p_value, "drift, slow field noise or a large detuning")
+    notices += _equilibrium_notices(fit)
     fits, longest = [fit, *rivals], waits.max()
     t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
     t2 = lifetime("T2", _DEPHASING[dephasing], fits, _SPEEDS[dephasing] * longest, notices)
     detuning, limit = _detuning(fit, rivals, notices)
-    contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
-    if contrast.value + 2 * contrast.error < _LOW_CONTRAST:
-        notices.append(
-            f"The contrast at zero wait is only {contrast}. With gates this far off, a small "
-            "detuning can pass for decay. Calibrate, and run again."
-        )
-    notices += fit_notices(
-        fit, p_value, "drift, slow field noise, a large detuning or another equilibrium"
-    )
 
     population = fit.estimate("equilibrium")
     summary: dict[str, Any] = {
@@ -114,12 +115,28 @@ def _assumptions(record: Record) -> tuple[str, Parameter]:
         raise InputError(f"dephasing is {dephasing!r}. Choose collective or independent.")
     if not isinstance(population, int | float) or not 0 <= population <= 1:
         raise InputError(f"equilibrium is {population!r}. Give a population from 0 to 1.")
-    if not arguments.get("fit_equilibrium"):
-        return dephasing, Parameter.fixed(population)
-    # The counts are the same for a0 and 1 − a0, so the fit stays on the side that was given.
+    free = arguments.get("fit_equilibrium")
+    return dephasing, _free_equilibrium(population) if free else Parameter.fixed(population)
+
+
+def _free_equilibrium(population: float) -> Parameter:
+    """The counts are the same for a0 and 1 − a0, so the fit stays on the side that was given."""
     low, high = (0.0, 0.5) if population <= 0.5 else (0.5, 1.0)
     start = min(max(population, low + 0.1), high - 0.1)
-    return dephasing, Parameter(start, width=0.5, centre=start, low=low, high=high)
+    return Parameter(start, width=0.5, centre=start, low=low, high=high)
+
+
+def _equilibrium_notices(fit: Fit) -> list[str]:
+    """A wrong equilibrium spoils T1 long before the overall p-value shows it."""
+    if fit.estimate("equilibrium").error:
+        return []
+    free = fit.refit(equilibrium=_free_equilibrium(fit["equilibrium"]))
+    if free.cost > fit.cost - _WRONG_EQUILIBRIUM:
+        return []
+    return [
+        f"The counts suggest an equilibrium population of {free.estimate('equilibrium')} instead "
+        f"of {fit['equilibrium']:g}, which would change T1. Set equilibrium or fit_equilibrium."
+    ]
 
 
 def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
@@ -131,6 +148,8 @@ def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
     if not np.allclose(shares, shares.round(), atol=1e-6) or (shares.sum(axis=2) > 1.5).any():
         raise problem
     classes = np.select([shares[..., 0] > 0.5, shares[..., 1] > 0.5], [PHI_PLUS, PHI_MINUS], PSI)
+    if (classes[:, 1:-1] != PSI).any() or (classes != classes[0]).any():
+        raise problem
     counts = np.einsum("ck,ckb->cb", record.tally(), np.eye(3, dtype=int)[classes])
     used = counts.any(axis=1)
     return record.waits[used], counts[used], int(classes[0, -1])

@@ -113,12 +113,15 @@ class Fit:
         scores = (draws / probabilities).reshape(samples, -1) @ slopes.reshape(len(slopes), -1).T
         # The truth is taken to lie off the priors' centres as far as their widths say.
         pulls = rng.standard_normal(scores.shape) * (self._stiffness > 0)
-        gain = (scores - pulls * self._stiffness) @ self._covariance_root.T
-        costs = _deviance(draws, probabilities) + (pulls**2 - gain**2).sum(axis=1)
+        whitened = (scores - pulls * self._stiffness) @ self._covariance_root.T
+        steps = whitened @ self._covariance_root
+        change = whitened**2 - (self._stiffness * steps) ** 2 - 2 * scores * steps
+        costs = _deviance(draws, probabilities) + change.sum(axis=1)
         mean, variance = costs.mean(), costs.var()
         if mean < 0.5 or variance <= 0:
             return None
-        return float(chdtrc(2 * mean**2 / variance, 2 * mean * self.cost / variance))
+        observed = max(_deviance(self.counts, probabilities).item(), 0)
+        return float(chdtrc(2 * mean**2 / variance, 2 * mean * observed / variance))
 
     def _stepped(self, damping: float) -> tuple["Fit", float]:
         """A damped Fisher-scoring step within the bounds, and the gain that it promises."""

@@ -90,7 +90,7 @@ def save(record, path):
 
 
 def cvxpy_fit(design: Design, counts, **options):
-    """χ by exact maximum likelihood over Choi matrices. It shares neither Λ nor a solver with us."""
+    """χ by exact maximum likelihood over Choi matrices, without our Λ or our solver."""
     import cvxpy as cp
 
     size = 2**design.qubits

@@ -1,0 +1,88 @@
+"""Trap profiles, as people write and save them."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from sim_backend.profile import Profile, ProfileError, load_profile
+
+TEXT = '# café, 5 µs\nbase = "ideal"\nt1 = 0.05\nT2 = 4e-2\ndephasing = "Independent"\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_a_file_in_any_encoding(tmp_path, encoding, newline):
+    path = tmp_path / "trap.toml"
+    path.write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    settings = {"t1": "0.05", "t2": " 0.04", "dephasing": "independent"}
+    assert load_profile(str(path)) == load_profile("ideal", settings)
+
+
+def test_overrides_beat_the_file_and_the_file_beats_its_base(tmp_path):
+    path = tmp_path / "trap.toml"
+    path.write_text("t1 = 2\ncrosstalk = 0.03")
+    profile = load_profile(str(path), {"t1": "3"})
+    assert (profile.t1, profile.crosstalk, profile.t2) == (3, 0.03, 19.4e-3)
+
+
+@pytest.mark.parametrize("trap", ["ideal", "nominal"])
+def test_a_description_is_strict_json_and_gives_the_profile_back(trap):
+    profile = load_profile(trap)
+    assert Profile(**json.loads(json.dumps(profile.describe(), allow_nan=False))) == profile
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"rabi_scal": "1"}, "Did you mean rabi_scale"),
+        ({"zzzz": "1"}, "The keys are t1, t2"),
+        ({"t1": "19 ms"}, "t1 is '19 ms'. Write a plain number"),
+        ({"t1": "-1"}, "t1 is '-1'"),
+        ({"t1": "nan"}, "t1 is 'nan'"),
+        ({"lost_for": "nan"}, "lost_for is 'nan'"),
+        ({"laser_detuning": "inf"}, "finite"),
+        ({"crosstalk": "5"}, "less than or equal to 1"),
+        ({"dephasing": "both"}, "'collective' or 'independent'"),
+        ({"t1": "0.005"}, "cannot exceed 2 t1 = 0.01 s"),
+    ],
+)
+def test_bad_overrides(overrides, message):
+    with pytest.raises(ProfileError, match=message):
+        load_profile("nominal", overrides)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"t1 = 1,5", "not valid TOML"),
+        (b"t1 = true", "should be a number"),
+        (b"t1 = [1]", "t1 is"),
+        (b"t1 = 1\nT1 = 2", "twice"),
+        (b"[trap]\nt1 = 1", r"Remove \[trap\]"),
+        (b'base = "perfect"', "Choose"),
+        (b"\x89HDF\r\n\x1a\n\0\0", "not valid TOML"),
+        pytest.param(b"t1 = " + b"[" * 5000, "not valid TOML", id="nested"),
+        pytest.param(b"#" * 70_000, "64 KiB", id="oversized"),
+    ],
+)
+def test_bad_files(tmp_path, content, message):
+    path = tmp_path / "trap.toml"
+    path.write_bytes(content)
+    with pytest.raises(ProfileError, match=message):
+        load_profile(str(path))
+
+
+def test_a_missing_file_or_a_folder(tmp_path):
+    for path in (tmp_path, tmp_path / "nominl"):
+        with pytest.raises(ProfileError, match="Give ideal, nominal or"):
+            load_profile(str(path))
+
+
+def test_the_manual_lists_every_key_with_its_stock_values():
+    manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` \| (\S+) \| (\S*) ?\|", manual, re.MULTILINE)
+    assert [key for key, _, _ in rows] == list(Profile.model_fields)
+    assert Profile(**{key: nominal for key, nominal, _ in rows}) == load_profile("nominal")
+    assert Profile(**{key: own or other for key, other, own in rows}) == load_profile("ideal")
