@@ -26,6 +26,7 @@ def _application() -> typer.Typer:
     from iontomo.cli.check import check
     from iontomo.cli.core import core
     from iontomo.cli.paper import paper
+    from iontomo.cli.plan import plan
     from iontomo.cli.run import run
 
     application = typer.Typer(
@@ -35,6 +36,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, analyze, paper, check, core):
+    for command in (run, analyze, plan, paper, check, core):
         application.command()(command)
     return application
