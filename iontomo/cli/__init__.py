@@ -23,11 +23,13 @@ def main() -> None:
 
 def _application() -> typer.Typer:
     from iontomo.cli.analyze import analyze
+    from iontomo.cli.camera import camera
     from iontomo.cli.check import check
     from iontomo.cli.core import core
     from iontomo.cli.paper import paper
     from iontomo.cli.plan import plan
     from iontomo.cli.run import run
+    from iontomo.cli.timing import timing
 
     application = typer.Typer(
         help="Process tomography of trapped calcium ions with ARTIQ.",
@@ -36,6 +38,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, analyze, plan, paper, check, core):
+    for command in (run, analyze, plan, paper, check, core, timing):
         application.command()(command)
     return application

@@ -51,12 +51,12 @@ def timing(
     cost_scale: CostScale = 1.0,
     lanes: Lanes = 8,
     device_db: options.DeviceDB = None,
-    force: options.Force = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Report an experiment's slack, errors and dead time. Exits with 1 after a timing error."""
     settings = core_settings(trap, set_, seed, device_db, cost, cost_scale, lanes)
     if output:
-        _require_free(output, force)
+        _require_free(output, overwrite)
     if standin.register():
         raise InputError("A timing report needs ARTIQ's compiler, which this Python does not have.")
     request = Request(experiment, options.assignments(arguments), seed=seed)
@@ -72,13 +72,13 @@ def timing(
         raise RunError("The run had timing errors.")
 
 
-def _require_free(folder: Path, force: bool) -> None:
+def _require_free(folder: Path, overwrite: bool) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write into {folder}. Name a folder that you may write to.")
     for path in (folder / name for name in (REPORT, DIAGRAM, WAVEFORMS)):
-        if path.exists() and not force:
-            raise InputError(f"{path} exists. Choose another folder, or pass --force.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Choose another folder, or pass --overwrite.")
 
 
 def _traced_run(

@@ -161,7 +161,7 @@ def test_a_pmt_run_has_little_dead_time(tmp_path):
         "pulses.png",
         "light.vcd",
     }
-    assert "--force" in iontomo(tmp_path, "timing", "dcqd", "-o", "t", status=2).stderr
+    assert "--overwrite" in iontomo(tmp_path, "timing", "dcqd", "-o", "t", status=2).stderr
 
 
 def test_the_report_of_any_experiment_says_where_it_underflows(tmp_path):
