@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from iontomo.errors import RunError
+from iontomo.camera_client import CameraClient
+from iontomo.errors import BlockFault, RunError
 from iontomo.ion_watch import IonWatch
 from iontomo.run_journal import RunJournal
 from iontomo.table import MU, PulseTable
@@ -39,6 +40,7 @@ class Acquisition:
     :param interrupted: asked between blocks. True makes the kernel return, for a pause.
     :param ion_timeout: how many seconds of cooling a dark ion gets to come back.
     :param shot_overhead: the most that a trigger adds to a shot, in seconds.
+    :param camera: where the camera's counts come from, if not from the kernel.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Acquisition:
         interrupted: Callable[[], bool],
         ion_timeout: float,
         shot_overhead: float = 0.0,
+        camera: CameraClient | None = None,
     ) -> None:
         self.table = table
         self.needs_initialising = True
@@ -63,6 +66,7 @@ class Acquisition:
         self._ion_timeout = ion_timeout
         self._durations = table.durations()
         self._shot_overhead = shot_overhead
+        self._camera = camera
         self._in_flight = order[:0]
         self._delivered: tuple[list[int], list[int]] | None = None
         self._first_start_mu: int | None = None
@@ -83,13 +87,17 @@ class Acquisition:
         try:
             self.commit()
             self._journal.require_writable()
-            if self.finished or self._interrupted():
-                return []
-            self._in_flight = self._choose_block()
+            while not (self.finished or self._interrupted()):
+                self._in_flight = self._choose_block()
+                try:
+                    if self._camera:
+                        self._camera.arm(len(self._in_flight))
+                    return self._in_flight.tolist()
+                except BlockFault as fault:
+                    self.repeat_block(fault)
         except Exception as error:
             self.error = error
-            return []
-        return self._in_flight.tolist()
+        return []
 
     def deliver(self, counts: list[int], starts_mu: list[int]) -> None:
         """The kernel's asynchronous RPC, which must not fail: that would cut the kernel off."""
@@ -104,6 +112,12 @@ class Acquisition:
         rows = np.array(counts, dtype=np.int32).reshape(len(block), -1)
         seconds = float((starts[-1] - starts[0]) * MU + self._durations[block[-1]])
         self.timeline_seconds += seconds
+        try:
+            if self._camera:
+                rows[:, 1:] = self._camera.read(len(block), self.table.rois)
+        except BlockFault as fault:
+            self.repeat_block(fault)
+            return
         self._repeats = 0
         if block[0] == self.table.probe:
             self._judge_probe(rows[:, 0], seconds)
@@ -121,13 +135,15 @@ class Acquisition:
         if self._watch and self._watch.alarmed_by(rows[:, 0]):
             self._lose_ion(self._watch)
 
-    def repeat_block(self, fault: str) -> None:
+    def repeat_block(self, fault: BlockFault) -> None:
         """Forget the block in flight. It stays in the queue, and is tried again shorter."""
         self._delivered = None
-        self.faults[fault] += 1
+        self.faults[str(fault)] += 1
         self._repeats += 1
         if self._repeats > MAX_REPEATS:
-            raise RunError(f"A block failed {self._repeats} times in a row, last by {fault}.")
+            raise RunError(
+                f"A block failed {self._repeats} times in a row, last by {fault}. {fault.detail}"
+            )
         logger.warning("Repeating a block after %s.", fault)
 
     def recheck_ions(self) -> None:

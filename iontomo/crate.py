@@ -10,7 +10,8 @@ from artiq.experiment import RTIOOverflow, RTIOUnderflow
 
 from analysis.errors import InputError
 from iontomo.acquisition import Acquisition
-from iontomo.errors import RunError
+from iontomo.camera_client import CameraClient
+from iontomo.errors import BlockFault, RunError
 from iontomo.kernel import CounterTimeout, MainsTimeout, Player
 from iontomo.table import DDS, MU, TTLS
 from iontomo.timeline import DDS_CLOCK
@@ -18,13 +19,16 @@ from iontomo.timeline import DDS_CLOCK
 logger = logging.getLogger(__name__)
 
 #: Faults after which a block is worth another try.
-_TRANSIENT: dict[type[Exception], str] = {
-    RTIOUnderflow: "an RTIO underflow",
-    RTIOOverflow: "an input overflow",
-    GrabberTimeoutException: "a lost camera frame",
-    OutOfSyncException: "a broken camera frame",
-    CounterTimeout: "a missing PMT count",
-    CounterOverflow: "an overflow of the PMT counter",
+_TRANSIENT: dict[type[Exception], tuple[str, str]] = {
+    RTIOUnderflow: ("an RTIO underflow", "Raise the calibration value event_time."),
+    RTIOOverflow: ("an input overflow", "Check ttl_mains for noise, and the camera's trigger."),
+    GrabberTimeoutException: (
+        "a lost camera frame",
+        "Check that the camera is acquiring, and triggered by ttl_camera.",
+    ),
+    OutOfSyncException: ("a broken camera frame", "Check the Camera Link cable."),
+    CounterTimeout: ("a missing PMT count", "Check the channel of pmt in device_db.py."),
+    CounterOverflow: ("an overflow of the PMT counter", "Check the PMT for stray light."),
 }
 
 
@@ -39,7 +43,10 @@ class Crate:
             for entry in self._device_db.values()
         )
         self.mains = mains
-        names = ["core", "core_dma", "pmt", *DDS, *TTLS, *["camera"] * camera]
+        self.camera = None
+        if camera and (entry := self._entry("camera")).get("type") != "local" and "port" in entry:
+            self.camera = CameraClient(entry, self.simulated)
+        names = ["core", "core_dma", "pmt", *DDS, *TTLS, *["camera"] * (camera and not self.camera)]
         devices = {name: self._device(name) for name in (*names, *["ttl_mains"] * mains)}
         _check_devices(devices)
         self.core = devices["core"]
@@ -58,6 +65,8 @@ class Crate:
 
     def play(self, acquisition: Acquisition) -> None:
         """Run the kernel until the acquisition is finished or interrupted."""
+        if self.camera and acquisition.table.rois:
+            self.camera.connect()
         while True:
             acquisition.needs_initialising = not self._initialised
             try:
@@ -65,7 +74,7 @@ class Crate:
             except tuple(_TRANSIENT) as error:
                 # An underflow can leave a DDS half-way through an SPI transfer.
                 self._initialised = not isinstance(error, RTIOUnderflow)
-                acquisition.repeat_block(_TRANSIENT[type(error)])
+                acquisition.repeat_block(BlockFault(*_TRANSIENT[type(error)]))
                 continue
             except MainsTimeout:
                 raise RunError(
@@ -89,6 +98,8 @@ class Crate:
     def release(self) -> None:
         """Hand the core device to another experiment, which may leave it in any state."""
         self.core.close()
+        if self.camera:
+            self.camera.close()
         self._initialised = False
 
     def _enter(self, feed: Acquisition | None) -> None:
@@ -108,7 +119,7 @@ class Crate:
         except Exception as error:
             logger.error("Could not return the lasers to their idle state: %s", error)
 
-    def _device(self, name: str) -> Any:
+    def _entry(self, name: str) -> Any:
         entry = name
         for _ in self._device_db:
             if not isinstance(entry, str):
@@ -122,6 +133,10 @@ class Crate:
             entry = self._device_db[entry]
         if isinstance(entry, str):
             raise InputError(f"The aliases for {name!r} in device_db.py run in a circle.")
+        return entry
+
+    def _device(self, name: str) -> Any:
+        self._entry(name)
         try:
             return self._environment.get_device(name)
         except Exception as error:

@@ -235,7 +235,8 @@ class NoGrabber:
 
     @kernel
     def read(self, frame: list[int32]) -> None:
-        pass
+        """The host asks for the frames once the block is over, so wait until this one is sent."""
+        self.core.wait_until_mu(now_mu())
 
 
 class MainsTrigger:

@@ -77,6 +77,7 @@ class Session:
                 lambda: self._between_blocks(live),
                 self._experiment.ion_timeout,
                 (_MAINS_PERIOD + calibration.mains_delay) * self._crate.mains,
+                self._crate.camera if readout == "camera" else None,
             )
             ending = "The run failed"
             try:

@@ -33,6 +33,11 @@ def connect(device_db: dict[str, Any], backend: str, environ: Mapping[str, str])
         device_db["trap"] = _local("sim_backend.virtual.remote", "RemoteTrap", host=host)
         return
 
+    # A lab's own camera controller has a real camera behind it, so it is used only on request.
+    controller = camera_controller(device_db)
+    if controller and environ.get("IONTOMO_CAMERA") != "controller":
+        controller = None
+        device_db["camera"] = _local("artiq.coredevice.grabber", "Grabber", channel_base=0)
     for name, entry in list(device_db.items()):
         if isinstance(entry, dict) and entry.get("module", "").startswith("artiq.coredevice."):
             if entry["class"] in _DRIVERS:
@@ -41,13 +46,19 @@ def connect(device_db: dict[str, Any], backend: str, environ: Mapping[str, str])
             else:
                 device_db[name] = {"type": "dummy"}
     for line in (*DDS_CHANNELS, *TTL_LINES, PMT_GATE, "ttl_mains"):
-        arguments = _arguments(device_db, line)
+        arguments = _entry(device_db, line).get("arguments", {})
         arguments["line"] = line
         if line in DDS_CHANNELS:
-            _arguments(device_db, arguments.get("sw_device"))["line"] = line
+            _entry(device_db, arguments.get("sw_device")).get("arguments", {})["line"] = line
     device_db["trap"] = _local(
-        "sim_backend.drivers.trap", "SimulatedTrap", **trap_settings(environ)
+        "sim_backend.drivers.trap", "SimulatedTrap", **trap_settings(environ), camera=controller
     )
+
+
+def camera_controller(device_db: dict[str, Any]) -> dict[str, Any] | None:
+    """The entry behind the alias `camera`, if that is a controller."""
+    entry = _entry(device_db, "camera")
+    return entry if entry.get("type") == "controller" else None
 
 
 def trap_settings(environ: Mapping[str, str]) -> dict[str, Any]:
@@ -78,12 +89,12 @@ def _local(module: str, name: str, **arguments: Any) -> dict[str, Any]:
     return {"type": "local", "module": module, "class": name, "arguments": arguments}
 
 
-def _arguments(device_db: dict[str, Any], name: Any) -> dict[str, Any]:
-    """The arguments of the device behind an alias. A missing one is the sequencer's to report."""
+def _entry(device_db: dict[str, Any], name: Any) -> dict[str, Any]:
+    """The device behind an alias. A missing one is the sequencer's to report."""
     for _ in device_db:
         if isinstance(name, str):
             name = device_db.get(name)
-    return name.get("arguments", {}) if isinstance(name, dict) else {}
+    return name if isinstance(name, dict) else {}
 
 
 def _is_loopback(host: str) -> bool:

@@ -38,6 +38,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, analyze, plan, paper, check, core, timing):
+    for command in (run, analyze, plan, paper, check, camera, core, timing):
         application.command()(command)
     return application

@@ -75,7 +75,7 @@ class _Compiler:
         self._device_db.get("core", True)["arguments"].update(host="127.0.0.1", target=target)
         for name, entry in entries.items():
             if isinstance(entry, dict) and entry.get("type", "").startswith("controller"):
-                entries[name] = {"type": "dummy"}
+                entries[name] = {**entry, "type": "dummy"}
         self._compiled: dict[tuple[type, type], Any] = {}
 
     def problem(self, experiment_class: Any) -> str | None:

@@ -133,13 +133,13 @@ class Core:
             self.flush()
         if events:
             self._require_slack(offset_mu + events[0].time_mu)
-            self.trap.play(events, offset_mu)
+            self._loader.play(events, offset_mu)
             self._played_mu = offset_mu + events[-1].time_mu
 
     def flush(self) -> None:
         events, self._pending = in_time_order(self._pending), []
         if events:
-            self.trap.play(events, 0)
+            self._loader.play(events, 0)
             self._played_mu = events[-1].time_mu
 
     def _require_slack(self, time_mu: int) -> None:

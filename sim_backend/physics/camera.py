@@ -1,6 +1,7 @@
 """Frames of the simulated camera."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class Frame:
         self._background = background
         self._seed = seed
         self._image: np.ndarray | None = None
+
+    def exposure(self) -> list[Any]:
+        """The arguments that make this frame again, in another process."""
+        means = [float(mean) for mean in self._means]
+        return [int(self.time_mu), self._counts, means, float(self._background), self._seed]
 
     def roi_sum(self, x0: int, y0: int, x1: int, y1: int) -> int:
         """The counts with x0 <= x < x1 and y0 <= y < y1, as a Grabber's ROI engine sums them."""

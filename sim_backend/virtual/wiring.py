@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+from sim_backend.camera import Objective
 from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES
 from sim_backend.virtual import i2c, ttl
 from sim_backend.virtual.apparatus import Apparatus
@@ -16,6 +17,7 @@ from sim_backend.virtual.rtio import Phy, Rtio
 from sim_backend.virtual.settings import CoreError
 from sim_backend.virtual.spi import SpiMaster
 from sim_backend.virtual.urukul import FIRST_CHIP, Urukul
+from sim_backend.wiring import camera_controller
 
 #: Outputs that are cabled to inputs, by the names that ARTIQ's hardware tests use.
 _LOOPS = {"loop_out": "loop_in", "loop_clock_out": "loop_clock_in"}
@@ -185,6 +187,8 @@ class Wiring:
         if isinstance(grabber := self._device("camera"), Grabber):
             self._apparatus.frame_listeners.append(grabber.receive)
             grabber.causes = self._channel_of("ttl_camera")
+        elif controller := camera_controller(self._db):
+            self._apparatus.frame_listeners.append(Objective(controller))
         for source, sink in _LOOPS.items():
             signal = self._device(source)
             if isinstance(signal, ttl.TtlOut):
