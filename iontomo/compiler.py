@@ -20,8 +20,6 @@ MAX_CONFIGURATIONS = 2000
 MAX_EVENTS = 600_000
 #: An MS loop is never shorter than this share of `ms_time`, so that the tones stay near their mode.
 _SHORTEST_LOOP = 0.25
-#: Cooling and repumping at the end of a shot, while the CPU reads the counts.
-_TAIL_MU = 100_000
 
 
 def compile_table(protocol: Protocol, calibration: Calibration, readout: str) -> PulseTable:
@@ -97,7 +95,8 @@ class _Shot:
             timeline.mark(CAPTURE, 2**calibration.ions - 1)
             timeline.pulse(["ttl_detection", "ttl_camera"], to_mu(calibration.camera_time))
         timeline.switch(IDLE, True)
-        timeline.wait(_TAIL_MU + to_mu(calibration.camera_readout_time) * (readout == "camera"))
+        if readout == "camera":
+            timeline.wait(to_mu(calibration.camera_readout_time))
         timeline.mark(END, 0)
 
     def _play(self, gate: Operation) -> None:
