@@ -159,6 +159,7 @@ def _report(
         "timeline_seconds": sum(totals.values()) / 1e9,
         "seconds": {use: time_mu / 1e9 for use, time_mu in totals.items()},
         "dead_fraction": sum(totals[use] for use in DEAD) / max(sum(totals.values()), 1),
+        "host_seconds": trace.host_seconds,
         "complete": trace.complete,
         "costs_ns": vars(settings.costs),
         "lanes": settings.lanes,
@@ -211,6 +212,8 @@ def _lines(report: dict[str, Any]) -> list[str]:
         label = f"  {'dead ' * (use in DEAD)}{use.replace('_', ' ')}"
         rows.append((label, f"{seconds:.4f} s {seconds / total:7.2%}"))
     rows.append(("Dead time", f"{report['dead_fraction']:.2%}"))
+    host = f"{report['host_seconds']:.3f} s on this computer; a crate would wait for that as well"
+    rows.append(("Host's time in RPCs", host))
     lines = [f"{label:<22}{text}" for label, text in rows]
     if not report["complete"]:
         lines.append("The run was too long to trace whole: shots and times are of its beginning.")

@@ -156,7 +156,7 @@ class Cpu:
         return high
 
     def _new_engine(self, access: int) -> Any:
-        engine = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
+        engine: Any = unicorn.Uc(unicorn.UC_ARCH_RISCV, unicorn.UC_MODE_RISCV32)
         engine.ctl_set_tcg_buffer_size(32 << 20)
         # Separate mappings, because unicorn copies a mapping when it protects a part of it.
         guard = self._kernel.stack_guard

@@ -117,7 +117,7 @@ class Exceptions:
             fields = self._cpu.memory.unpack(_LAYOUT.format, exception.address)
             channel = describe_channel(fields[9] & 0xFFFFFFFF).encode()
             out += struct.pack("<I", fields[0])
-            out += self._string(*fields[7:9], channel)
+            out += self._string(fields[7], fields[8], channel)
             out += struct.pack("<qqq", *fields[9:])
             out += self._string(*fields[1:3]) + struct.pack("<II", *fields[3:5])
             out += self._string(*fields[5:7])

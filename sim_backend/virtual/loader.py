@@ -26,13 +26,16 @@ class LoadError(Exception):
 class Kernel:
     """A shared library from ARTIQ's compiler, ready to be copied to LOAD_ADDRESS."""
 
+    elf: Any
+
     def __init__(self, library: bytes, firmware: Mapping[str, int]) -> None:
         """`firmware` has the address of each symbol that kernels may import."""
         try:
-            self.elf: Any = ELFFile(io.BytesIO(library))
+            self.elf = ELFFile(io.BytesIO(library))
             self._check_target()
             self.image = self._segments()
-            symbols = list(self.elf.get_section_by_name(".dynsym").iter_symbols())
+            table: Any = self.elf.get_section_by_name(".dynsym")
+            symbols = list(table.iter_symbols())
             self.exports = {
                 symbol.name: LOAD_ADDRESS + symbol["st_value"]
                 for symbol in symbols

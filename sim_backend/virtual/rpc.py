@@ -24,7 +24,7 @@ class Tag(NamedTuple):
     size: int
     alignment: int
     parts: tuple["Tag", ...] = ()
-    count: int = 0  #: of a tuple's elements, or an array's dimensions
+    length: int = 0  #: how many elements a tuple has, or dimensions an array
 
     def offsets(self) -> list[int]:
         """Of the parts of a tuple or range."""
@@ -99,7 +99,7 @@ def _send(memory: Memory, tag: Tag, address: int, out: bytearray) -> None:
         _send(memory, tag.parts[0], address + 8, out)
     elif code in "tr":
         if code == "t":
-            out.append(tag.count)
+            out.append(tag.length)
         for part, offset in zip(tag.parts, tag.offsets(), strict=True):
             _send(memory, part, address + offset, out)
     elif code == "l":
@@ -107,8 +107,8 @@ def _send(memory: Memory, tag: Tag, address: int, out: bytearray) -> None:
         out += struct.pack("<I", length)
         _send_elements(memory, tag.parts[0], elements, length, out)
     elif code == "a":
-        elements, *shape = memory.unpack(f"<{1 + tag.count}I", address)
-        out += struct.pack(f"<B{tag.count}I", tag.count, *shape)
+        elements, *shape = memory.unpack(f"<{1 + tag.length}I", address)
+        out += struct.pack(f"<B{tag.length}I", tag.length, *shape)
         _send_elements(memory, tag.parts[0], elements, math.prod(shape), out)
 
 
@@ -154,11 +154,11 @@ def _receive(memory: Memory, link: Link, tag: Tag, address: int) -> Receiver:
         memory.pack("<II", header, header + 8, length)
         yield from _receive_elements(memory, link, tag.parts[0], header + 8, length)
     elif code == "a":
-        shape = [link.word() for _ in range(tag.count)]
+        shape = [link.word() for _ in range(tag.length)]
         length = math.prod(shape)
         _check_length(0, tag.parts[0], length)
         storage = (yield length * tag.parts[0].size) if length * tag.parts[0].size else 0
-        memory.pack(f"<{1 + tag.count}I", address, storage, *shape)
+        memory.pack(f"<{1 + tag.length}I", address, storage, *shape)
         yield from _receive_elements(memory, link, tag.parts[0], storage, length)
     elif code != "n":
         raise ProtocolError(f"an RPC cannot return the type {code!r}")

@@ -2,6 +2,7 @@
 
 import gc
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -59,7 +60,11 @@ class Session:
 
     def await_reply(self) -> bytes | None:
         while True:
-            match self._next_request():
+            start = time.monotonic()
+            request = self._next_request()
+            if self._crate.trace:
+                self._crate.trace.add_host_time(time.monotonic() - start)
+            match request:
                 case Request.RPC_REPLY:
                     return None
                 case Request.RPC_EXCEPTION:
@@ -67,7 +72,7 @@ class Session:
                 case Request.LOAD_KERNEL:
                     self.link.sized()
                     self._refuse("attempted to load a new kernel while a kernel was running")
-                case request:
+                case _:
                     raise ProtocolError(f"request {request} came instead of an RPC's reply")
 
     def _handle(self, request: int) -> None:

@@ -28,7 +28,7 @@ class Costs:
     firmware_call: int = 250_000  #: a request to the communications CPU
     dma_record: int = 11_000  #: for each event
     dma_start: int = 4_500
-    dma_event: int = 120
+    dma_event: int = 300
     rpc: int = 3_500_000
     async_rpc: int = 200_000
     rpc_byte: int = 1_000

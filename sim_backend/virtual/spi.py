@@ -24,21 +24,25 @@ class SpiMaster(Phy):
         self.fifo: InputFifo = InputFifo(depth=4)
         self.slave: Slave | None = None
         self._config = _OFFLINE | _END
-        #: When the last bit of the transfer in progress has gone, and its data.
+        #: When the transfer in progress is over, and its data.
         self._done_mu: int | None = None
         self._data = 0
+        self._writable_mu = 0
 
     def write(self, time_mu: int, address: int, data: int) -> None:
+        if time_mu < self._writable_mu:
+            raise Busy
         if self._done_mu is not None:
-            if time_mu < self._done_mu + COARSE_MU:
-                raise Busy
             self.settle(time_mu)
         if address & 1:
             self._config = data
-        else:
-            length, divider = (self._config >> 8 & 31) + 1, (self._config >> 16 & 255) + 2
-            self._done_mu = (time_mu & -COARSE_MU) + (length + 1) * divider * COARSE_MU
-            self._data = data
+            return
+        config, self._data = self._config, data
+        length, divider = (config >> 8 & 31) + 1, (config >> 16 & 255) + 2
+        # Releasing the chip select takes one more SPI clock, and going idle one more cycle.
+        ends = bool(config & _END)
+        self._done_mu = (time_mu & -COARSE_MU) + (length + ends) * divider * COARSE_MU
+        self._writable_mu = self._done_mu + ends * COARSE_MU
 
     def settle(self, time_mu: int) -> None:
         done_mu, config = self._done_mu, self._config

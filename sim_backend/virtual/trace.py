@@ -45,6 +45,8 @@ class Trace:
     kernels: int = 0
     rtio_events: int = 0
     end_mu: int = 0
+    #: How long kernels waited for the host to answer RPCs, by this computer's clock.
+    host_seconds: float = 0.0
     complete: bool = True
 
     @classmethod
@@ -63,6 +65,9 @@ class Tracer:
 
     def add_kernel(self) -> None:
         self._trace.kernels += 1
+
+    def add_host_time(self, seconds: float) -> None:
+        self._trace.host_seconds += seconds
 
     def add_light(self, events: Sequence[Event]) -> None:
         self._trace.complete &= len(self._trace.light) + len(events) <= MAX_EVENTS

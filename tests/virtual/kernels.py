@@ -82,11 +82,11 @@ class Kernels(EnvExperiment):
         open_the_shutter()
 
     @kernel
-    def recursion(self):
+    def recursion(self) -> np.int32:
         return self.deeper(0)
 
     @kernel
-    def deeper(self, depth):
+    def deeper(self, depth: np.int32) -> np.int32:
         padding = [depth] * 200
         return self.deeper(depth + 1) + padding[depth % 200]
 

@@ -207,6 +207,15 @@ def test_an_event_during_a_transfer_is_a_busy_error_and_is_lost(urukul):
     assert urukul.rtio.take_error_flags() == 2
 
 
+@pytest.mark.parametrize(("cycles", "flags"), [(16 * 2 - 1, 2), (16 * 2, 0)])
+def test_a_transfer_that_keeps_its_chip_select_can_be_followed_at_once(urukul, cycles, flags):
+    urukul.write(SPI, CS_HIGH | 15 << 8 | 2 << 24, address=1)
+    urukul.write(SPI, 0, then=8 * cycles)
+    urukul.write(SPI, 0)
+    urukul.seen()
+    assert urukul.rtio.take_error_flags() == flags
+
+
 def test_the_spi_input_fifo_is_short(urukul):
     urukul.write(SPI, END | INPUT | CS_HIGH | 7 << 8 | 2 << 24, address=1)
     for _ in range(6):
