@@ -4,14 +4,18 @@ The waits are never evenly spaced, and a few are very short, so that a detuning 
 shows as what it is and not as its alias. docs/relaxation.md gives the precision that they reach.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from analysis.errors import InputError
 from analysis.process import MAX_WAIT
 
-DCRT_POINTS = 120
+DCRT_POINTS = 180
 RAMSEY_POINTS = 16
 DECAY_POINTS = 12
 SCAN_POINTS = 14
+_FEWEST_WAITS = 3
 
 #: (shortest wait, longest wait, share of the points)
 Span = tuple[float, float, float]
@@ -20,16 +24,20 @@ Span = tuple[float, float, float]
 def dcrt_waits(t1: float, t2: float, points: int = DCRT_POINTS) -> np.ndarray:
     """Most waits follow the Bell state's coherence: they are quick, and must also fix a detuning.
 
-    The flipped population peaks at T1 ln 2, where it says nothing about T1, so the other waits
-    favour both flanks.
+    A small detuning and a short T2 look alike. They differ most at 0.4 and at 2.8 coherence times,
+    so the waits gather there. The flipped population peaks at T1 ln 2, where it says nothing about
+    T1. Its rising flank is quick and fixes T1 at any equilibrium; the falling one checks that.
     """
     coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
     spans = [
-        (coherence / 300, coherence / 5, 0.09),
-        (coherence / 5, 8 * coherence, 0.73),
-        (min(8 * coherence, t1 / 20), t1 / 3, 0.09),
-        (t1 / 3, 1.5 * t1, 0.03),
-        (1.5 * t1, 3 * t1, 0.06),
+        (coherence / 300, coherence / 6, 0.12),
+        (coherence / 6, 0.8 * coherence, 0.37),
+        (0.8 * coherence, 2 * coherence, 0.05),
+        (2 * coherence, 6 * coherence, 0.18),
+        (min(6 * coherence, t1 / 30), t1 / 10, 0.02),
+        (t1 / 10, t1 / 3, 0.21),
+        (t1 / 3, 1.5 * t1, 0.015),
+        (1.5 * t1, 3 * t1, 0.035),
     ]
     return _place(spans, points)
 
@@ -47,6 +55,16 @@ def scan_waits(t2: float, points: int = SCAN_POINTS) -> np.ndarray:
     return _place([(t2 / 1000, t2 / 8, 0.3), (t2 / 8, 2.5 * t2, 0.7)], points)
 
 
+def fittable(waits: Sequence[float]) -> Sequence[float]:
+    """The waits, unless they are too few for a fit. It is better to hear that before the run."""
+    if len(waits) < _FEWEST_WAITS:
+        raise InputError(
+            f"A fit needs at least {_FEWEST_WAITS} waits, not {len(waits)}. List more, or leave "
+            "waits empty to have them placed from the guesses."
+        )
+    return waits
+
+
 def _place(spans: list[Span], points: int) -> np.ndarray:
     """Zero, then waits that are evenly spaced in log t within each span. Spans may overlap."""
     ends = np.log([span[:2] for span in spans])
@@ -55,4 +73,4 @@ def _place(spans: list[Span], points: int) -> np.ndarray:
     passed = np.clip((knots[:, None] - ends[:, 0]) / (ends[:, 1] - ends[:, 0]), 0, 1)
     shares = passed @ [span[2] for span in spans]
     waits = np.exp(np.interp(np.linspace(0, shares[-1], points - 1), shares, knots))
-    return np.append(0.0, np.round(waits, 8))
+    return np.union1d(0.0, np.round(waits, 8))

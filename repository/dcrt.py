@@ -32,4 +32,4 @@ class DCRT(Sequencer, EnvExperiment):
 
     def protocol(self) -> protocols.Protocol:
         times = arguments.waits(self, waits.dcrt_waits, self.t1_guess, self.t2_guess)
-        return protocols.dcrt(times, self.measurement)
+        return protocols.dcrt(waits.fittable(times), self.measurement)

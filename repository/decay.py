@@ -12,4 +12,5 @@ class Decay(Sequencer, EnvExperiment):
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.decay(arguments.waits(self, waits.decay_waits, self.t1_guess))
+        times = arguments.waits(self, waits.decay_waits, self.t1_guess)
+        return protocols.decay(waits.fittable(times))

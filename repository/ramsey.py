@@ -12,4 +12,5 @@ class Ramsey(Sequencer, EnvExperiment):
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.ramsey(arguments.waits(self, waits.ramsey_waits, self.t2_guess))
+        times = arguments.waits(self, waits.ramsey_waits, self.t2_guess)
+        return protocols.ramsey(waits.fittable(times))

@@ -12,4 +12,5 @@ class WaitScan(Sequencer, EnvExperiment):
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.wait_scan(arguments.waits(self, waits.scan_waits, self.t2_guess))
+        times = arguments.waits(self, waits.scan_waits, self.t2_guess)
+        return protocols.wait_scan(waits.fittable(times))

@@ -1,6 +1,7 @@
 """Scans of a wait: DCRT, its two cross-checks, and χ against time."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from math import pi
 
 from analysis.errors import InputError
@@ -8,6 +9,8 @@ from analysis.process import MAX_WAIT
 from iontomo.gates import U, Wait
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.protocols.tomography import Setting, bell_measurement, dcqd_input, sqpt_settings
+
+_MOST_WAITS = 500
 
 
 def dcrt(waits: Iterable[float], measurement: str = "bell") -> Protocol:
@@ -33,12 +36,28 @@ def wait_scan(waits: Iterable[float]) -> Protocol:
 
 
 def _scan(kind: str, ions: int, waits: Iterable[float], settings: Sequence[Setting]) -> Protocol:
-    times = sorted({float(wait) for wait in waits})
-    if not times or not all(0 <= wait <= MAX_WAIT for wait in times):
-        raise InputError(f"A scan needs at least one wait, each between 0 and {MAX_WAIT:g} s.")
+    times = _checked(waits)
     configurations = tuple(
         Configuration(f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait)
         for wait in times
         for label, prepare, measure in settings
     )
     return Protocol(kind, ions, configurations, process="wait")
+
+
+def _checked(waits: Iterable[float]) -> list[float]:
+    times = sorted(float(wait) + 0.0 for wait in waits)
+    if not 0 < len(times) <= _MOST_WAITS:
+        raise InputError(f"A scan takes 1 to {_MOST_WAITS} waits, not {len(times)}.")
+    for wait in times:
+        if not 0 <= wait <= MAX_WAIT:
+            raise InputError(
+                f"A wait is {wait:g}, but each must lie between 0 and {MAX_WAIT:g}. Give seconds."
+            )
+    for wait, following in pairwise(times):
+        if wait == following:
+            raise InputError(
+                f"The wait {wait:g} s is listed twice. List each once, with a decimal point and "
+                "not a comma, and raise shots for more statistics."
+            )
+    return times
