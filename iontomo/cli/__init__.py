@@ -26,6 +26,7 @@ def _application() -> typer.Typer:
     from iontomo.cli.camera import camera
     from iontomo.cli.check import check
     from iontomo.cli.core import core
+    from iontomo.cli.init import init
     from iontomo.cli.paper import paper
     from iontomo.cli.plan import plan
     from iontomo.cli.run import run
@@ -38,6 +39,6 @@ def _application() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for command in (run, analyze, plan, paper, check, camera, core, timing):
+    for command in (run, analyze, plan, paper, init, check, camera, core, timing):
         application.command()(command)
     return application
