@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from analysis.calibration.result import CalibrationResult
+from analysis.calibration.run import CalibrationRun
 from analysis.counts import Counts
 from analysis.errors import InputError
 from analysis.files import read
@@ -44,7 +46,13 @@ def analyze(
     """
     _check_resampling(bootstrap, seed)
     data = _open(source, thresholds)
+    if isinstance(data, CalibrationRun):
+        if any(option is not None for option in (target, thresholds, reference, confusion)):
+            raise InputError("A calibration takes no target, thresholds, reference or confusion.")
+        return CalibrationResult(data)
     baseline = None if reference is None else _open(reference, thresholds)
+    if isinstance(baseline, CalibrationRun):
+        raise InputError("The reference cannot be a calibration. Give an identity or a Ramsey run.")
     # The matrices are too small for threads, which only spin against each other.
     with threadpool_limits(1):
         if isinstance(data, Counts) or data.kind == "tomography":
@@ -73,11 +81,15 @@ def _check_resampling(bootstrap: int | None, seed: int) -> None:
         raise InputError(f"The seed must be a whole number from 0 up, not {seed!r}.")
 
 
-def _open(source: Source, thresholds: ArrayLike | None) -> Record | Counts:
+def _open(source: Source, thresholds: ArrayLike | None) -> Record | Counts | CalibrationRun:
     """The data. A record gets the new thresholds, and its notices are brought up to date."""
     if not isinstance(source, str | PathLike | Record | Counts):
         raise InputError(f"Give a path, a Record or Counts, not the type {type(source).__name__}.")
     data = source if isinstance(source, Record | Counts) else read(source)
+    if isinstance(data, CalibrationRun):
+        return data
+    if isinstance(data, Record) and data.kind == "calibration":  # the journal of one scan
+        return CalibrationRun((), (data,))
     if isinstance(data, Counts):
         if thresholds is not None:
             raise InputError("A counts table holds no photon counts. Leave the thresholds out.")

@@ -1,12 +1,14 @@
 """Reading a stored run: HDF5 from ARTIQ or `iontomo run`, a journal, or a counts table."""
 
 import math
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from analysis.calibration.run import CONTENTS, CalibrationRun, holds
 from analysis.counts import Counts
 from analysis.errors import InputError
 from analysis.journal import is_journal, read_journal
@@ -23,12 +25,14 @@ _MAX_BYTES_PER_SHOT = 32
 def load(path: str | PathLike[str]) -> Record:
     """The run in a result file or a journal."""
     data = read(path)
+    if isinstance(data, CalibrationRun):
+        raise InputError(f"{path} is a calibration, which holds many scans. Pass it to analyze().")
     if not isinstance(data, Record):
         raise InputError(f"{path} is a counts table, which holds no run. Pass it to analyze().")
     return data
 
 
-def read(path: str | PathLike[str]) -> Record | Counts:
+def read(path: str | PathLike[str]) -> Record | Counts | CalibrationRun:
     """Whatever the file holds. Its content decides, not its name."""
     path = Path(path)
     try:
@@ -46,12 +50,13 @@ def read(path: str | PathLike[str]) -> Record | Counts:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def _read_hdf5(path: Path) -> Record:
+def _read_hdf5(path: Path) -> Record | CalibrationRun:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 30} GiB for a result.")
     try:
         with h5py.File(path, "r") as file:
-            return Record.from_datasets(lambda name: _dataset(file, name))
+            get = partial(_dataset, file)
+            return (CalibrationRun if holds(get, CONTENTS) else Record).from_datasets(get)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except BlockingIOError:

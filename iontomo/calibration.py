@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import pairwise
@@ -14,6 +15,14 @@ from analysis.errors import InputError
 MAX_IONS = 4
 _ZEEMAN = 1.39962449e6 * 4.2  # μB/h times the field of 4.2 G
 _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
+
+
+class ImpossibleValue(InputError):
+    """The calibration value `name` cannot be what it is."""
+
+    def __init__(self, name: str, problem: str) -> None:
+        super().__init__(f"The calibration value {name} {problem}.")
+        self.name = name
 
 
 @dataclass(frozen=True)
@@ -156,13 +165,13 @@ class Calibration:
         for name in ENTRIES:
             object.__setattr__(self, name, self._checked(name))
         if any(low >= high for low, high in pairwise(self.pmt_thresholds)):
-            raise InputError(f"The pmt_thresholds {self.pmt_thresholds} must rise.")
+            raise ImpossibleValue("pmt_thresholds", f"is {self.pmt_thresholds}, but must rise")
         corners = np.reshape(self.rois, (-1, 2, 2))
         if (corners[:, 0] >= corners[:, 1]).any():
-            raise InputError(f"Each of the rois {self.rois} needs x0 < x1 and y0 < y1.")
+            raise ImpossibleValue("rois", f"is {self.rois}, but each needs x0 < x1 and y0 < y1")
         for readout in ("pmt", "camera"):
             if not np.allclose(self.confusion(readout).sum(axis=0), 1, atol=1e-6):
-                raise InputError(f"Each column of {readout}_confusion must add up to 1.")
+                raise ImpossibleValue(f"{readout}_confusion", "needs columns that add up to 1")
 
     @classmethod
     def for_ions(cls, ions: int, values: Mapping[str, Any] | None = None) -> "Calibration":
@@ -193,22 +202,20 @@ class Calibration:
         try:
             listed = given.split(",") if isinstance(given, str) else given
             values = np.array(listed, dtype=float).ravel().tolist()
-        except (TypeError, ValueError):
-            raise InputError(f"The calibration value {name} is {given!r}, not a number.") from None
+        except (TypeError, ValueError, OverflowError):
+            raise ImpossibleValue(name, f"is {reprlib.repr(given)}, not a number") from None
         outcomes = {"pmt_confusion": self.ions + 1, "camera_confusion": 2**self.ions}
         size = outcomes[name] ** 2 if name in outcomes and values else np.size(default)
         if len(values) != size:
-            raise InputError(
-                f"The calibration value {name} needs {size} number{'s' * (size != 1)} for "
-                f"{self.ions} ion{'s' * (self.ions != 1)}, and has {len(values)}."
+            raise ImpossibleValue(
+                name,
+                f"needs {size} number{'s' * (size != 1)} for "
+                f"{self.ions} ion{'s' * (self.ions != 1)}, and has {len(values)}",
             )
         for value in values:
             if not entry.low <= value <= entry.high:
-                raise InputError(
-                    f"The calibration value {name} is {value:g}, but must lie between "
-                    f"{entry.low:g} and {f'{entry.high:g} {entry.unit}'.strip()}. Correct or "
-                    f"delete its dataset."
-                )
+                limits = f"{entry.low:g} and {entry.high:g} {entry.unit}".strip()
+                raise ImpossibleValue(name, f"is {value:g}, but must lie between {limits}")
         return tuple(values) if isinstance(default, tuple) else values[0]
 
 

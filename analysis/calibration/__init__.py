@@ -1,0 +1,1 @@
+"""Calibration scans: their fits, the verdict on each, and the file that holds a whole run."""

@@ -1,0 +1,156 @@
+"""Thresholds from unlabelled photon counts, and the confusion matrix from prepared states.
+
+Counts are clustered by their square roots, in which Poisson noise has the width 1/2 at any mean.
+The widths are measured, so a camera's offset and excess noise do no harm.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.calibration.scan import Fit, Scan, Value
+from analysis.record import Record
+
+#: A threshold must lie this many widths from the peaks on either side: 7% of errors at worst.
+MIN_SEPARATION = 1.5
+MIN_SHARE, MIN_SHOTS = 0.02, 10
+#: The share of shots that must read as what was prepared.
+MIN_CORRECT = 0.8
+_POISSON_WIDTH = 0.5
+#: So many shots of cooling fluorescence are averaged to see whether an ion went dark.
+_STRETCH = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Peaks:
+    sizes: np.ndarray
+    means: np.ndarray  #: in counts
+    centres: np.ndarray  #: this and the rest in square roots of counts
+    widths: np.ndarray
+
+    @property
+    def separations(self) -> np.ndarray:
+        return np.diff(self.centres) / (self.widths[1:] + self.widths[:-1])
+
+    @property
+    def cuts(self) -> np.ndarray:
+        return self.centres[:-1] + self.separations * self.widths[:-1]
+
+    def density(self, counts: np.ndarray) -> np.ndarray:
+        """Shots for each unit of counts."""
+        roots = np.sqrt(np.maximum(counts, 0.25))[:, None]
+        normal = np.exp(-0.5 * ((roots - self.centres) / self.widths) ** 2) / self.widths
+        return (normal / (2 * roots)) @ self.sizes / math.sqrt(math.tau)
+
+
+def fit_thresholds(scan: Scan, record: Record) -> Fit:
+    """Configuration 0 leaves every ion bright, and the others shelve some.
+
+    The scan's `scale` is how long the PMT counts during cooling.
+    """
+    counts = record.counts[record.valid]
+    untouched = record.configuration[record.valid] == 0
+    if untouched.sum() < MIN_SHOTS:
+        return Fit(f"There are fewer than {MIN_SHOTS} shots a point.")
+    pmt = record.readout == "pmt"
+    problem, channels = None, []
+    for channel, own in enumerate(counts.T):
+        peaks = _cluster(own, own[untouched].mean(), record.ions + 1 if pmt else 2)
+        channels.append(peaks)
+        where = "The PMT" if pmt else f"The region of ion {channel}"
+        problem = problem or _peak_problem(peaks, own[untouched], where, pmt)
+    thresholds = np.floor(np.concatenate([peaks.cuts for peaks in channels]) ** 2)
+    values: dict[str, Value] = {scan.name: tuple(thresholds.tolist())}
+    if pmt and not problem:
+        cooling = record.cooling_counts[record.valid]
+        # The trap cannot be emptied, so the background is taken to have the same share of the
+        # light as in detection.
+        background = cooling.mean() * channels[0].means[0] / channels[0].means[-1]
+        one_ion = (cooling.mean() - background) / record.ions
+        values["cooling_rate"] = float(one_ion / scan.scale)
+        values["cooling_background"] = float(background / scan.scale)
+        problem = _cooling_problem(cooling, one_ion)
+
+    width = max(1, math.ceil(np.ptp(counts) / 80))
+    edges = np.arange(int(counts.min()), int(counts.max()) + width + 1, width) - 0.5
+    shots = np.histogram(counts, edges)[0].astype(float)
+    return Fit(
+        problem,
+        values,
+        x=edges[:-1] + width / 2,
+        y=shots,
+        y_error=np.sqrt(shots),
+        curve=lambda x: width * np.sum([peaks.density(x) for peaks in channels], axis=0),
+    )
+
+
+def fit_confusion(scan: Scan, record: Record) -> Fit:
+    """Configuration k prepares the outcome k."""
+    tally = record.tally()
+    shots = tally.sum(axis=1)
+    if shots.min() < MIN_SHOTS:
+        return Fit(f"There are fewer than {MIN_SHOTS} shots a state.")
+    confusion = tally.T / shots
+    wrong = 1 - confusion.diagonal()
+    worst, problem = wrong.argmax(), None
+    if wrong[worst] > 1 - MIN_CORRECT:
+        problem = (
+            f"The state {record.labels[worst]} reads as itself in {1 - wrong[worst]:.0%} of its "
+            f"shots, and {MIN_CORRECT:.0%} is needed."
+        )
+    return Fit(
+        problem,
+        {scan.name: tuple(confusion.ravel().tolist())},
+        x=np.array(scan.x),
+        y=wrong,
+        y_error=np.sqrt((wrong * (1 - wrong) + 1 / shots) / shots),
+        curve=lambda x: np.full(len(x), wrong.mean()),
+    )
+
+
+def _cluster(counts: np.ndarray, brightest: float, number: int) -> _Peaks:
+    """Lloyd's algorithm, from peaks that are evenly spaced up to the count of all ions bright."""
+    roots = np.sqrt(counts)
+    darkest = np.quantile(counts, MIN_SHARE / 2)
+    means = np.linspace(darkest, max(brightest, darkest + 1), number)
+    peaks = _Peaks(np.zeros(number), means, np.sqrt(means), np.full(number, _POISSON_WIDTH))
+    for _ in range(10):
+        peak = np.searchsorted((peaks.centres[1:] + peaks.centres[:-1]) / 2, roots)
+        sizes = np.bincount(peak, minlength=number)
+        means, centres = (
+            np.where(sizes, np.bincount(peak, weights, number) / np.maximum(sizes, 1), otherwise)
+            for weights, otherwise in ((counts, peaks.means), (roots, peaks.centres))
+        )
+        widths = np.sqrt(np.maximum(means - centres**2, _POISSON_WIDTH**2))
+        peaks = _Peaks(sizes, means, centres, widths)
+    return peaks
+
+
+def _peak_problem(peaks: _Peaks, untouched: np.ndarray, where: str, pmt: bool) -> str | None:
+    wanted = f"{len(peaks.sizes)} peaks"
+    filled = peaks.sizes >= max(MIN_SHOTS, MIN_SHARE * peaks.sizes.sum())
+    if not filled.all():
+        return f"{where} shows only {filled.sum()} of {wanted} in its counts."
+    if peaks.separations.min() < MIN_SEPARATION:
+        return (
+            f"{where} does not resolve {wanted} between {peaks.means[0]:.1f} and "
+            f"{peaks.means[-1]:.1f} counts."
+        )
+    if np.mean(np.sqrt(untouched) > peaks.cuts[-1]) < MIN_CORRECT:
+        return f"{where} often reads dark without any pulse."
+    steps = np.diff(peaks.means)
+    bright_width = max(np.sqrt(untouched).std(), _POISSON_WIDTH)
+    if pmt and (np.ptp(steps) > 0.35 * steps.mean() or peaks.widths.max() > 2 * bright_width):
+        return f"{where} shows more than {wanted}, as it would with more ions."
+    return None
+
+
+def _cooling_problem(cooling: np.ndarray, one_ion: float) -> str | None:
+    if not one_ion > 1:
+        return "An ion gives less than one count during Doppler cooling."
+    stretches = np.convolve(cooling, np.full(_STRETCH, 1 / _STRETCH), "valid")
+    noise = np.diff(cooling).std() / math.sqrt(2 * _STRETCH)
+    if np.abs(stretches - np.median(cooling)).max() > max(0.7 * one_ion, 6 * noise):
+        return "The fluorescence during cooling jumped, as when an ion goes dark."
+    return None

@@ -1,0 +1,167 @@
+"""A calibration as a table of steps and a plot of every scan, fitted again from its shots."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis.calibration.run import CalibrationRun, Outcome, fit_scan
+from analysis.calibration.scan import ARGUMENT, Fit, Scan, Value, display_unit, quantity
+from analysis.page import Section, Table
+from analysis.record import Record
+from analysis.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COLUMNS = 4
+_Panel = tuple[Scan, Fit, Record]
+
+
+class CalibrationResult(Result):
+    def __init__(self, run: CalibrationRun) -> None:
+        self.outcomes = run.outcomes
+        scans = [(Scan.of(record), record) for record in run.records]
+        self._panels = [(scan, fit_scan(scan, record), record) for scan, record in scans]
+        self.title, self.record = "Calibration", None
+        if run.records:
+            first = run.records[0]
+            arguments = {k: v for k, v in first.settings["arguments"].items() if k != ARGUMENT}
+            settings = {**first.settings, "arguments": arguments}
+            self.record = replace(first, settings=settings, process="calibration")
+            self.title += f" of {first.ions} ion{'s' * (first.ions > 1)}"
+        reasons = [f"{o.step} was {o.status}. {o.reason}" for o in run.outcomes if o.reason]
+        noted = [str(notice) for record in run.records for notice in _notices(record)]
+        self.notices = tuple(dict.fromkeys((*run.notices, *noted, *reasons)))
+
+    @property
+    def ok(self) -> bool:
+        """Whether every step that was asked for ended with a good fit."""
+        return bool(self.outcomes) and all(outcome.good for outcome in self.outcomes)
+
+    def summary(self) -> dict[str, Any]:
+        values = {name: value for o in self.outcomes for name, value in o.values.items()}
+        errors = {name: self._errors(name) for name in values if self._errors(name)}
+        return {
+            "ok": self.ok,
+            "ions": self.record and self.record.ions,
+            "steps": {o.step: {"status": o.status, "reason": o.reason} for o in self.outcomes},
+            "values": values,
+            "errors": {k: e if isinstance(values[k], tuple) else e[0] for k, e in errors.items()},
+            "previous": {k: value for o in self.outcomes for k, value in o.previous.items()},
+            "scans": [
+                {"title": scan.title, "value": fit.values.get(scan.name), "error": fit.error}
+                | {"step": scan.name, "problem": fit.problem}
+                for scan, fit, _ in self._panels
+            ],
+            "shots": self._shots(),
+        }
+
+    def rows(self) -> list[tuple[str, str]]:
+        statuses = Counter(outcome.status for outcome in self.outcomes)
+        steps = ", ".join(f"{number} {status}" for status, number in statuses.items())
+        rows = [("Steps", steps)] if steps else self._scan_rows()
+        return [*rows, ("Shots", f"{self._shots()} in {len(self._panels)} scans")]
+
+    def tables(self) -> list[Table]:
+        rows = [row for outcome in self.outcomes for row in self._value_rows(outcome)]
+        return [Table(rows, ("Value", "Before", "Measured", "Status"), "Values")] if rows else []
+
+    def details(self) -> list[Section]:
+        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "Fit"))])]
+
+    def figure(self) -> "Figure":
+        """The last scan of each value, which is the one that decided it."""
+        last = {(panel[0].name, panel[0].ion): panel for panel in self._panels}
+        return self._drawn(list(last.values()))
+
+    def figures(self) -> dict[str, "Figure"]:
+        steps = groupby(self._panels, key=lambda panel: panel[0].name)
+        return {name: self._drawn(list(panels)) for name, panels in steps}
+
+    def _drawn(self, panels: list[_Panel]) -> "Figure":
+        rows = max(math.ceil(len(panels) / _COLUMNS), 1)
+        columns = math.ceil(len(panels) / rows)
+        figure = self.new_figure(3.1 * max(columns, 3), 2.5 * rows + 0.3)
+        for index, panel in enumerate(panels):
+            _draw(figure.add_subplot(rows, max(columns, 3), index + 1), *panel)
+        return figure
+
+    def _shots(self) -> int:
+        return sum(int(record.valid.sum()) for *_, record in self._panels)
+
+    def _errors(self, name: str) -> tuple[float, ...]:
+        """Of the last scan of a value, for each ion if it has one for each."""
+        last = {scan.ion: fit.error for scan, fit, _ in self._panels if scan.name == name}
+        return tuple(error for error in last.values() if math.isfinite(error))
+
+    def _value_rows(self, outcome: Outcome) -> list[tuple[str, ...]]:
+        rows: list[tuple[str, ...]] = []
+        units = {scan.name: scan.unit for scan, *_ in self._panels}
+        for name in outcome.previous:
+            unit = units.get(name, "Hz" if name.startswith("cooling") else "")
+            before = _text(name, outcome.previous[name], unit)
+            after = _text(name, outcome.values.get(name, ()), unit, self._errors(name))
+            rows.append((name, before, after, outcome.status))
+        return rows
+
+    def _scan_rows(self) -> list[tuple[str, str]]:
+        return [
+            (
+                scan.title,
+                fit.problem or _text(scan.name, fit.values[scan.name], scan.unit, (fit.error,)),
+            )
+            for scan, fit, _ in self._panels
+        ]
+
+
+def _notices(record: Record) -> list[Any]:
+    stored = record.settings.get("notices", [])
+    return stored if isinstance(stored, list) else [stored]
+
+
+def _text(name: str, value: Value, unit: str, errors: tuple[float, ...] = ()) -> str:
+    values = value if isinstance(value, tuple) else (value,)
+    if not values:
+        return "none"
+    if name.endswith("confusion"):
+        return f"{1 - np.mean(values[:: math.isqrt(len(values)) + 1]):.2%} read wrong"
+    padded = (*errors, *[math.nan] * len(values))
+    return ", ".join(quantity(v, unit, error) for v, error in zip(values, padded, strict=False))
+
+
+def _draw(axes: "Axes", scan: Scan, fit: Fit, record: Record) -> None:
+    colour = "C3" if fit.problem else "C0"
+    title = scan.title + "\nrefused" * bool(fit.problem)
+    axes.set_title(title, fontsize=9, color="C3" if fit.problem else "k", parse_math=False)
+    axes.tick_params(labelsize=8)
+    if not len(fit.x):
+        axes.set(xticks=[], yticks=[])
+        return
+    origin, unit, worth, label = 0.0, "", 1.0, scan.name
+    if scan.model == "thresholds":
+        axes.fill_between(fit.x, fit.y, step="mid", color=colour, alpha=0.5, linewidth=0)
+        label, quantity_shown = "counts", "shots"
+    elif scan.model == "confusion":
+        axes.bar(fit.x, 100 * fit.y, yerr=100 * fit.y_error, color=colour, alpha=0.6, ecolor="0.4")
+        axes.set_xticks(fit.x, record.labels, rotation=90 * (len(fit.x) > 4), parse_math=False)
+        axes.set_ylim(bottom=0)
+        label, quantity_shown = "prepared", "read wrong (%)"
+    else:
+        if scan.unit == "Hz" and abs(fit.x.mean()) > 10 * np.ptp(fit.x):
+            origin = round(fit.x.mean(), -3)
+            label += f" {'+' if origin < 0 else '−'} {quantity(abs(origin), 'Hz')}"
+        unit, worth = display_unit(np.abs(fit.x - origin).max(), scan.unit)
+        smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
+        axes.errorbar((fit.x - origin) / worth, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
+        axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
+        quantity_shown = "bright" if scan.bright else "dark"
+    if scan.model != "confusion" and not fit.problem:
+        for value in np.atleast_1d(fit.values[scan.name]):
+            axes.axvline((value - origin) / worth, color="C1", linewidth=1)
+    axes.set_xlabel(label + f" ({unit})" * bool(unit), fontsize=8, parse_math=False)
+    axes.set_ylabel(quantity_shown, fontsize=8)
