@@ -128,7 +128,7 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
     _check_keys(changes, "--set")
     stock = _read(Path(__file__).with_name("profiles") / f"{base.strip().lower()}.toml")
     try:
-        return Profile(**(stock | own | changes))
+        return Profile.model_validate(stock | own | changes)
     except ValidationError as error:
         first = error.errors()[0]
         key = str(first["loc"][0])

@@ -151,10 +151,10 @@ class Internal:
         for drive in step.drives:
             lower = LINES[drive.line][1]
             ready = [populations.take(lower, axis=ion).sum() for ion in range(ions)]
-            rate = self._eta**2 * float(np.square(drive.rabi) @ ready)
-            rate *= _lorentzian(drive.detuning, math.tau * profile.cooling_linewidth)
-            cooling += rate * (drive.resonance == Resonance.RED)
-            heating += rate * (drive.resonance == Resonance.BLUE)
+            flips = self._eta**2 * float(np.square(drive.rabi) @ ready)
+            flips *= _lorentzian(drive.detuning, math.tau * profile.cooling_linewidth)
+            cooling += flips * (drive.resonance == Resonance.RED)
+            heating += flips * (drive.resonance == Resonance.BLUE)
         # dn/dt = -cooling (n - limit) + heating (n + 1). The limit includes the trap's heating.
         source = max(cooling * profile.cooled_phonons, profile.heating_rate) + heating
         exponent = min((heating - cooling) * step.duration, 10.0) or 1e-300

@@ -71,6 +71,7 @@ def _send(
     machine: Machine, service: int, tags: bytes, addresses: Sequence[int], asynchronous: bool
 ) -> None:
     request, costs = rpc.request(machine.cpu.memory, service, tags, addresses), machine.crate.costs
+    machine.crate.rtio.catch_up()  # the host may ask a camera what has happened by now
     machine.crate.rtio.clock_mu += costs.async_rpc if asynchronous else costs.rpc
     machine.crate.rtio.clock_mu += len(request) * costs.rpc_byte
     machine.host.call(request, asynchronous)
