@@ -72,3 +72,12 @@ def waits(experiment: Any, place: Callable[..., Iterable[float]], *guesses: floa
     if not 4 <= experiment.points <= _MAX_POINTS or not all(0 < g < MAX_WAIT for g in guesses):
         raise InputError(f"A scan needs 4 to {_MAX_POINTS} points, and guesses above zero.")
     return list(place(*guesses, experiment.points))
+
+
+def require_within_limits(name: str, value: float, processor: Any) -> None:
+    description = processor.describe()
+    low, high = description.get("min"), description.get("max")
+    if low is not None and not value >= low:
+        raise InputError(f"{name} is {value}, but must be at least {low}.")
+    if high is not None and not value <= high:
+        raise InputError(f"{name} is {value}, but must be at most {high}.")

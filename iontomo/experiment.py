@@ -14,6 +14,8 @@ from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, Num
 import analysis
 from analysis.errors import InputError
 from analysis.record import MAX_SHOTS, Record
+from iontomo import live
+from iontomo.arguments import require_within_limits
 from iontomo.crate import Crate
 from iontomo.protocols.protocol import Protocol, for_readout
 from iontomo.session import Session
@@ -35,6 +37,7 @@ class Sequencer(HasEnvironment):
 
     _crate: Crate
     _result: Any = None
+    _logged_notices: tuple[str, ...] = ()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._arguments: dict[str, Any] = {}
@@ -67,38 +70,55 @@ class Sequencer(HasEnvironment):
         raise NotImplementedError
 
     def prepare(self) -> None:
-        self._protocol = for_readout(self.protocol(), self.readout)
-        total = self.shots * len(self._protocol.configurations)
-        if not 0 < total <= MAX_SHOTS:
-            raise InputError(
-                f"shots is {self.shots}, which makes {total} in all. It must be at least 1, and "
-                f"make at most {MAX_SHOTS}."
-            )
+        self._protocol = self._checked_protocol()
         self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
+        live.preload(self)
 
     def run(self) -> None:
         # The calibration is read here, because a run ahead in the queue may change it after
         # this one was prepared.
         session = self._open_session(self._protocol.ions)
         notices = session.store.review()
+        self._logged_notices = (*notices, *self._protocol.notices)
         session.measure(self._protocol, session.store.load(), self.readout, self.shots, notices)
 
     def analyze(self) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""
+        # Raising would stop artiq_run from writing the shots.
         try:
             record = Record.from_datasets(lambda key: self.get_dataset(key, archive=False))
             self._result = analysis.analyze(record, **self._analysis_options)
-        except InputError as error:  # raising would stop artiq_run from writing the shots
+        except InputError as error:
             logger.warning("The shots are kept, but were not analysed. %s", error)
             return
+        except Exception:
+            logger.exception("The shots are kept, but their analysis failed.")
+            return
+        in_browser = self.get_device("scheduler").rid is None
         for key, value in self._result.summary().items():
             if _is_numeric(value):
-                self.set_dataset(RESULT_PREFIX + key, value)
-        logger.info("%s", "\n".join(f"{label}: {value}" for label, value in self._result.rows()))
+                self.set_dataset(RESULT_PREFIX + key, value, broadcast=in_browser)
+        if live.watched(self):
+            live.show_result(self, self._result)
+            _log_result(self._result, () if in_browser else self._logged_notices)
 
-    def get_argument(self, key: str, *args: Any, **kwargs: Any) -> Any:
-        value = self._arguments[key] = super().get_argument(key, *args, **kwargs)
+    def get_argument(self, key: str, processor: Any, *args: Any, **kwargs: Any) -> Any:
+        """ARTIQ holds a number to its limits only in the dashboard, so that is done here."""
+        value = self._arguments[key] = super().get_argument(key, processor, *args, **kwargs)
+        if isinstance(value, int | float):
+            require_within_limits(key, value, processor)
         return value
+
+    def _checked_protocol(self) -> Protocol:
+        """The protocol for the chosen readout. It needs no device."""
+        protocol = for_readout(self.protocol(), self.readout)
+        total = self.shots * len(protocol.configurations)
+        if not 0 < total <= MAX_SHOTS:
+            raise InputError(
+                f"shots is {self.shots}, which makes {total} in all. It must be at least 1, and "
+                f"make at most {MAX_SHOTS}."
+            )
+        return protocol
 
     def _build_common(self) -> None:
         self.setattr_argument(
@@ -128,6 +148,16 @@ class Sequencer(HasEnvironment):
 
     def _open_session(self, ions: int) -> Session:
         return Session(self, self._crate, ions, self._arguments)
+
+
+def _log_result(result: Any, logged_notices: tuple[str, ...]) -> None:
+    """A worker's prints reach the log at every logging level, and `logger.info` does not."""
+    print(result.heading)
+    for label, value in result.rows():
+        print(f"  {label}: {value}")
+    for notice in result.notices:
+        if notice not in logged_notices:
+            logger.warning("%s", notice)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -1,0 +1,3 @@
+from iontomo.applets.viewer import main
+
+main()

@@ -1,0 +1,112 @@
+"""Results as pictures: plain data that is small enough to broadcast, and that `viewer` draws.
+
+A picture is one dataset, so an applet never sees half of an update. It has a `title`, a
+`headline`, and `panels` that each hold a `matrix` or some `series`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from analysis.pauli import pauli_labels
+from analysis.record import Record
+
+Picture = dict[str, Any]
+
+_MAX_BINS = 80
+_MAX_LINE_POINTS = 400
+_HEADLINE_ROWS = ("Process fidelity", "T1", "T2")
+
+
+def blank(record: Record, headline: str) -> Picture:
+    return _picture(record, headline, [])
+
+
+def of_photons(record: Record) -> Picture:
+    """A histogram of the valid shots for each detector, with its thresholds."""
+    counts, pmt = record.counts[record.valid], record.readout == "pmt"
+    top = int(max(counts.max(initial=0), record.thresholds.max())) + 1
+    width = top // _MAX_BINS + 1
+    bins = top // width + 1
+    centres = width * np.arange(bins) + (width - 1) / 2
+    panels = []
+    for channel, column in enumerate(counts.T):
+        bars = _series("bars", centres, np.bincount(column // width, minlength=bins), width=width)
+        thresholds = record.thresholds if pmt else record.thresholds[channel, None]
+        panels.append(
+            {
+                "title": "PMT" if pmt else f"ion {channel}",
+                "axes": ["photons", "shots"],
+                "series": [bars],
+                "marks": (np.floor(thresholds) + 0.5).tolist(),
+            }
+        )
+    aside = len(record.valid) - len(counts)
+    return _picture(record, f"{aside} shots set aside" if aside else "", panels)
+
+
+def of_result(result: Any) -> Picture:
+    """χ, its diagonal, or the curves of a scan: whichever the result of a run holds."""
+    record = result.record
+    if record.kind == "tomography":
+        headline = f"Process fidelity {result.fidelity:.3f}"
+        if result.fidelity_interval:
+            headline += "  (95%: {:.3f} to {:.3f})".format(*result.fidelity_interval)
+        return _picture(record, headline, _chi_panels(result.chi, record.qubits))
+    rows = [f"{label} {value}" for label, value in result.rows() if label in _HEADLINE_ROWS]
+    panels = [_rates_panel(result)] if record.kind == "pauli" else _curve_panels(result.curves)
+    return _picture(record, ",  ".join(rows), panels)
+
+
+def _picture(record: Record, headline: str, panels: list[dict[str, Any]]) -> Picture:
+    subject = f" of {record.process}" if record.kind in ("tomography", "pauli") else ""
+    source = "simulated shots" if record.simulated else "shots"
+    title = f"{record.experiment}{subject}, {record.valid.sum()} {source}"
+    return {"title": title, "headline": headline, "panels": panels}
+
+
+def _chi_panels(chi: np.ndarray, qubits: int) -> list[dict[str, Any]]:
+    return [
+        {"title": title, "matrix": _compact(part), "ticks": pauli_labels(qubits)}
+        for title, part in (("Re χ", chi.real), ("Im χ", chi.imag))
+    ]
+
+
+def _rates_panel(result: Any) -> dict[str, Any]:
+    places = np.arange(len(result.labels))
+    series = [_series("points", places, result.target, label="target", colour=1)]
+    if result.rates is not None:
+        series.insert(0, _series("bars", places, result.rates, width=0.6))
+    return {"title": "Diagonal of χ", "ticks": result.labels, "series": series}
+
+
+def _curve_panels(curves: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The coherence, and beside it the rest: the population, or the elements of χ."""
+    measured = {key: curve for key, curve in curves.items() if len(curve.waits)}
+    others = [curve for key, curve in measured.items() if key != "coherence"]
+    groups = [[measured["coherence"]] if "coherence" in measured else [], others]
+    return [_curve_panel(group) for group in groups if group]
+
+
+def _curve_panel(curves: list[Any]) -> dict[str, Any]:
+    unit, size = ("s", 1.0) if curves[0].waits.max() >= 0.5 else ("ms", 1e-3)
+    series = []
+    for colour, curve in enumerate(curves):
+        label = curve.label if len(curves) > 1 else None
+        points = _series("points", curve.waits / size, curve.values, colour=colour, label=label)
+        series.append(points | {"error": _compact(curve.errors)})
+        if len(curve.fit_waits):
+            every = slice(None, None, len(curve.fit_waits) // _MAX_LINE_POINTS + 1)
+            x, y = curve.fit_waits[every] / size, curve.fit_values[every]
+            series.append(_series("line", x, y, colour=colour if label else 1))
+    title = curves[0].label if len(curves) == 1 else "χ against time"
+    return {"title": title, "axes": [f"wait ({unit})", ""], "series": series}
+
+
+def _series(style: str, x: np.ndarray, y: np.ndarray, **options: Any) -> dict[str, Any]:
+    return {"style": style, "x": _compact(x), "y": _compact(y), **options}
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, np.float32)

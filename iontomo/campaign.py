@@ -1,0 +1,212 @@
+"""A campaign: from lists of processes and methods to checked runs, and from those to the queue."""
+
+import json
+import logging
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from analysis.errors import InputError
+from iontomo import live
+from iontomo.calibration import Calibration
+from iontomo.cli.lab import load_experiments
+from iontomo.cli.managers import ArgumentManager
+from iontomo.compiler import compile_table
+from iontomo.experiment import Sequencer
+
+__all__ = ["plan", "submit"]
+
+logger = logging.getLogger(__name__)
+
+MAX_RUNS = 200
+MAX_CHARACTERS = 20_000
+#: The archived dataset that lists the RID and the arguments of each run.
+QUEUED = "iontomo.campaign"
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: str  #: the name of its file, without .py
+    class_name: str
+    arguments: dict[str, Any]  #: those that the campaign sets
+    ions: int | None  #: None if the experiment does not say
+
+    @property
+    def words(self) -> str:
+        """The run as `iontomo run` takes it."""
+        return shlex.join([self.experiment, *(f"{k}={v}" for k, v in self.arguments.items())])
+
+
+def plan(
+    campaign: Any,
+    folder: Path,
+    methods: str,
+    processes: str,
+    calibrate: bool,
+    shared: Mapping[str, Any],
+) -> list[Run]:
+    """The runs in their order. Raises `InputError` at the first one that could not be played.
+
+    :param folder: holds the experiment files that `methods` names.
+    :param shared: arguments for each run that takes them and has no value of its own.
+    """
+    checker = _Checker(campaign, folder, shared)
+    entries = [_parse_method(entry) for entry in _split("methods", methods)]
+    if not entries:
+        raise InputError("methods is empty. List experiments, such as dcqd, gm shots=2000, dcrt.")
+    listed = _split("processes", processes)
+    wanted: list[list[tuple[str, dict[str, str]]]] = []
+    for name, given in entries:
+        if "process" in given or not checker.takes(name, "process"):
+            wanted.append([(name, given)])
+        elif listed:
+            wanted.append([(name, {"process": process, **given}) for process in listed])
+        else:
+            raise InputError(f"processes is empty, and {name} needs one, such as identity.")
+    if (total := sum(map(len, wanted))) > MAX_RUNS:
+        raise InputError(f"The campaign has {total} runs, and the limit is {MAX_RUNS}. Split it.")
+
+    runs, calibrated = [], set()
+    for group in wanted:
+        for run in sorted((checker.check(*entry) for entry in group), key=lambda r: r.ions or 0):
+            if calibrate and run.ions and run.ions not in calibrated:
+                calibrated.add(run.ions)
+                runs.append(checker.check("calibrate", {"ions": str(run.ions)}))
+            runs.append(run)
+    return runs
+
+
+def submit(campaign: Any, runs: list[Run]) -> None:
+    """Queue the runs behind the campaign, in its pipeline and with its priority."""
+    strings = [ions for ions, _ in groupby(run.ions for run in runs if run.ions)]
+    if len(strings) > 1 and "trap" not in campaign.get_device_db():
+        logger.warning(
+            "The runs need %s ions, and nothing waits for the trap to be reloaded. List your "
+            "own loading experiment among the methods, or submit a campaign for each string.",
+            ", then ".join(map(str, strings)),
+        )
+    if not live.watched(campaign):
+        logger.warning("Only a master can queue a campaign, so nothing was run. Its runs are:")
+        print("\n".join(f"iontomo run {run.words}" for run in runs))
+        return
+    scheduler, queued = campaign.get_device("scheduler"), []
+    for run in runs:
+        expid = {
+            **scheduler.expid,
+            "file": re.sub(r"[^/\\]+$", "", scheduler.expid["file"]) + f"{run.experiment}.py",
+            "class_name": run.class_name,
+            "arguments": run.arguments,
+        }
+        rid = scheduler.submit(expid=expid)
+        print(f"Queued RID {rid}: {run.words}")
+        queued.append({"rid": rid, "experiment": run.experiment, "arguments": run.arguments})
+    campaign.set_dataset(QUEUED, json.dumps(queued))
+
+
+class _Checker:
+    """Builds experiments with the campaign's devices and datasets, and compiles their pulses."""
+
+    def __init__(self, campaign: Any, folder: Path, shared: Mapping[str, Any]) -> None:
+        self._files = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+        self._shared = shared
+        self._own_name = type(campaign).__name__
+        self._classes: dict[str, Any] = {}
+        self._devices = SimpleNamespace(
+            get=campaign.get_device, get_device_db=campaign.get_device_db
+        )
+        self._datasets = SimpleNamespace(
+            get=lambda key, archive=False: campaign.get_dataset(key, archive=False),
+            set=lambda *args: None,
+        )
+
+    def takes(self, name: str, argument: str) -> bool:
+        asked = _Arguments(None)
+        with _naming(name, {}):
+            self._build(name, asked)
+        return argument in asked.values
+
+    def check(self, name: str, given: dict[str, str]) -> Run:
+        manager = ArgumentManager(given, self._shared)
+        asked = _Arguments(manager)
+        with _naming(name, given):
+            experiment = self._build(name, asked)
+            manager.refuse_unknown()
+            ions = None
+            plays = isinstance(experiment, Sequencer)
+            if plays and type(experiment).protocol is not Sequencer.protocol:
+                protocol = experiment._checked_protocol()
+                ions = protocol.ions
+                compile_table(protocol, Calibration.for_ions(ions), experiment.readout)
+        chosen = {k: v for k, v in asked.values.items() if k in given or k in self._shared}
+        return Run(self._stem(name), type(experiment).__name__, chosen, ions)
+
+    def _build(self, name: str, arguments: "_Arguments") -> Any:
+        stem = self._stem(name)
+        if stem not in self._classes:
+            classes = load_experiments(self._files[stem])
+            if len(classes) != 1:
+                raise InputError(f"{stem}.py must hold one experiment, and has {len(classes)}.")
+            if classes[0].__name__ == self._own_name:
+                raise InputError("A campaign cannot queue a campaign.")
+            self._classes[stem] = classes[0]
+        return self._classes[stem]((self._devices, self._datasets, arguments, {}))
+
+    def _stem(self, name: str) -> str:
+        name = name.removesuffix(".py")
+        for stem in (name, name.lower()):
+            if stem in self._files:
+                return stem
+        raise InputError(f"There is no such experiment. Choose from {', '.join(self._files)}.")
+
+
+class _Arguments:
+    """Notes what `build` asks for. With no manager it answers None, as in a repository scan."""
+
+    def __init__(self, manager: ArgumentManager | None) -> None:
+        self._manager = manager
+        self.values: dict[str, Any] = {}
+
+    def get(self, key: str, *description: Any) -> Any:
+        self.values[key] = self._manager and self._manager.get(key, *description)
+        return self.values[key]
+
+
+@contextmanager
+def _naming(name: str, given: Mapping[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        entry = " ".join([name, *(f"{key}={value}" for key, value in given.items())])
+        raise InputError(f"Nothing was queued, because of '{entry}': {error}") from None
+
+
+def _split(name: str, text: str) -> list[str]:
+    """The entries between those commas and line breaks that no bracket or quote encloses."""
+    if not isinstance(text, str) or len(text) > MAX_CHARACTERS:
+        raise InputError(f"{name} must be one text of at most {MAX_CHARACTERS} characters.")
+    entries, depth = [""], 0
+    for token in re.findall(r"""(?s)"[^"]*"|'[^']*'|.""", text):
+        depth += (token in ("(", "[")) - (token in (")", "]"))
+        if token in (",", "\n") and depth <= 0:
+            entries.append("")
+        else:
+            entries[-1] += token
+    return [entry.strip() for entry in entries if entry.strip()]
+
+
+def _parse_method(entry: str) -> tuple[str, dict[str, str]]:
+    """The name and the arguments in a text such as ``gm shots=2000 process=x; z``."""
+    name, *pairs = re.split(r"(?<=\s)(\w+)\s*=", entry)
+    keys, values = pairs[::2], map(str.strip, pairs[1::2])
+    if not re.fullmatch(r"[^\W\d][\w.-]*", name.strip()) or len(set(keys)) < len(keys):
+        raise InputError(
+            f"The method '{entry}' is not an experiment's name and then NAME=VALUE, once for each "
+            "argument. Put commas between methods, and brackets around a list: waits=[0, 0.01]."
+        )
+    return name.strip(), dict(zip(keys, values, strict=True))
