@@ -21,23 +21,27 @@ _FEWEST_WAITS = 3
 Span = tuple[float, float, float]
 
 
-def dcrt_waits(t1: float, t2: float, points: int = DCRT_POINTS) -> np.ndarray:
+def dcrt_waits(
+    t1: float, t2: float, points: int = DCRT_POINTS, equilibrium: float = 0.0
+) -> np.ndarray:
     """Most waits follow the Bell state's coherence: they are quick, and must also fix a detuning.
 
     A small detuning and a short T2 look alike. They differ most at 0.4 and at 2.8 coherence times,
     so the waits gather there. The flipped population peaks at T1 ln 2, where it says nothing about
-    T1. Its rising flank is quick and fixes T1 at any equilibrium; the falling one checks that.
+    T1, so the other waits favour both flanks. A mixed equilibrium flattens the falling flank, which
+    then needs many more of them.
     """
     coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
+    mixed = min(equilibrium / 0.15, (1 - equilibrium) / 0.15, 1)
     spans = [
-        (coherence / 300, coherence / 6, 0.12),
-        (coherence / 6, 0.8 * coherence, 0.37),
+        (coherence / 300, coherence / 6, 0.13),
+        (coherence / 6, 0.8 * coherence, 0.40),
         (0.8 * coherence, 2 * coherence, 0.05),
-        (2 * coherence, 6 * coherence, 0.18),
+        (2 * coherence, 6 * coherence, 0.19),
         (min(6 * coherence, t1 / 30), t1 / 10, 0.02),
-        (t1 / 10, t1 / 3, 0.21),
+        (t1 / 10, t1 / 3, 0.16 + 0.1 * mixed),
         (t1 / 3, 1.5 * t1, 0.015),
-        (1.5 * t1, 3 * t1, 0.035),
+        (1.5 * t1, (3 - 0.7 * mixed) * t1, 0.035 + 0.28 * mixed),
     ]
     return _place(spans, points)
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 from artiq.experiment import BooleanValue, EnumerationValue, EnvExperiment, NumberValue
 
 from iontomo import arguments, protocols, waits
@@ -31,5 +33,6 @@ class DCRT(Sequencer, EnvExperiment):
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        times = arguments.waits(self, waits.dcrt_waits, self.t1_guess, self.t2_guess)
+        place = partial(waits.dcrt_waits, equilibrium=self.equilibrium)
+        times = arguments.waits(self, place, self.t1_guess, self.t2_guess)
         return protocols.dcrt(waits.fittable(times), self.measurement)

@@ -22,7 +22,7 @@ _GATE_TIME = 200e-6
 _APPARATUS = {
     "contrast": Parameter(0.95, width=0.3, centre=1, low=0),
     # The population of |00> less ½: an error in the angle of the first MS gate.
-    "imbalance": Parameter.near(0, 0.05),
+    "imbalance": Parameter.near(0, 0.04),
     # The chance of Ψ at zero wait, and the share of it that arises in the measurement.
     "flips": Parameter(0.01, width=0.2, low=0),
     "late_share": Parameter.near(0.5, 0.3),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from analysis.dynamics.baselines import analyze_ramsey
 from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
 from analysis.dynamics.curves import Curve, mean_score
 from analysis.dynamics.fitting import Estimate, Fit, Parameter, Values
+from analysis.dynamics.frequency import rank_fits
 from analysis.dynamics.relaxation import (
+    POOR_FIT,
     TOO_FEW,
     RelaxationResult,
     alias_notices,
@@ -57,36 +60,60 @@ def analyze_dcrt(
         return RelaxationResult("DCRT", record, (*notices, TOO_FEW), curves)
 
     model = BellDecay(waits, counts, bright)
-    fit, rivals = model.fit(equilibrium)
+    fit, rivals = _with_equilibrium(*model.fit(equilibrium), notices)
     p_value = fit.p_value(samples, rng)
     contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
-    if contrast.value + 2 * contrast.error < _LOW_CONTRAST:
+    washed_out = contrast.value + 2 * contrast.error < _LOW_CONTRAST
+    if washed_out:
         notices.append(
             f"The contrast at zero wait is only {contrast}: the gates or the laser's detuning are "
             "far off, and a detuning can then pass for decay. Calibrate, and run again."
         )
     notices += fit_notices(fit, p_value, "drift, slow field noise or a large detuning")
-    notices += _equilibrium_notices(fit)
     fits, longest = [fit, *rivals], waits.max()
-    t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
-    t2 = lifetime("T2", _DEPHASING[dephasing], fits, _SPEEDS[dephasing] * longest, notices)
-    detuning, limit = _detuning(fit, rivals, notices)
+
+    def coherence_time(model: str, notices: list[str]) -> Estimate | None:
+        return lifetime("T2", _DEPHASING[model], fits, _SPEEDS[model] * longest, notices)
+
+    ramsey = verdict = correlation = None
+    if reference is not None:
+        baseline = analyze_ramsey(reference, samples, rng)
+        notices += [f"In the Ramsey run: {notice}" for notice in baseline.notices]
+        ramsey = baseline.t2
+    t1 = t2 = detuning = limit = resonant = None
+    # Without a Bell state and without a model that fits, any number would be made up.
+    if not (washed_out and p_value is not None and p_value < POOR_FIT):
+        t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
+        t2 = coherence_time(dephasing, notices)
+        detuning, limit = _detuning(fit, rivals, notices)
+    if reference is not None:
+        verdict, correlation = _compare(fit if t2 else None, ramsey, notices)
+        if verdict in _DEPHASING and verdict != dephasing:
+            notices.append(
+                f"The run was set up for {dephasing} dephasing, but the Ramsey run shows that it "
+                f"is {verdict}. T2 allows for that."
+            )
+            dephasing, t2 = verdict, coherence_time(verdict, notices)
+    if t2 and limit is not None:
+        resonant = fit.refit(bend=Parameter.fixed(0)).estimate(_DEPHASING[dephasing]).inverse()
 
     population = fit.estimate("equilibrium")
     summary: dict[str, Any] = {
-        "detuning_limit": limit,
+        "detuning_limit": limit if t2 else None,
         "dephasing": dephasing,
-        **pairs(equilibrium=population, contrast=contrast, coherence_rate=fit.estimate("rate")),
+        "dephasing_found": verdict,
+        **pairs(t2_on_resonance=resonant, coherence_rate=fit.estimate("rate") if t2 else None),
+        **pairs(equilibrium=population, contrast=contrast),
+        **pairs(ramsey_t2=ramsey, dephasing_correlation=correlation),
     }
-    rows = [("Laser detuning", f"below {limit:.2g} Hz")] if limit is not None and t2 else []
+    rows = []
+    if resonant:
+        rows += [("Laser detuning", f"below {limit:.2g} Hz")]
+        rows += [("T2 if on resonance", time_text(resonant))]
     rows += [("Dephasing", f"taken as {dephasing}"), ("Contrast at zero wait", f"{contrast}")]
     if population.error:
         rows.append(("Equilibrium population of |0>", f"{population}"))
-    if reference is not None:
-        ramsey = analyze_ramsey(reference, samples, rng).t2
-        verdict, correlation = _compare(fit if t2 else None, ramsey, dephasing, notices)
-        summary |= {"dephasing_found": verdict}
-        summary |= pairs(ramsey_t2=ramsey, dephasing_correlation=correlation)
+    if verdict:
         found = f"{verdict} (correlation {correlation})" if correlation else verdict
         rows += [("T2 by Ramsey", time_text(ramsey)), ("Dephasing found", found)]
 
@@ -126,17 +153,22 @@ def _free_equilibrium(population: float) -> Parameter:
     return Parameter(start, width=0.5, centre=start, low=low, high=high)
 
 
-def _equilibrium_notices(fit: Fit) -> list[str]:
-    """A wrong equilibrium spoils T1 long before the overall p-value shows it."""
+def _with_equilibrium(fit: Fit, rivals: list[Fit], notices: list[str]) -> tuple[Fit, list[Fit]]:
+    """The fits, with the equilibrium freed if the counts object to the one that was given.
+
+    A wrong equilibrium spoils T1 long before the overall p-value shows it.
+    """
     if fit.estimate("equilibrium").error:
-        return []
-    free = fit.refit(equilibrium=_free_equilibrium(fit["equilibrium"]))
+        return fit, rivals
+    parameter = _free_equilibrium(fit["equilibrium"])
+    free = fit.refit(equilibrium=parameter)
     if free.cost > fit.cost - _WRONG_EQUILIBRIUM:
-        return []
-    return [
-        f"The counts suggest an equilibrium population of {free.estimate('equilibrium')} instead "
-        f"of {fit['equilibrium']:g}, which would change T1. Set equilibrium or fit_equilibrium."
-    ]
+        return fit, rivals
+    notices.append(
+        f"The counts show an equilibrium population of {free.estimate('equilibrium')} instead of "
+        f"{fit['equilibrium']:g}, and T1 allows for that. A decay run measures it directly."
+    )
+    return rank_fits([free, *(rival.refit(equilibrium=parameter) for rival in rivals)])
 
 
 def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
@@ -174,7 +206,7 @@ def _detuning(
 
 
 def _compare(
-    fit: Fit | None, ramsey: Estimate | None, assumed: str, notices: list[str]
+    fit: Fit | None, ramsey: Estimate | None, notices: list[str]
 ) -> tuple[str, Estimate | None]:
     """Which dephasing agrees with the Ramsey T2 within 3σ, and the noise's correlation.
 
@@ -184,7 +216,7 @@ def _compare(
     if fit is None or ramsey is None:
         notices.append("Whether the dephasing is collective needs a T2 from both runs.")
         return "undecided", None
-    single, spread = 1 / ramsey.value, ramsey.error / ramsey.value**2
+    single, spread = astuple(ramsey.inverse())
     rates = {name: fit.estimate(rate) for name, rate in _DEPHASING.items()}
     agreeing = [
         n for n, r in rates.items() if abs(r.value - single) < 3 * math.hypot(r.error, spread)
@@ -208,11 +240,4 @@ def _compare(
             f"on the two ions has the correlation {found}. Take T2 from the Ramsey run."
         )
         return "neither", found
-    if agreeing != [assumed]:
-        rate = rates[agreeing[0]]
-        t2 = Estimate(1 / rate.value, rate.error / rate.value**2)
-        notices.append(
-            f"The Ramsey run shows {agreeing[0]} dephasing, but T2 was worked out for {assumed}. "
-            f"With dephasing={agreeing[0]}, T2 is {time_text(t2)}."
-        )
     return agreeing[0], found

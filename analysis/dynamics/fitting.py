@@ -54,6 +54,9 @@ class Estimate:
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.value * factor, self.error * abs(factor))
 
+    def inverse(self) -> "Estimate":
+        return Estimate(1 / self.value, self.error / self.value**2)
+
     def __format__(self, unit: str) -> str:
         """Rounded to two digits of the error, as in ``f"{t2:ms}"``."""
         digits = 1 - math.floor(math.log10(self.error)) if 0 < self.error < math.inf else 3

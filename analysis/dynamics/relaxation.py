@@ -138,7 +138,7 @@ def lifetime(
     elif any(abs(rival.value - best.value) > 3 * best.error for rival in rivals):
         notices.append(f"Very different values of {name} fit these waits alike. Use more waits.")
     else:
-        return Estimate(1 / best.value, best.error / best.value**2)
+        return best.inverse()
     return None
 
 
