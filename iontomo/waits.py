@@ -29,19 +29,20 @@ def dcrt_waits(
     A small detuning and a short T2 look alike. They differ most at 0.4 and at 2.8 coherence times,
     so the waits gather there. The flipped population peaks at T1 ln 2, where it says nothing about
     T1, so the other waits favour both flanks. A mixed equilibrium flattens the falling flank, which
-    then needs many more of them.
+    then needs many more of them. If T2 is like T1, the first waits cover the rising flank too.
     """
     coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
     mixed = min(equilibrium / 0.15, (1 - equilibrium) / 0.15, 1)
+    alike = min((8 * coherence / t1) ** 2, 1)
     spans = [
         (coherence / 300, coherence / 6, 0.13),
         (coherence / 6, 0.8 * coherence, 0.40),
         (0.8 * coherence, 2 * coherence, 0.05),
         (2 * coherence, 6 * coherence, 0.19),
         (min(6 * coherence, t1 / 30), t1 / 10, 0.02),
-        (t1 / 10, t1 / 3, 0.16 + 0.1 * mixed),
+        (t1 / 10, t1 / 3, 0.16 + 0.1 * mixed - 0.14 * alike),
         (t1 / 3, 1.5 * t1, 0.015),
-        (1.5 * t1, (3 - 0.7 * mixed) * t1, 0.035 + 0.28 * mixed),
+        (1.5 * t1, (3 - 0.7 * mixed + alike) * t1, 0.035 + 0.28 * mixed + 0.14 * alike),
     ]
     return _place(spans, points)
 
