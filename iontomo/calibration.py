@@ -85,7 +85,7 @@ class Calibration:
         -2.00225664 * _ZEEMAN, "Hz", -100e6, 100e6, "The hide line, from the qubit line")
     aux_splitting: float = _measured(
         -2 * 1.2003340 * _ZEEMAN, "Hz", -100e6, 100e6, "The aux line, from the qubit line")
-    axial_frequency: float = _entry(
+    axial_frequency: float = _measured(
         1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode")
 
     global_amplitude: float = _entry(

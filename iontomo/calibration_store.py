@@ -98,7 +98,7 @@ class CalibrationStore:
         detector = name.partition("_")[0]
         if detector in ("camera", "pmt"):
             return getattr(self._environment, "readout", detector) == detector
-        return self._ions > 1 or not name.startswith("ms_")
+        return self._ions > 1 or not name.startswith(("ms_", "axial_"))
 
     def _checked(self, stored: Mapping[str, Any]) -> Calibration:
         try:

@@ -1,12 +1,16 @@
-"""Fits of one calibration value v to the share of dark ions at the settings x.
+"""Fits of one calibration value v to a signal at the settings x.
 
-Each model is an offset plus a contrast times a shape, with c the scan's `scale`:
+The signal is the share of dark ions, unless the scan says otherwise. Each model is an offset plus a
+contrast times a shape, with c the scan's `scale`:
 
-- line: Rabi's line shape for a pulse of length c. Its π time is fitted too.
+- line: Rabi's line shape for a pulse of length `duration`. Its π time is fitted too.
 - fringe: cos²(π (x - v) / c).
 - rotation: sin²(c π x / 2v), after c pulses of length x and π time v.
 - twist: (1 - cos^(N-1) θ) / 2 with θ = c π (x / v)² / 2, after c MS gates of amplitude x on N
-  ions (Kitagawa and Ueda's one-axis twisting).
+  ions.
+- loops: 1 - <Π σz> after one MS gate of c loops, each of length T = `duration`, aimed at the mode
+  frequency x. The force leaves the mode displaced by α S, where S = Σ σ_φ and
+  α = (π c / 2) sinc(c + c T (x - v)), so <Π σz> = <exp(-2 α² S²)>. Its strength is fitted too.
 """
 
 import math
@@ -22,8 +26,8 @@ MIN_CONTRAST, MIN_SIGNIFICANCE = 0.4, 7.0
 TOLERANCE = 0.04
 MISFIT_P_VALUE = 1e-4
 _GRID = 400
-#: Where the fit of a line looks for the π time, in units of the pulse's length.
-_PI_TIMES = np.geomspace(0.4, 2.5, 13)
+#: The factors by which the light may be weaker than believed, where that is fitted too.
+_WEAKNESSES = np.geomspace(0.4, 2.5, 13)
 
 
 def fit_curve(scan: Scan, record: Record) -> Fit:
@@ -37,8 +41,11 @@ def fit_curve(scan: Scan, record: Record) -> Fit:
     parameters, covariance = model.fit(y, variance)
     value, error = parameters[0], math.sqrt(covariance[0, 0])
     fitted = model.curve(x, parameters)
-    contrast, contrast_error = parameters[-1], math.sqrt(covariance[-1, -1])
-    height = contrast * np.ptp(model.shape(x, *parameters[: model.nonlinear]))
+    shape = model.shape(x, *parameters[: model.nonlinear])
+    height = parameters[-1] * np.ptp(shape)
+    # The height against its noise, were the shape known.
+    spread = shape - shape.mean()
+    significance = parameters[-1] * (spread @ spread) / math.sqrt(variance @ spread**2 + 1e-300)
     misses = (y - fitted) ** 2 / (variance + TOLERANCE**2)
 
     problem = None
@@ -46,22 +53,19 @@ def fit_curve(scan: Scan, record: Record) -> Fit:
         problem = (
             f"The contrast is {max(height, 0) / scan.height:.0%}, and {MIN_CONTRAST:.0%} is needed."
         )
-    elif scan.low < scan.high and not scan.low <= value <= scan.high:
-        low, high, found = (quantity(v, scan.unit) for v in (scan.low, scan.high, value))
-        problem = f"The fit gives {found}, outside the capture range of {low} to {high}."
     elif chdtrc(max(len(x) - len(parameters), 1), misses.sum()) < MISFIT_P_VALUE:
         miss = math.sqrt(np.mean((y - fitted) ** 2))
         problem = f"The points do not follow the curve: they miss it by {miss:.2f} rms."
-    else:
-        if scan.model == "line":  # there the contrast trades against the π time
-            contrast_error = math.sqrt(variance.max())
-        if not (contrast > MIN_SIGNIFICANCE * contrast_error and math.isfinite(error)):
-            problem = "The points are too noisy to trust the fit. Take more shots."
+    elif scan.low < scan.high and not scan.low <= value <= scan.high:
+        low, high, found = (quantity(v, scan.unit) for v in (scan.low, scan.high, value))
+        problem = f"The fit gives {found}, outside the capture range of {low} to {high}."
+    elif not (significance > MIN_SIGNIFICANCE and math.isfinite(error)):
+        problem = "The points are too noisy to trust the fit. Take more shots."
     if scan.low == scan.high:
         value = math.remainder(value, scan.scale)
     values: dict[str, Value] = {scan.name: float(value)}
     if scan.model == "line":
-        values["line_pi_time"] = float(np.clip(abs(parameters[1]), 0.4, 2.5) * scan.scale)
+        values["line_pi_time"] = float(np.clip(abs(parameters[1]), 0.4, 2.5) * scan.duration)
     return Fit(
         problem, values, error, x, y, np.sqrt(variance), lambda x: model.curve(x, parameters)
     )
@@ -80,6 +84,8 @@ def _points(scan: Scan, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
         bits = outcomes[:, None] >> np.arange(record.ions)[::-1] & 1
         dark = 1 - (bits.mean(axis=1) if scan.ion is None else bits[:, scan.ion])
     score = 1 - dark if scan.bright else dark
+    if scan.model == "loops":
+        score = 2 * (np.round(dark * record.ions) % 2)
     mean = tally @ score / shots
     spread = np.maximum(tally @ score**2 / shots - mean**2, 0)
     # A point whose shots all agree is not exact.
@@ -87,7 +93,7 @@ def _points(scan: Scan, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class _Model:
-    """The parameters are the value, the π time of a line, the offset, any slope, the contrast."""
+    """The parameters are the value, any weakness, the offset, any slope, the contrast."""
 
     def __init__(self, scan: Scan, record: Record) -> None:
         self._scan = scan
@@ -96,16 +102,25 @@ class _Model:
         self._span = float(np.ptp(self._x)) or 1.0
         # A PMT also counts the neighbours, which the edge of the addressed beam drives slowly.
         self._sloped = scan.ion is not None and record.readout == "pmt" and record.ions > 1
-        self.nonlinear = 2 if scan.model == "line" else 1
+        self.nonlinear = 2 if scan.model in ("line", "loops") else 1
 
-    def shape(self, x: np.ndarray, v: float | np.ndarray, pi_time: float = 1.0) -> np.ndarray:
+    def shape(self, x: np.ndarray, v: float | np.ndarray, weakness: float = 1.0) -> np.ndarray:
         c = self._scan.scale
         match self._scan.model:
             case "line":
-                area = math.pi / 2 / pi_time
-                return (area * np.sinc(np.hypot(0.5 / pi_time, (x - v) * c))) ** 2
+                area = math.pi / 2 / weakness
+                return (
+                    area * np.sinc(np.hypot(0.5 / weakness, (x - v) * self._scan.duration))
+                ) ** 2
             case "fringe":
                 return np.cos(math.pi * (x - v) / c) ** 2
+            case "loops":
+                alpha = math.pi * c / 2 / weakness * np.sinc(c + c * self._scan.duration * (x - v))
+                n = self._ions
+                terms = (
+                    math.comb(n, k) * np.exp(-2 * (alpha * (n - 2 * k)) ** 2) for k in range(n + 1)
+                )
+                return 1 - np.sum(list(terms), axis=0) / 2**n
             case "rotation":
                 return np.sin(c * math.pi / 2 * x / v) ** 2
         return (1 - np.cos(c * math.pi / 2 * (x / v) ** 2) ** (self._ions - 1)) / 2
@@ -115,7 +130,7 @@ class _Model:
         return self._background(x) @ parameters[self.nonlinear : -1] + parameters[-1] * shape
 
     def fit(self, y: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Least squares without weights, which measured variances would bias, and its covariance."""
+        """Least squares and its covariance. Weights from measured variances would bias it."""
         from scipy.optimize import least_squares
 
         start = self._search(y)
@@ -137,15 +152,15 @@ class _Model:
         scan, x = self._scan, self._x
         if scan.model == "fringe":
             grid = x.mean() + scan.scale * np.linspace(-0.5, 0.5, _GRID)
-        elif scan.model == "line":
-            grid = np.linspace(x.min(), x.max(), 8 * len(x))
+        elif self.nonlinear == 2:
+            grid = np.linspace(x.min(), x.max(), max(8 * len(x), _GRID))
         else:
             ratio = (scan.high / scan.low) ** 0.125
             grid = np.geomspace(scan.low / ratio, scan.high * ratio, _GRID)
         background = self._background(x)
         project = np.eye(len(x)) - background @ np.linalg.pinv(background)
         candidates = []
-        for rest in _PI_TIMES[:, None].tolist() if scan.model == "line" else [[]]:
+        for rest in _WEAKNESSES[:, None].tolist() if self.nonlinear == 2 else [[]]:
             shapes = self.shape(x, grid[:, None], *rest) @ project
             overlaps, norms = shapes @ y, (shapes**2).sum(axis=1) + 1e-12
             contrasts = np.clip(overlaps / norms, 0, 1.2)

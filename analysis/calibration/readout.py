@@ -47,7 +47,7 @@ class _Peaks:
 def fit_thresholds(scan: Scan, record: Record) -> Fit:
     """Configuration 0 leaves every ion bright, and the others shelve some.
 
-    The scan's `scale` is how long the PMT counts during cooling.
+    The scan's `duration` is how long the PMT counts during cooling.
     """
     counts = record.counts[record.valid]
     untouched = record.configuration[record.valid] == 0
@@ -68,8 +68,8 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
         # light as in detection.
         background = cooling.mean() * channels[0].means[0] / channels[0].means[-1]
         one_ion = (cooling.mean() - background) / record.ions
-        values["cooling_rate"] = float(one_ion / scan.scale)
-        values["cooling_background"] = float(background / scan.scale)
+        values["cooling_rate"] = float(one_ion / scan.duration)
+        values["cooling_background"] = float(background / scan.duration)
         problem = _cooling_problem(cooling, one_ion)
 
     width = max(1, math.ceil(np.ptp(counts) / 80))

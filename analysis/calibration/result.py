@@ -160,6 +160,7 @@ def _draw(axes: "Axes", scan: Scan, fit: Fit, record: Record) -> None:
         axes.errorbar((fit.x - origin) / worth, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
         axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
         quantity_shown = "bright" if scan.bright else "dark"
+        quantity_shown = "1 − parity" if scan.model == "loops" else quantity_shown
     if scan.model != "confusion" and not fit.problem:
         for value in np.atleast_1d(fit.values[scan.name]):
             axes.axvline((value - origin) / worth, color="C1", linewidth=1)

@@ -13,7 +13,7 @@ from analysis.record import Record
 
 #: The record of a scan holds its description as JSON among its arguments, under this name.
 ARGUMENT = "scan"
-MODELS = ("line", "fringe", "rotation", "twist", "thresholds", "confusion")
+MODELS = ("line", "fringe", "rotation", "twist", "loops", "thresholds", "confusion")
 
 Value = float | tuple[float, ...]
 
@@ -33,6 +33,7 @@ class Scan:
     x: tuple[float, ...]
     unit: str = ""
     scale: float = 1.0  #: the model's known constant
+    duration: float = 0.0  #: of the pulse, loop or counter gate, where the model needs it
     low: float = 0.0  #: the capture range; a fringe whose value is periodic has none
     high: float = 0.0
     height: float = 1.0  #: of the curve on an ideal trap
@@ -58,8 +59,14 @@ class Scan:
         return (
             self.model in MODELS
             and len(self.x) == len(record.labels) > 1
-            and all(map(math.isfinite, (*self.x, self.scale, self.low, self.high, self.height)))
+            and all(
+                map(
+                    math.isfinite,
+                    (*self.x, self.scale, self.duration, self.low, self.high, self.height),
+                )
+            )
             and min(self.scale, self.height) > 0
+            and (self.duration > 0 or self.model not in ("line", "loops", "thresholds"))
             and (0 < self.low < self.high or self.model not in ("rotation", "twist"))
             and (len(self.x) == record.effects.shape[1] or self.model != "confusion")
             and self.ion in (None, *range(record.ions))
@@ -68,7 +75,7 @@ class Scan:
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "x": lambda values: tuple(map(float, values)),
-    **dict.fromkeys(("scale", "low", "high", "height"), float),
+    **dict.fromkeys(("scale", "duration", "low", "high", "height"), float),
     "ion": lambda ion: None if ion is None else int(ion),
     "bright": bool,
 }

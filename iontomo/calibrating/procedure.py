@@ -123,13 +123,15 @@ class Procedure:
             watch = fluorescence is not None and fluorescence.good
         else:
             watch = session.store.knows("cooling_rate")
+        # A PMT adds the noise of the other ions to the signal of an addressed one.
+        crowded = plan.scan.ion is not None and options.readout == "pmt" and options.ions > 1
         record = session.measure(
             Protocol(
                 "calibration", options.ions, tuple(plan.configurations), process=plan.scan.title
             ),
             calibration,
             plan.readout or options.readout,
-            options.shots * plan.shots,
+            options.shots * plan.shots * (1 + crowded),
             prefix=scan_prefix(self._scans),
             watch_ions=watch,
         )

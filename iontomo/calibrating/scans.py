@@ -7,7 +7,7 @@ and divides the capture range by as much.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi
 
 import numpy as np
@@ -25,6 +25,8 @@ PI_TIMES = {"qubit": "pi_time", "hide": "hide_pi_time", "aux": "aux_pi_time"}
 CAPTURE = 0.4
 #: The capture ranges of the coarse scans, as factors on the value that they start from.
 PI_TIME_RANGE, MS_RANGE = (0.4, 2.5), (0.65, 1.55)
+#: That of the axial mode, in units of 1 / ms_time.
+AXIAL_RANGE = 2.5
 MAX_LINE_POINTS = 201
 _PERIOD = np.linspace(-0.5, 0.5, 9)
 _MOVED = "Look for drift or noise, or lower amplification."
@@ -58,11 +60,11 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> Plan:
         f"{detector} counts",
         "thresholds",
         tuple(range(len(circuits))),
-        scale=cooling_window(calibration),
+        duration=cooling_window(calibration),
         remedy=(
-            f"Check that the trap holds {calibration.ions} ion{'s' * (calibration.ions > 1)}, the "
-            f"detection light{' and the rois' * (readout == 'camera')}, and that qubit_frequency "
-            f"is within search_span of the line. A longer {readout}_time parts the peaks."
+            f"Check that the trap holds {calibration.ions} ion{'s' * (calibration.ions > 1)}, and "
+            "that qubit_frequency is within search_span of the line. Then check the detection "
+            f"light{' and the rois' * (readout == 'camera')}, or lengthen {readout}_time."
         ),
     )
     return _plan(scan, circuits, readout)
@@ -103,11 +105,12 @@ def line(name: str, span: float, calibration: Calibration) -> Plan:
         "line",
         tuple(centre + detunings),
         "Hz",
-        duration,
-        centre - span,
-        centre + span,
+        duration=duration,
+        low=centre - span,
+        high=centre + span,
         bright=name == "hide",
-        remedy=f"Widen search_span, or set {value} and {PI_TIMES[name]} nearer by hand.",
+        remedy=f"Widen search_span, or set {value} and {PI_TIMES[name]} nearer by hand."
+        + " Sideband cooling uses this line, so repeat the later steps too." * (name == "aux"),
     )
     return _plan(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
 
@@ -142,14 +145,16 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
     if pulses == 1:
         shares = 4 * np.linspace(0, 1, 17) ** 1.3  # uneven, so that fast flops do not alias
         low, high = PI_TIME_RANGE
-        beam = "beam's power" if ion is None else "beam's power and its aim at the ion"
-        remedy = f"Check the {beam} and the cooling, or set {value} nearer by hand."
+        check = "the cooling" if ion is None else "its aim at the ion"
+        remedy = f"Check the beam's power and {check}, or set {value} nearer by hand."
     else:
         shares = 1 + 2 * _PERIOD / pulses
         low, high = 1 - 2 * CAPTURE / pulses, 1 + 2 * CAPTURE / pulses
         title, remedy = f"{title}, {pulses} pulses", _MOVED
     scan = Scan(
-        *(value, title, "rotation", tuple(guess * shares), "s", pulses, guess * low, guess * high),
+        *(value, title, "rotation", tuple(guess * shares), "s", pulses),
+        low=guess * low,
+        high=guess * high,
         ion=ion,
         bright=name == "hide",
         remedy=remedy,
@@ -158,6 +163,24 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
         trains = [(Transfer(name, pi * share, ion=ion),) * pulses for share in shares]
         return _plan(scan, [(*_enter(name), *train) for train in trains])
     return _plan(scan, [_stark_echo(ion, share, pulses, calibration) for share in shares])
+
+
+def axial_frequency(loops: int, calibration: Calibration) -> Plan:
+    """One MS gate of that many loops. Only if they close does it keep the parity of the ions."""
+    guess, spacing = calibration.axial_frequency, 1 / calibration.ms_time
+    if loops == 1:  # the tones meet the sidebands one spacing below the mode
+        x, reach = guess + spacing * np.linspace(-4.5, 3, 31), AXIAL_RANGE * spacing
+        remedy = "Check the cooling, or set axial_frequency and ms_amplitude nearer by hand."
+    else:
+        x, reach = guess + spacing / loops * _PERIOD, CAPTURE * spacing / loops
+        remedy = f"Check the cooling. {_MOVED}"
+    scan = Scan(
+        *("axial_frequency", f"Axial mode, {loops} loop{'s' * (loops > 1)}", "loops"),
+        *(tuple(x), "Hz", loops, calibration.ms_time, guess - reach, guess + reach),
+        height=0.5,
+        remedy=remedy,
+    )
+    return replace(_varied(scan, (MS(loops * pi / 2),)), shots=2 if loops == 1 else 4)
 
 
 def ms_amplitude(turns: int, calibration: Calibration) -> Plan:
@@ -176,11 +199,15 @@ def ms_amplitude(turns: int, calibration: Calibration) -> Plan:
         remedy = f"Check axial_frequency and the cooling. {_MOVED}"
     scan = Scan(
         *("ms_amplitude", f"MS amplitude, {2 * turns} gates", "twist"),
-        *(tuple(np.minimum(x, limit)), "", 2 * turns, low, high),
+        x=tuple(np.minimum(x, limit)),
+        scale=2 * turns,
+        low=low,
+        high=high,
         height=0.5 if calibration.ions % 2 else 1.0,
         remedy=remedy,
     )
-    return _varied(scan, (MS(pi / 2),) * 2 * turns)
+    # The peak is lower on three ions, and narrower on four.
+    return replace(_varied(scan, (MS(pi / 2),) * 2 * turns), shots=1 + 2 * (calibration.ions > 2))
 
 
 def ms_phase(turns: int, calibration: Calibration) -> Plan:
@@ -203,7 +230,7 @@ def ms_phase(turns: int, calibration: Calibration) -> Plan:
         height=0.5 if odd else 1.0,
     )
     plan = _varied(scan, (U(pi / 2, pi / 2), *core, U(pi / 2, -pi / 2)))
-    return Plan(scan, plan.configurations, shots=8 if odd else 1)
+    return replace(plan, shots=8 if odd else 1)
 
 
 def _stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
@@ -227,8 +254,14 @@ def _fringe(
 ) -> Scan:
     reach = 0.0 if periodic else CAPTURE * period
     x, unit = tuple(centre + period * _PERIOD), ENTRIES[name].unit
-    limits = centre - reach, centre + reach
-    return Scan(name, title, "fringe", x, unit, period, *limits, height, None, bright, remedy)
+    return Scan(
+        *(name, title, "fringe", x, unit, period),
+        low=centre - reach,
+        high=centre + reach,
+        height=height,
+        bright=bright,
+        remedy=remedy,
+    )
 
 
 def _enter(name: str) -> Circuit:

@@ -27,7 +27,8 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "hide_pi_time": ("hide_splitting",),
     "addressed_pi_times": ("qubit_frequency",),
     "stark_pi_times": ("pi_time",),
-    "ms_amplitude": ("qubit_frequency",),
+    "axial_frequency": ("qubit_frequency",),
+    "ms_amplitude": ("axial_frequency",),
     "ms_phase": ("ms_amplitude", "pi_time"),
     "pmt_confusion": ("pmt_thresholds", "pi_time", "addressed_pi_times"),
     "camera_confusion": ("camera_thresholds", "pi_time", "addressed_pi_times"),
@@ -38,13 +39,13 @@ GROUPS = {
     "frequencies": tuple(FREQUENCIES.values()),
     "pi_times": (*PI_TIMES.values(), "addressed_pi_times"),
     "stark": ("stark_pi_times",),
-    "ms": ("ms_amplitude", "ms_phase"),
+    "ms": ("axial_frequency", "ms_amplitude", "ms_phase"),
     "confusion": ("pmt_confusion", "camera_confusion"),
 }
 #: Each Ramsey wait is at most this many times the one before, whose noise must not skip a fringe.
 _RAMSEY_RATIO = 6
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
-_SENSITIVE_SHARE = 1 / 8
+_SENSITIVE_SHARE = 1 / 16
 
 Round = Callable[[Calibration], Plan]
 
@@ -114,6 +115,8 @@ def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]
         beam = "stark" if step == "stark_pi_times" else "qubit"
         ions = range(options.ions)
         return [partial(scans.rotation, beam, ion, pulses) for ion in ions for pulses in trains]
+    if step == "axial_frequency":
+        return [partial(scans.axial_frequency, n) for n in _ladder(options.amplification // 5)]
     turns = _ladder(options.amplification // 3)
     if step == "ms_phase":
         return [partial(scans.ms_phase, n) for n in ([1] if options.ions % 2 else turns)]
@@ -121,7 +124,7 @@ def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]
 
 
 def _obstacle(step: str, options: Options) -> str | None:
-    if step.startswith("ms_") and options.ions == 1:
+    if step in GROUPS["ms"] and options.ions == 1:
         return "at least two ions"
     if step.startswith("camera_") and options.readout != "camera":
         return "readout=camera"
