@@ -23,6 +23,11 @@ _CORRECTED = (
     "Raw values include the errors of preparation and measurement, and the distance is theirs. "
     "Corrected values divide those errors out with a separate identity run of the same size."
 )
+_PHASE_DAMPING = (
+    "SQPT of phase damping is expected to lie above the published value. That value is lower than "
+    "the paper's own DCQD result for the same process, which has two entangling gates more, so it "
+    "holds an error that the paper's stated inputs do not describe."
+)
 _GM = (
     "The paper gives its input state only in a figure, so ours is a different one. Its fidelities "
     "are higher than four entangling pulses allow when one gate on two ions reaches 99%, and it "
@@ -68,7 +73,7 @@ def page(results: Results, files: Sequence[str], seed: int) -> str:
     dephasing = [row for row in results["dcrt"].rows() if row[0] == "Dephasing found"]
     sections = [
         Section("Setting", [_SETTING, f"To repeat this page: iontomo paper --seed {seed}"]),
-        Section("DCQD and standard tomography", [_CORRECTED], [fidelities]),
+        Section("DCQD and standard tomography", [_CORRECTED, _PHASE_DAMPING], [fidelities]),
         Section("One configuration: the generalised measurement", [_GM], [generalised]),
         Section("Fig. 2: χ by DCQD", figures=_process_figures(results)),
         Section(
