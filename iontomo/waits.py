@@ -14,7 +14,7 @@ from analysis.process import MAX_WAIT
 DCRT_POINTS = 180
 RAMSEY_POINTS = 16
 DECAY_POINTS = 12
-SCAN_POINTS = 14
+SCAN_POINTS = 20
 _FEWEST_WAITS = 3
 
 #: (shortest wait, longest wait, share of the points)
@@ -57,7 +57,7 @@ def decay_waits(t1: float, points: int = DECAY_POINTS) -> np.ndarray:
 
 def scan_waits(t2: float, points: int = SCAN_POINTS) -> np.ndarray:
     """Like a Ramsey scan, with more weight early on, where slow noise bends the decay."""
-    return _place([(t2 / 1000, t2 / 8, 0.3), (t2 / 8, 2.5 * t2, 0.7)], points)
+    return _place([(t2 / 1000, t2 / 20, 0.2), (t2 / 20, 2.5 * t2, 0.8)], points)
 
 
 def fittable(waits: Sequence[float]) -> Sequence[float]:

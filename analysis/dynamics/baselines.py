@@ -55,9 +55,9 @@ def analyze_ramsey(record: Record, samples: int, rng: np.random.Generator) -> Re
     for start in find_ringing(waits, signal, pattern, 4 * shots)[:-1]:
         width = math.hypot(_PHASE_ERROR, start.frequency * _PULSE_TIME)
         parameters = {
-            "rate": Parameter(start.rate, start.rate),
+            "rate": Parameter(start.rate, start.rate, low=0),
             "frequency": Parameter(start.frequency, start.rate),
-            "contrast": Parameter(min(abs(start.amplitude), 1), width=0.3, centre=1, low=0),
+            "contrast": Parameter(min(abs(start.amplitude), 1), width=0.3, centre=1, low=0, high=1),
             "phase": Parameter(float(np.angle(start.amplitude)), width=width),
             "offset": Parameter.near(0, 0.1),
             "slope": Parameter.near(0, 0.05),
@@ -103,7 +103,7 @@ def analyze_decay(record: Record, samples: int, rng: np.random.Generator) -> Rel
     rate = rates[(misses**2 @ counts.sum(axis=1)).argmin()]
     parameters = {
         "rate": Parameter(rate, max(rate, 1 / waits.max()), low=0),
-        "top": Parameter(0.99, width=0.3, centre=1),
+        "top": Parameter(0.99, width=0.3, centre=1, high=1),
         "floor": Parameter.near(0, _READOUT_ERROR),
     }
     fit = _with_floor(fit_counts(model, parameters, counts), notices)

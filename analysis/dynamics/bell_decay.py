@@ -20,7 +20,7 @@ _GATE_TIME = 200e-6
 #: Errors of preparation and measurement. The priors are wide for an apparatus with a 99% Bell
 #: state; they only keep the fit in hand where the waits do not fix a term.
 _APPARATUS = {
-    "contrast": Parameter(0.95, width=0.3, centre=1, low=0),
+    "contrast": Parameter(0.95, width=0.3, centre=1, low=0, high=1),
     # The population of |00> less ½: an error in the angle of the first MS gate.
     "imbalance": Parameter.near(0, 0.04),
     # The chance of Ψ at zero wait, and the share of it that arises in the measurement.

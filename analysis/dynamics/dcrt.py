@@ -82,7 +82,8 @@ def analyze_dcrt(
         ramsey = baseline.t2
     t1 = t2 = detuning = limit = resonant = None
     # Without a Bell state and without a model that fits, any number would be made up.
-    if not (washed_out and p_value is not None and p_value < POOR_FIT):
+    usable = not (washed_out and p_value is not None and p_value < POOR_FIT)
+    if usable:
         t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
         t2 = coherence_time(dephasing, notices)
         detuning, limit = _detuning(fit, rivals, notices)
@@ -118,7 +119,7 @@ def analyze_dcrt(
         rows += [("T2 by Ramsey", time_text(ramsey)), ("Dephasing found", found)]
 
     fading = min(longest, 6 / fit["rate"]) if t2 else longest
-    for key, end in (("coherence", fading), ("population", longest)):
+    for key, end in (("coherence", fading), ("population", longest)) if usable else ():
         curves[key] = curves[key].with_fit(fit, _signal(model, key), end, fit["frequency"])
     if t2:
         curves["single_ion"] = Curve("one ion, from DCRT").with_fit(

@@ -39,7 +39,7 @@ class PauliResult(Result):
 
     @property
     def target(self) -> np.ndarray:
-        return self.record.target.diagonal().real
+        return self.record.target.diagonal().real.round(12)
 
     def summary(self) -> dict[str, Any]:
         rates = None if self.rates is None else self.rates.tolist()
@@ -81,7 +81,14 @@ class PauliResult(Result):
         axes.bar(self.labels, self.target, fill=False, edgecolor="C1", label="target", zorder=3)
         if self.rates is not None and self.intervals is not None:
             errors = np.abs(self.intervals.T - self.rates)
-            axes.bar(self.labels, self.rates, 0.6, yerr=errors, label="measured, 95% interval")
+            axes.bar(
+                self.labels,
+                self.rates,
+                0.6,
+                yerr=errors,
+                color="C0",
+                label="measured, 95% interval",
+            )
         axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
         axes.set(ylim=(0, 1.2), ylabel="diagonal of χ")
         axes.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
@@ -106,10 +113,11 @@ def analyze_pauli(record: Record) -> PauliResult:
         return PauliResult(title, record, tuple(notices))
     if _pauli_target(record) is None:
         notices.append(
-            "The target is not a Pauli operator, so the diagonal of χ does not give the fidelity."
+            "The target is not a Pauli operator, so the diagonal of χ does not give the fidelity. "
+            "For a gate's own error rates, follow it by its inverse."
         )
     rates, intervals = _estimate(response, counts[used].ravel())
-    return PauliResult(title, record, tuple(notices), rates, intervals)
+    return PauliResult(title, record, tuple(notices), rates.round(12), intervals.round(12))
 
 
 def _pauli_target(record: Record) -> int | None:

@@ -126,7 +126,7 @@ def lifetime(
         best.error > MAX_RELATIVE_ERROR * best.value and best.value * longest < 1
     ):
         fastest = max(best.value, 0) + 2 * best.error
-        bound = f" It is above {1 / fastest:.2g} s." if 0 < fastest * longest < 1 else ""
+        bound = f" It is above {_rough(1 / fastest)} s." if 0 < fastest * longest < 1 else ""
         notices.append(
             f"The scan is too short to fix {name}.{bound} {remedy} up to about twice {name}."
         )
@@ -140,6 +140,10 @@ def lifetime(
     else:
         return best.inverse()
     return None
+
+
+def _rough(value: float) -> str:
+    return format(float(f"{value:.2g}"), "g")
 
 
 def fit_notices(fit: Fit, p_value: float | None, suspects: str) -> list[str]:

@@ -45,18 +45,20 @@ _RATES: dict[str, Callable[[Values], np.ndarray]] = {
 }
 
 
-def _coherence(chi: np.ndarray) -> np.ndarray:
+def _coherence(chi: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """What is left along the fitted rotation about z. Unlike its size, noise does not bias that."""
     matrix = to_transfer(chi)
-    return (
-        np.hypot(matrix[..., 1, 1] + matrix[..., 2, 2], matrix[..., 1, 2] - matrix[..., 2, 1]) / 2
-    )
+    along, across = matrix[..., 1, 1] + matrix[..., 2, 2], matrix[..., 1, 2] - matrix[..., 2, 1]
+    return (along * np.cos(angles) + across * np.sin(angles)) / 2
 
 
-_CURVES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
-    "II": ("χ II", lambda chi: chi[..., 0, 0].real),
-    "ZZ": ("χ ZZ", lambda chi: chi[..., 3, 3].real),
-    "IZ": ("Im χ IZ", lambda chi: chi[..., 0, 3].imag),
-    "XX+YY": ("χ XX + χ YY", lambda chi: (chi[..., 1, 1] + chi[..., 2, 2]).real),
+#: Functions of χ and of the angle by which the detuning has turned the qubit.
+_Reading = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_CURVES: dict[str, tuple[str, _Reading]] = {
+    "II": ("χ II", lambda chi, _: chi[..., 0, 0].real),
+    "ZZ": ("χ ZZ", lambda chi, _: chi[..., 3, 3].real),
+    "IZ": ("Im χ IZ", lambda chi, _: chi[..., 0, 3].imag),
+    "XX+YY": ("χ XX + χ YY", lambda chi, _: (chi[..., 1, 1] + chi[..., 2, 2]).real),
     "coherence": ("coherence", _coherence),
 }
 
@@ -144,7 +146,8 @@ class ScanResult(Result):
         title = (
             f"Quasi-static noise: {static:Hz}" if static else f"T2: {time_text(self.dynamics.t2)}"
         )
-        coherence.set(title=title, ylabel="coherence", ylim=(0, 1.05))
+        coherence.set(title=title, ylabel="coherence")
+        coherence.set_ylim(np.clip(coherence.get_ylim(), -1.1, 1.1))
         return figure
 
 
@@ -153,28 +156,36 @@ def analyze_scan(record: Record, samples: int, rng: np.random.Generator) -> Scan
         raise InputError(f"A wait scan has one ion, but this run has {record.ions}.")
     counts, notices = record.tally(), stored_notices(record)
     waits, chi, resampled = _tomography(record, counts, min(samples, _MOST_RESAMPLES), rng, notices)
-    error, spreads = None, dict.fromkeys(_CURVES, np.zeros(len(waits)))
-    if resampled.shape[1] > 1:
-        error = resampled.real.std(axis=1, ddof=1) + 1j * resampled.imag.std(axis=1, ddof=1)
-        spreads = {key: f(resampled).std(axis=1, ddof=1) for key, (_, f) in _CURVES.items()}
-    curves = {key: Curve(label, waits, f(chi), spreads[key]) for key, (label, f) in _CURVES.items()}
+    dynamics, fit = Dynamics(), None
     if len(waits) < 3:
-        dynamics = Dynamics()
         notices.append(TOO_FEW)
     else:
         dynamics, fit = _dynamics(record, counts, samples, rng, notices)
-        turning = math.hypot(*(fit[name] for name in FREQUENCIES.values()))
-        for key, (_, function) in _CURVES.items():
-            # Past a few dozen turns the fringes would only fill the picture.
-            if key == "coherence" or turning * waits[-1] < 200:
-                curves[key] = curves[key].with_fit(fit, _predicted(function), waits[-1])
+    error = None
+    if resampled.shape[1]:
+        error = resampled.real.std(axis=1, ddof=1) + 1j * resampled.imag.std(axis=1, ddof=1)
+    curves = {key: _curve(key, waits, chi, resampled, fit) for key in _CURVES}
     return ScanResult("Wait scan", record, tuple(notices), waits, chi, error, curves, dynamics)
 
 
-def _predicted(
-    function: Callable[[np.ndarray], np.ndarray],
-) -> Callable[[Values, np.ndarray], np.ndarray]:
-    return lambda v, times: function(from_transfer(transfer(v, times)))
+def _curve(
+    key: str, waits: np.ndarray, chi: np.ndarray, resampled: np.ndarray, fit: Fit | None
+) -> Curve:
+    label, read = _CURVES[key]
+    angles = waits * (fit["frequency"] if fit else 0)
+    errors = np.zeros(len(waits))
+    if resampled.shape[1]:
+        errors = read(resampled, angles[:, None]).std(axis=1, ddof=1)
+    curve = Curve(label, waits, read(chi, angles), errors)
+    if fit is None:
+        return curve
+    # Past a few dozen turns the fringes would only fill the picture.
+    turning = math.hypot(*(fit[name] for name in FREQUENCIES.values()))
+    if key != "coherence" and turning * waits[-1] > 200:
+        return curve
+    return curve.with_fit(
+        fit, lambda v, t: read(from_transfer(transfer(v, t)), v["frequency"] * t), waits[-1]
+    )
 
 
 def _tabulated(name: str, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
@@ -239,7 +250,9 @@ def _dynamics(
             "the rates describe only its symmetric part; the JSON output has the whole generator."
         )
 
-    t2 = lifetime("T2", lambda v: v["rate"], [fit], waits.max(), notices)
+    t2 = lifetime("T2", lambda v: v["rate"], [fit], waits.max(), [] if static_noise else notices)
+    if static_noise and not t2:
+        notices.append("The quasi-static noise hides the Markovian rest, so there is no T2.")
     # A scan is placed for T2, and the rates say what it knows of T1: no need for a warning.
     t1 = lifetime("T1", lambda v: v["decay"], [fit], waits.max(), [])
     notices += alias_notices(fit, fits.rivals, 1 / math.tau)

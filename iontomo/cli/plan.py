@@ -14,7 +14,7 @@ from iontomo.cli import options
 from iontomo.cli.show import show
 
 if TYPE_CHECKING:
-    from analysis.planning import Plan
+    from analysis.plan_result import Plan
 
 _METHODS = {1: ("sqpt", "dcqd", "gm"), 2: ("sqpt", "dcqd")}
 #: The identity on one qubit, and on two.
@@ -63,7 +63,8 @@ def plan_for(
     overrides: Mapping[str, str] | None = None,
     seed: int = 0,
 ) -> "Plan":
-    from analysis.planning import check_uncertainty, make_plan, own_fidelity
+    from analysis.plan_result import make_plan
+    from analysis.planning import check_uncertainty, own_fidelity
     from iontomo.cli.pilot import STEADY, pilot
     from iontomo.cli.runner import Request
     from sim_backend.profile import ProfileError, load_profile
