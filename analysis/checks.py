@@ -12,15 +12,20 @@ _DRIFT_MODES = 4
 
 
 def fit_p_value(counts: Counts, deviance: float, resampled: np.ndarray) -> float:
-    """The chance of a fit as poor as this one if the model is right.
+    """The chance of a fit as poor as this one if the model is right. It errs on the high side.
 
-    With resamples, it is the share of their deviances that are as large. Without, it is the
-    cautious χ² tail that credits the fit with no free parameter.
+    It is the share of the resamples' deviances that are as large. Those are drawn from the fit,
+    which noise has moved away from the edge of positivity, so they come out too small for a
+    nearly unitary process: by up to a standard deviation, which is added to them.
+
+    Far beyond the resamples, or with none, it is a χ² tail that credits the fit with no free
+    parameter.
     """
-    if not len(resampled):
-        configurations, outcomes = counts.counts.shape
-        return float(chdtrc(configurations * (outcomes - 1), deviance))
-    return float((1 + (resampled >= deviance - 1e-3).sum()) / (1 + len(resampled)))
+    configurations, outcomes = counts.counts.shape
+    freedom = configurations * (outcomes - 1)
+    tail = chdtrc(freedom, deviance / max(resampled.max(initial=0) / freedom, 1))
+    allowance = resampled.std() + 1e-3 if len(resampled) else 0
+    return float(min(tail, (1 + (resampled + allowance >= deviance).sum()) / (1 + len(resampled))))
 
 
 def residuals(counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.linalg import sqrtm
 from analysis.design import Design
 from analysis.errors import InputError
 from analysis.forms import adjoint, from_transfer, to_kraus, to_transfer
+from analysis.uncertainty import Blur
 
 
 def with_readout(design: Design, confusion: ArrayLike) -> Design:
@@ -50,9 +51,19 @@ def with_reference(design: Design, reference: np.ndarray) -> Design:
     return Design(np.asarray(states), np.asarray(effects), design.qubits)
 
 
-def shifted_by_reference(chi: np.ndarray, reference: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """What the corrected `chi` would be, positivity aside, with each of the other references."""
+def reference_blur(
+    design: Design, reference: np.ndarray, refits: np.ndarray, rng: np.random.Generator
+) -> Blur:
+    """How far the probabilities of `with_reference` may be off, given the reference's `refits`.
+
+    The truth lies from the reference as the reference lies from its refits.
+    """
+    halves = np.array([sqrtm(transfer).real for transfer in to_transfer(refits)])
     half = sqrtm(to_transfer(reference)).real
-    roots = np.array([sqrtm(transfer).real for transfer in to_transfer(others)])
-    undo = np.linalg.pinv(roots)
-    return from_transfer(undo @ half @ to_transfer(chi) @ half @ undo)
+
+    def blur(chi: np.ndarray, samples: int) -> np.ndarray:
+        others, transfer = rng.choice(halves, samples), to_transfer(chi)
+        change = (half @ transfer @ half - others @ transfer @ others).reshape(samples, -1)
+        return np.tensordot(change, design.response, (1, 2)) / 2**design.qubits
+
+    return blur

@@ -32,7 +32,7 @@ def analyze(
     bootstrap: int | None = None,
     thresholds: ArrayLike | None = None,
     reference: Source | None = None,
-    confusion: ArrayLike | None = None,
+    confusion: ArrayLike | PathLike[str] | None = None,
     seed: int = 0,
 ) -> Result:
     """Analyse a result file, a journal, a counts table, a `Record` or `Counts`.
@@ -41,7 +41,7 @@ def analyze(
     bootstrap: resamples; 1000 by default, 100 for χ of two qubits, and 0 for no error bars.
     thresholds: photon thresholds in place of the run's own.
     reference: an identity run to correct χ with, or a Ramsey run to compare DCRT with.
-    confusion: P(read row | true column), in place of the run's own.
+    confusion: P(read row | true column), or the path of a readout table, in place of the run's own.
     seed: of the resampling. The same seed gives the same result.
     """
     _check_resampling(bootstrap, seed)

@@ -16,6 +16,8 @@ from analysis.forms import (
 )
 from analysis.pauli import chi_from_kraus, pauli_basis, pauli_labels
 
+_NEAR_PI = 0.9 * math.pi
+
 
 def process_fidelity(chi: np.ndarray, target: np.ndarray) -> np.ndarray:
     """(Tr √(√T χ √T))² for one χ or a stack of them."""
@@ -56,7 +58,7 @@ class Unitary:
     """U = exp(−i · angle/2 · Σ axis[P] P) up to a phase, over the Paulis P other than 1."""
 
     matrix: np.ndarray
-    angle: float  #: radians; at most π for one qubit
+    angle: float  #: radians; for one qubit at most π, or near π whatever makes the axis positive
     axis: dict[str, float]  #: a unit vector, or zero if the angle is zero
     fidelity: float  #: the process fidelity of χ to U
 
@@ -82,6 +84,9 @@ def nearest_unitary(chi: np.ndarray) -> Unitary:
         matrix = unitary
     rotation = 2 * np.einsum("mij,ji->m", paulis[1:], _hamiltonian(matrix)).real / 2**qubits
     angle = float(np.linalg.norm(rotation))
+    if qubits == 1 and angle > _NEAR_PI and max(rotation, key=abs) < 0:
+        # An X gate that overshoots is 1.01 π about X, rather than 0.99 π about −X.
+        rotation, angle = rotation * (1 - math.tau / angle), math.tau - angle
     axis = rotation / angle if angle > NEGLIGIBLE else 0 * rotation
     return Unitary(
         matrix,
@@ -111,30 +116,36 @@ class Generator:
     hamiltonian: dict[str, float]  #: H = Σ hamiltonian[P] P, in radians
     rates: np.ndarray  #: γ, descending
     jumps: np.ndarray  #: the operators A, with Tr(A†A) = 2ⁿ like a Pauli matrix
+    #: If False, H acts first and the jumps after it: E = exp(L − L_H) exp(L_H).
+    simultaneous: bool = True
 
 
 def generator(chi: np.ndarray) -> Generator | None:
     """The generator of χ, or None if it has none, as after complete damping.
 
-    A rotation by about π can leave the transfer matrix with two unequal negative eigenvalues,
-    and then without a real logarithm.
+    Near a rotation by π the logarithm of the transfer matrix magnifies noise without bound, or
+    is not real. There the nearest unitary gives H, and what is left of χ gives the rates.
     """
-    qubits = qubits_of(chi)
-    logarithm = transfer_logarithm(to_transfer(chi))
-    if logarithm is None:
+    qubits, transfer = qubits_of(chi), to_transfer(chi)
+    unitary = nearest_unitary(chi)
+    rotation = to_transfer(chi_from_kraus([unitary.matrix]))
+    simultaneous = bool(np.abs(np.angle(np.linalg.eigvals(rotation))).max() < _NEAR_PI)
+    form = _logarithm(transfer if simultaneous else transfer @ rotation.T)
+    if form is None:
         return None
-    form = from_transfer(logarithm)
     rates, vectors = np.linalg.eigh(form[1:, 1:])
     jumps = [np.tensordot(real_leading(v), pauli_basis(qubits)[1:], 1) for v in vectors.T[::-1]]
-    hamiltonian = dict(zip(pauli_labels(qubits)[1:], form[0, 1:].imag.tolist(), strict=True))
-    return Generator(hamiltonian, rates[::-1], np.array(jumps))
+    turn = unitary.angle / 2 * np.array(list(unitary.axis.values()))
+    weights = form[0, 1:].imag if simultaneous else turn
+    hamiltonian = dict(zip(unitary.axis, weights.tolist(), strict=True))
+    return Generator(hamiltonian, rates[::-1], np.array(jumps), simultaneous)
 
 
-def transfer_logarithm(transfer: np.ndarray) -> np.ndarray | None:
-    """The principal logarithm of a transfer matrix, or None if that is not real."""
+def _logarithm(transfer: np.ndarray) -> np.ndarray | None:
+    """The principal logarithm of a transfer matrix, written as a χ. None if it is not real."""
     from scipy.linalg import logm
 
     values = np.linalg.eigvals(transfer)
     if (np.abs(values) < 1e-3).any() or (np.abs(np.angle(values)) > math.pi - 1e-6).any():
         return None
-    return logm(transfer).real
+    return from_transfer(logm(transfer).real)

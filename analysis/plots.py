@@ -142,4 +142,4 @@ def draw_histograms(figure: Figure, record: Record) -> None:
             axes.axvline(np.floor(threshold) + 0.5, color=_ORANGE, linestyle="--")
         axes.set(title="PMT" if pmt else f"ion {channel}", xlabel="photons")
     panels[0].set_yscale("symlog", linthresh=1, linscale=0.3)
-    panels[0].set_ylabel("shots")
+    panels[0].set(ylabel="shots", ylim=(0, 1.5 * panels[0].get_ylim()[1]))

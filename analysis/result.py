@@ -1,5 +1,6 @@
 """What every analysis returns, and the outputs that all results share."""
 
+import html
 import json
 import math
 from abc import ABC, abstractmethod
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.output import csv_text, write_text
+from analysis.output import csv_text, printable, write_text
 from analysis.page import Section, Table, render_page
 from analysis.record import Record
 
@@ -91,6 +92,17 @@ class Result(ABC):
             sections.append(Section("Run settings", tables=[_settings(self.record)]))
         page = render_page(self.title, sections, notices=self.notices, simulated=self.simulated)
         write_text(path, page, overwrite=overwrite)
+
+    def __str__(self) -> str:
+        rows = self.rows()
+        width = max((len(label) for label, _ in rows), default=0)
+        lines = [f"{label:{width}}  {value}" for label, value in rows]
+        notices = [f"Notice: {notice}" for notice in self.notices]
+        return "\n".join(map(printable, [self.heading, *lines, *notices]))
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return f"<pre>{html.escape(str(self))}</pre>"
 
     def _document(self) -> dict[str, Any]:
         simulated = None if self.record is None else self.record.simulated

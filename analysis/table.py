@@ -1,4 +1,4 @@
-"""The counts table, with the columns prepare, measure, outcome and count, as people save it."""
+"""The counts table and the readout table, as people save them."""
 
 import codecs
 import csv
@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from itertools import islice, product
 from pathlib import Path
@@ -18,6 +19,7 @@ from analysis.schemes import SCHEMES, Scheme
 
 MAX_BYTES = 4 << 20
 COLUMNS = ("prepare", "measure", "outcome", "count")
+READOUT_COLUMNS = ("true", "read", "count")
 _HEADER_WITHIN = 50
 _DELIMITERS = ",;\t| "
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "ψ": "psi", "φ": "phi", "\u200b": "", "\ufeff": ""})
@@ -25,19 +27,60 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", re.ASCII)
 
 
+#: (line number, cells in the order of the columns) of each row below the header
+Rows = Iterator[tuple[int, list[str]]]
+
+
 def read_counts(path: Path) -> Counts:
     """The counts in a table. Rows of one cell add up, and a missing row means zero."""
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(
-            f"{path} is neither HDF5 nor a journal, and is larger than the limit of "
-            f"{MAX_BYTES >> 20} MiB for a counts table. Keep one row for each outcome."
-        )
+    with _opened(path, COLUMNS, "an iontomo result, a journal or a counts table") as table:
+        return _collect(*table)
+
+
+def read_confusion(path: Path, outcomes: tuple[str, ...]) -> np.ndarray:
+    """P(read row | true column), from a table of how often each outcome was read as each."""
+    names = [_tidy(name).removesuffix("bright") for name in outcomes]
+    tally = np.zeros((len(names), len(names)))
+    with _opened(path, READOUT_COLUMNS, "a readout table") as (rows, delimiter):
+        for number, (*labels, count) in rows:
+            with _about(f"line {number}"):
+                true, read = (
+                    names.index(_known(column, _outcome(label, len(names[0])), names))
+                    for column, label in zip(READOUT_COLUMNS, labels, strict=False)
+                )
+                tally[read, true] += _count(count, delimiter)
+        missing = listing(np.array(names)[~tally.any(axis=0)])
+        if missing:
+            raise InputError(f"there are no shots with the true outcome {missing}. Measure them.")
+    return tally / tally.sum(axis=0)
+
+
+@contextmanager
+def _about(place: object) -> Iterator[None]:
+    """Name the place in every complaint."""
     try:
-        return _collect(*_rows(_decode(path.read_bytes())))
-    except csv.Error as error:
-        raise InputError(f"{path}: {error}. Look for a quote that is not closed.") from None
+        yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def _opened(path: Path, columns: tuple[str, ...], what: str) -> Iterator[tuple[Rows, str]]:
+    """The rows of a table, and its delimiter."""
+    with _about(path):
+        if not path.is_file():
+            raise InputError(f"there is no such file. Give the path of {what}.")
+        try:
+            if path.stat().st_size > MAX_BYTES:
+                raise InputError(
+                    f"this is larger than the limit of {MAX_BYTES >> 20} MiB for a table. "
+                    "Keep one row for each outcome."
+                )
+            yield _rows(_decode(path.read_bytes()), columns, what)
+        except csv.Error as error:
+            raise InputError(f"{error}. Look for a quote that is not closed.") from None
+        except OSError as error:
+            raise InputError(f"it cannot be read: {error.strerror}.") from None
 
 
 def _decode(data: bytes) -> str:
@@ -61,27 +104,26 @@ def _tidy(cell: str) -> str:
     return "".join(cell.split()).strip("'\"")
 
 
-def _rows(text: str) -> tuple[Iterator[tuple[int, list[str]]], str]:
-    """(line number, the four cells) of each row below the header, and the delimiter."""
+def _rows(text: str, columns: tuple[str, ...], what: str) -> tuple[Rows, str]:
     lines = io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines()
     for (start, line), delimiter in product(islice(enumerate(lines), _HEADER_WITHIN), _DELIMITERS):
         cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
         header = [re.sub(r"^#|s$", "", _tidy(cell)) for cell in cells]
-        if set(COLUMNS) <= set(header):
-            return _body(lines, start + 1, header, delimiter), delimiter
+        if set(columns) <= set(header):
+            return _body(lines, start + 1, header, columns, delimiter), delimiter
     raise InputError(
-        "this is not an iontomo result, a journal or a counts table. A table needs a header "
-        f"with the columns {', '.join(COLUMNS)} in its first {_HEADER_WITHIN} lines."
+        f"this is not {what}. A table needs a header with the columns {', '.join(columns)} in its "
+        f"first {_HEADER_WITHIN} lines."
     )
 
 
 def _body(
-    lines: list[str], start: int, header: list[str], delimiter: str
-) -> Iterator[tuple[int, list[str]]]:
-    for name in COLUMNS:
+    lines: list[str], start: int, header: list[str], columns: tuple[str, ...], delimiter: str
+) -> Rows:
+    for name in columns:
         if header.count(name) > 1:
             raise InputError(f"the header has the column {name} twice. Remove one.")
-    places = [header.index(name) for name in COLUMNS]
+    places = [header.index(name) for name in columns]
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     for raw in reader:
         number, row = start + reader.line_num, [_tidy(cell) for cell in raw]
@@ -94,28 +136,26 @@ def _body(
         cells = [row[place] if place < len(row) else "" for place in places]
         if "" in cells:
             raise InputError(
-                f"line {number} has no {COLUMNS[cells.index('')]}. If the file was cut off, copy "
+                f"line {number} has no {columns[cells.index('')]}. If the file was cut off, copy "
                 "it again; otherwise complete or delete the line."
             )
-        if [cell.removesuffix("s") for cell in cells] != list(COLUMNS):
+        if [cell.removesuffix("s") for cell in cells] != list(columns):
             yield number, cells
 
 
-def _collect(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> Counts:
+def _collect(rows: Rows, delimiter: str) -> Counts:
     scheme, repeated = None, []
     table: dict[tuple[str, str], dict[str, int]] = {}
     for number, (prepare, measure, outcome, count) in rows:
-        try:
+        with _about(f"line {number}"):
             scheme = scheme or _scheme_of(prepare)
             _known("prepare", prepare, scheme.states)
             _known("measure", measure, scheme.measurements)
-            outcome = _known("outcome", _outcome(outcome, scheme), scheme.outcomes)
+            outcome = _known("outcome", _outcome(outcome, scheme.qubits), scheme.outcomes)
             cells = table.setdefault((prepare, measure), {})
             if outcome in cells:
                 repeated.append(str(number))
             cells[outcome] = cells.get(outcome, 0) + _count(count, delimiter)
-        except InputError as error:
-            raise InputError(f"line {number}: {error}") from None
     if scheme is None:
         raise InputError("the table has a header but no rows of counts.")
     settings = [pair for pair in product(scheme.states, scheme.measurements) if pair in table]
@@ -160,16 +200,15 @@ def _scheme_of(prepare: str) -> Scheme:
 def _known(column: str, label: str, choices: Iterable[str]) -> str:
     if label not in choices:
         raise InputError(
-            f"unknown {column} label {label[:40]!r}. A table that begins as this one does takes "
-            f"{listing(choices)}."
+            f"unknown {column} label {label[:40]!r}. This table takes {listing(choices)}."
         )
     return label
 
 
-def _outcome(cell: str, scheme: Scheme) -> str:
+def _outcome(cell: str, digits: int) -> str:
     """Spreadsheets read bits as numbers, and so turn 01 into 1 or 1.0."""
-    bits = re.fullmatch(r"([01]+)([.,]0*)?", cell)
-    return bits[1].zfill(scheme.qubits) if bits else cell
+    bits = re.fullmatch(r"([0-9]+)([.,]0*)?", cell)
+    return bits[1].zfill(digits) if bits else cell
 
 
 def _count(cell: str, delimiter: str) -> int:

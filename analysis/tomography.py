@@ -1,24 +1,25 @@
 """The analysis of a tomography run: raw χ, corrected χ, and warnings in words."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from analysis.checks import SIGNIFICANCE, drift_p_value, residuals
-from analysis.corrections import shifted_by_reference, with_readout, with_reference
+from analysis.corrections import reference_blur, with_readout, with_reference
 from analysis.counts import Counts, is_positive, listing, require_complete
 from analysis.errors import InputError
 from analysis.estimate import Estimate, estimate
 from analysis.forms import to_transfer
 from analysis.likelihood import maximize_likelihood
-from analysis.metrics import fidelity_gradient, process_fidelity
 from analysis.process import process_chi
 from analysis.record import Record
+from analysis.table import read_confusion
 from analysis.tomography_result import TomographyResult
-from analysis.uncertainty import NORMAL_QUANTILE, Resampler
+from analysis.uncertainty import Resampler
 
 _FEW_SHOTS = 10
 _WORST_REFERENCE = 0.6
@@ -29,7 +30,7 @@ def analyze_tomography(
     target: str | np.ndarray | None,
     resamples: int,
     reference: Record | Counts | None,
-    confusion: ArrayLike | None,
+    confusion: ArrayLike | PathLike[str] | None,
     seed: int,
 ) -> TomographyResult:
     """See `analysis.analyze`, which checks the arguments that every analysis shares."""
@@ -41,6 +42,8 @@ def analyze_tomography(
         notices.append("No target was given (--target), so the fidelity is that to the identity.")
 
     model, corrections, baseline = counts, [], None
+    if isinstance(confusion, str | PathLike):
+        confusion = read_confusion(Path(confusion), counts.outcomes)
     readout = _confusion(data, confusion)
     if readout is not None:
         model = replace(counts, design=with_readout(counts.design, readout))
@@ -161,25 +164,16 @@ def _against_reference(
         )
     model = replace(counts, design=with_reference(counts.design, errors))
     require_complete(model.design, "The reference erases these, so it cannot correct the run.")
-    result = estimate(model, target, resamples, rng)
-    result = replace(result, converged=result.converged and bool(fit.converged[0]))
-    if result.fidelity_interval is None:
-        return result
-    resampler = Resampler(reference.design, reference.shots, rng)
-    others = resampler.bootstrap(errors, resamples).chi
-    shifts = shifted_by_reference(result.chi, errors, others) - result.chi
-    changes = np.einsum("ij,bji->b", fidelity_gradient(result.chi, target), shifts).real
-    margin = NORMAL_QUANTILE * math.sqrt(np.mean(changes**2))
-    low, high = (math.hypot(end - result.fidelity, margin) for end in result.fidelity_interval)
-    chis = result.resamples + shifts
-    fidelities = process_fidelity(result.resamples, target) + changes
+    resampler, blur = Resampler(reference.design, reference.shots, rng), None
+    if resamples:
+        blur = reference_blur(
+            counts.design, errors, resampler.bootstrap(errors, resamples).chi, rng
+        )
+    result = estimate(model, target, resamples, rng, blur)
     return replace(
         result,
-        fidelity_interval=(max(result.fidelity - low, 0.0), min(result.fidelity + high, 1.0)),
-        fidelity_error=float(fidelities.std(ddof=1)),
-        chi_error=chis.real.std(axis=0, ddof=1) + 1j * chis.imag.std(axis=0, ddof=1),
+        converged=result.converged and bool(fit.converged[0]),
         unconverged_resamples=result.unconverged_resamples + resampler.unconverged,
-        resamples=chis,
     )
 
 
@@ -212,10 +206,12 @@ def _warnings(
             f"{deviations[row, column]:+.1f}σ. Look for errors of preparation, readout or "
             "labelling, or for drift; the error bars cover projection noise only."
         )
-    elif corrected and corrected.p_value < SIGNIFICANCE:
+    # Only resamples can tell how much misfit the noise of a reference explains.
+    elif corrected and len(corrected.resamples) and corrected.p_value < SIGNIFICANCE:
         yield (
-            f"The corrected model does not explain the counts (p = {corrected.p_value:.2g}). "
-            "The apparatus may have changed since it was calibrated; trust the raw values."
+            f"The corrections do not fit this run (p = {corrected.p_value:.2g}): in some respect "
+            "it has less error than they assume. The errors depend on the process, or have "
+            "changed, so the corrected values may be off by more than their error bars."
         )
     if drift is not None and drift < SIGNIFICANCE:
         yield (

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from analysis import forms, metrics
 from analysis.counts import Counts
 from analysis.estimate import Estimate
 from analysis.likelihood import linear_inversion
+from analysis.output import printable
 from analysis.page import Section, Table
 from analysis.pauli import pauli_labels
 from analysis.record import Record
@@ -25,7 +25,8 @@ _ASSUMPTIONS = {
     "preparation and measurement": (
         "The correction for preparation and measurement takes all error of the identity run to "
         "be theirs, half before the process and half after it, to act on the system alone, and "
-        "to be the same in both runs. The corrected error bars include the reference's noise."
+        "to be the same in both runs. The corrected error bars include the reference's noise, "
+        "but not errors that an identity run cannot see."
     ),
 }
 
@@ -58,45 +59,58 @@ class TomographyResult(Result):
         return self.raw.fidelity_interval
 
     @property
+    def fidelity_error(self) -> float | None:
+        return self.raw.fidelity_error
+
+    @property
+    def chi_error(self) -> np.ndarray | None:
+        return self.raw.chi_error
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.raw.log_likelihood
+
+    @property
+    def p_value(self) -> float:
+        return self.raw.p_value
+
+    @property
     def qubits(self) -> int:
         return self.counts.design.qubits
 
     @property
     def average_gate_fidelity(self) -> float | None:
-        """None unless the target is unitary."""
-        return self._gate_fidelity(self.raw)
+        return self.raw.average_gate_fidelity
 
-    @cached_property
+    @property
     def nearest_unitary(self) -> metrics.Unitary:
-        return metrics.nearest_unitary(self.chi)
+        return self.raw.nearest_unitary
 
-    @cached_property
+    @property
     def generator(self) -> metrics.Generator | None:
-        return metrics.generator(self.chi)
+        return self.raw.generator
 
     def linear_inversion(self) -> np.ndarray:
         """χ from Eq. (2): unbiased, but not always positive."""
         return linear_inversion(self.counts.design, self.counts.counts)
 
     def kraus(self) -> list[np.ndarray]:
-        return forms.to_kraus(self.chi)
+        return self.raw.kraus()
 
     def choi(self) -> np.ndarray:
-        return forms.to_choi(self.chi)
+        return self.raw.choi()
 
     def transfer_matrix(self) -> np.ndarray:
-        return forms.to_transfer(self.chi)
+        return self.raw.transfer_matrix()
 
     def to_qiskit(self) -> Any:
-        return forms.to_qiskit(self.chi)
+        return self.raw.to_qiskit()
 
     def to_qutip(self) -> Any:
-        return forms.to_qutip(self.chi)
+        return self.raw.to_qutip()
 
     def summary(self) -> dict[str, Any]:
-        unitary, generator, corrected = self.nearest_unitary, self.generator, self.corrected
         return self.raw.summary() | {
-            "average_gate_fidelity": self.average_gate_fidelity,
             "configurations": len(self.counts.labels),
             "shots": int(self.counts.shots.sum()),
             "qubits": self.qubits,
@@ -104,17 +118,8 @@ class TomographyResult(Result):
             "target": self.target_name,
             "bootstrap": len(self.raw.resamples),
             "drift_p_value": self.drift_p_value,
-            "transfer_matrix": self.transfer_matrix().tolist(),
-            "nearest_unitary": {
-                "angle": unitary.angle,
-                "axis": unitary.axis,
-                "fidelity": unitary.fidelity,
-            },
-            "generator": generator
-            and {"hamiltonian": generator.hamiltonian, "rates": generator.rates.tolist()},
             "corrections": list(self.corrections),
-            "corrected": corrected
-            and corrected.summary() | {"average_gate_fidelity": self._gate_fidelity(corrected)},
+            "corrected": self.corrected and self.corrected.summary(),
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -125,15 +130,17 @@ class TomographyResult(Result):
         if self.average_gate_fidelity is not None:
             text = f"{self.average_gate_fidelity:.4f}"
             if self.corrected:
-                text += f"; corrected {self._gate_fidelity(self.corrected):.4f}"
+                text += f"; corrected {self.corrected.average_gate_fidelity:.4f}"
             rows.append(("Average gate fidelity", text))
         unitary = self.nearest_unitary
         rotation = f"{unitary.angle / math.pi:.3f} π about {_terms(unitary.axis)}"
         rows.append(("Nearest unitary", f"{rotation} (fidelity {unitary.fidelity:.4f})"))
-        rows.append(("Goodness of fit", f"p = {self.raw.p_value:.2g}"))
+        configurations, outcomes = self.counts.counts.shape
+        spare = configurations * (outcomes - 1) > self.counts.design.slopes.shape[1]
+        scope = "" if spare else " (this design can test positivity only)"
+        rows.append(("Goodness of fit", f"p = {self.raw.p_value:.2g}{scope}"))
         if self.drift_p_value is not None:
             rows.append(("Drift test", f"p = {self.drift_p_value:.2g}"))
-        configurations = len(self.counts.labels)
         plural = "s" * (configurations > 1)
         rows.append(
             ("Shots", f"{self.counts.shots.sum()} in {configurations} configuration{plural}")
@@ -148,12 +155,7 @@ class TomographyResult(Result):
         return [_chi_table(self.raw, part, "χ") for part in ("Re", "Im")]
 
     def figure(self) -> "Figure":
-        from analysis.plots import draw_process
-
-        figure = self.new_figure(11, 3.9)
-        draw_process(figure, self.chi, self.target)
-        figure.suptitle(f"{self.title[:60]}: F = {_fidelity(self.raw)}", parse_math=False)
-        return figure
+        return self._picture(self.raw, "F")
 
     def figures(self) -> dict[str, "Figure"]:
         from analysis.plots import draw_histograms, draw_residuals
@@ -174,7 +176,8 @@ class TomographyResult(Result):
         if self.corrected:
             tables = [_chi_table(self.corrected, part, "χ, corrected") for part in ("Re", "Im")]
             assumptions = [_ASSUMPTIONS[name] for name in self.corrections]
-            sections.append(Section("Corrections", assumptions, tables))
+            picture = {"χ as corrected": self._picture(self.corrected, "corrected F")}
+            sections.append(Section("Corrections", assumptions, tables, picture))
         labels = pauli_labels(self.qubits)
         transfer = [
             [label, *(f"{value:z.3f}" for value in row)]
@@ -191,10 +194,14 @@ class TomographyResult(Result):
             Section("Counts", tables=[Table(counts, ["configuration", *self.counts.outcomes])]),
         ]
 
-    def _gate_fidelity(self, estimate: Estimate) -> float | None:
-        if not metrics.is_unitary(self.target):
-            return None
-        return metrics.average_gate_fidelity(estimate.fidelity, self.qubits)
+    def _picture(self, estimate: Estimate, name: str) -> "Figure":
+        from analysis.plots import draw_process
+
+        figure = self.new_figure(11, 3.9)
+        draw_process(figure, estimate.chi, self.target)
+        heading = f"{printable(self.title[:60])}: {name} = {_fidelity(estimate)}"
+        figure.suptitle(heading, parse_math=False)
+        return figure
 
     def _largest_elements(self) -> Table:
         labels = pauli_labels(self.qubits)
@@ -212,12 +219,17 @@ class TomographyResult(Result):
 
     def _generator_section(self) -> Section:
         if self.generator is None:
-            return Section("Generator", ["The transfer matrix has no real principal logarithm."])
+            return Section("Generator", ["No Lindblad equation gives this process."])
         rows = [
             ("Hamiltonian × duration", _terms(self.generator.hamiltonian)),
             ("Rates × duration", ", ".join(f"{rate:z.4f}" for rate in self.generator.rates)),
         ]
         text = "The constant Lindblad equation that would give this process."
+        if not self.generator.simultaneous:
+            text = (
+                "The rotation is too close to π for a constant Lindblad equation to be found. "
+                "These give the process if the Hamiltonian acts first and the rates after it."
+            )
         return Section("Generator", [text], [Table(rows)])
 
 
@@ -245,7 +257,7 @@ def _element(estimate: Estimate, part: str, m: int, n: int) -> str:
     if estimate.chi_error is None or (part == "Im" and m == n):
         return f"{value: z.3f}"
     error = take(estimate.chi_error[m, n])
-    digits = min(max(3, -math.floor(math.log10(max(error, 1e-12)))), 6)
+    digits = min(max(3, -math.floor(math.log10(max(error / 2, 1e-12)))), 6)
     return f"{value: z.{digits}f}({error * 10**digits:.0f})"
 
 

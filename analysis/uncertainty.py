@@ -2,11 +2,12 @@
 
 Positivity pulls the fitted fidelity of a good gate down, so percentiles of the bootstrap miss
 the truth. The interval instead holds every F₀ that a likelihood-ratio test does not reject.
-Positivity also bends that ratio away from χ² with one degree of freedom, so the critical value
+Positivity also bends that ratio away from χ² with one degree of freedom, so its critical value
 at each end is simulated from the best process that has the fidelity of that end (the profile
-construction of Feldman and Cousins).
+construction of Feldman and Cousins). benchmarks/coverage.py measures the coverage.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,15 @@ from analysis.metrics import fidelity_gradient, process_fidelity
 
 CONFIDENCE = 0.95
 NORMAL_QUANTILE = 1.96
+#: No critical ratio is lower, so the interval always holds the plain 1σ likelihood interval.
+LEAST_RATIO = 1.0
 #: Where the likelihood is profiled, in units of the bootstrap's root-mean-square error.
 _OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 2.6, 3.4, 4.5, 7, 12])
 #: And, towards either limit of the fidelity, in fractions of the way that is left.
 _REMAINDERS = np.array([0.5, 0.25, 0.1, 0.02])
+
+#: For a design that is itself uncertain: (χ, samples) → random errors of its probabilities.
+Blur = Callable[[np.ndarray, int], np.ndarray]
 
 
 @dataclass(eq=False)
@@ -30,11 +36,13 @@ class Resampler:
     design: Design
     shots: np.ndarray  #: (C,)
     rng: np.random.Generator
-    fitted: int = 0
+    blur: Blur | None = None
     unconverged: int = 0
 
     def draw(self, chi: np.ndarray, samples: int) -> np.ndarray:
         probabilities = self.design.probabilities(chi)
+        if self.blur:
+            probabilities = np.maximum(probabilities + self.blur(chi, samples), 0)
         probabilities /= probabilities.sum(axis=-1, keepdims=True)
         return self.rng.multinomial(self.shots, probabilities, size=(samples, len(self.shots)))
 
@@ -43,7 +51,6 @@ class Resampler:
 
     def fit(self, counts: np.ndarray, level: Level | None = None) -> Fits:
         fits = maximize_likelihood(self.design, counts, level)
-        self.fitted += len(counts)
         self.unconverged += int((~fits.converged).sum())
         return fits
 
@@ -60,7 +67,7 @@ def fidelity_interval(
         for limit in (0.0, 1.0)
     ]
     ends = [side.crossing(NORMAL_QUANTILE) for side in sides]
-    samples = max(len(resampled) // 5, 40)
+    samples = max(len(resampled) // 2, 40)
     for size in (max(samples // 5, 10), samples):
         critical = _critical_ratios(resampler, target, ends, size)
         ends = [side.crossing(value) for side, value in zip(sides, critical, strict=True)]
@@ -82,7 +89,7 @@ def _grid(estimate: float, limit: float, scale: float, resolution: float) -> np.
     return np.append(estimate + np.sign(last - estimate) * offsets, last)
 
 
-def _ratios(
+def signed_ratios(
     resampler: Resampler, counts: np.ndarray, fits: Fits, target: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signed root of the likelihood ratio against F = level, and the best χ at that level.
@@ -108,7 +115,7 @@ class _Profile:
     ) -> None:
         copies = np.zeros(len(levels), int)
         fits = Fits(fit.chi[copies], fit.deviance[copies], fit.converged[copies])
-        ratios, chis = _ratios(resampler, counts[None][copies], fits, target, levels)
+        ratios, chis = signed_ratios(resampler, counts[None][copies], fits, target, levels)
         self.target = target
         self.levels = np.append(process_fidelity(fit.chi[0], target), levels)
         self.ratios = np.maximum.accumulate(np.append(0, np.abs(ratios)))
@@ -130,8 +137,16 @@ class _Profile:
 def _critical_ratios(
     resampler: Resampler, target: np.ndarray, ends: list[tuple[float, np.ndarray]], samples: int
 ) -> np.ndarray:
-    """For each end, the |ratio| that 95% of runs would stay under if that end were the truth."""
+    """For each end, the |ratio| that rejects it: the edge of the 95% window of simulated runs."""
     counts = np.concatenate([resampler.draw(chi, samples) for _, chi in ends])
     levels = np.repeat([level for level, _ in ends], samples)
-    ratios, _ = _ratios(resampler, counts, resampler.fit(counts), target, levels)
-    return np.quantile(np.abs(ratios).reshape(len(ends), -1), CONFIDENCE, axis=1, method="weibull")
+    ratios = signed_ratios(resampler, counts, resampler.fit(counts), target, levels)[0].reshape(
+        2, -1
+    )
+    # A window about zero would spend the whole 5% on one side where the bias is strong, and its
+    # coverage would hang on how well the bias is simulated. A weak bias comes with few error
+    # events and a skewed ratio, and there a window about the mean would be too wide.
+    bias = ratios.mean(axis=1)
+    centre = bias * np.minimum(np.abs(bias), 1)
+    reach = np.quantile(np.abs(ratios - centre[:, None]), CONFIDENCE, axis=1, method="weibull")
+    return np.maximum(reach + centre * (1, -1), LEAST_RATIO)

@@ -37,7 +37,9 @@ def analyze(
     confusion: Annotated[
         str | None,
         typer.Option(
-            metavar="MATRIX", help="P(read row | true column), such as '0.99,0.02; 0.01,0.98'."
+            metavar="FILE|MATRIX",
+            help="Correct for readout: a table with the columns true, read and count, or "
+            "P(read row | true column) such as '0.99,0.02; 0.01,0.98'.",
         ),
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the resampling.")] = 0,
@@ -65,9 +67,7 @@ def analyze(
         bootstrap=bootstrap,
         thresholds=None if thresholds is None else _numbers("--thresholds", thresholds),
         reference=reference,
-        confusion=None
-        if confusion is None
-        else [_numbers("--confusion", row) for row in confusion.strip("; ").split(";")],
+        confusion=None if confusion is None else _confusion(confusion),
         seed=seed,
     )
     for output, write in ((report, result.report), (csv, result.save_csv)):
@@ -77,9 +77,16 @@ def analyze(
     show(result, as_json)
 
 
+def _confusion(text: str) -> Path | list[list[float]]:
+    if not re.fullmatch(r"[\d\s.,;()\[\]eE+-]*", text):
+        return Path(text)
+    rows = re.split(r"[;\n]|\]\s*,", text)
+    return [_numbers("--confusion", row) for row in rows if row.strip()]
+
+
 def _numbers(option: str, text: str) -> list[float]:
     try:
-        return [float(word) for word in re.split(r"[,\s]+", text.strip("[]() "))]
+        return [float(word) for word in re.split(r"[,\s]+", text.strip("[]() \r\t"))]
     except ValueError:
         raise InputError(
             f"{option} takes numbers with commas between them, not {text!r}."

@@ -28,6 +28,35 @@ def test_a_confusion_matrix_removes_readout_error():
     assert result.summary()["corrected"]["fidelity"] == pytest.approx(0.98, abs=1e-4)
 
 
+READOUT = "Ion 1\nRead;True;Count\n0;0;970\n1;0;30\n0;1;120\n1;1;1880,0\n"
+
+
+def test_a_readout_table_stands_for_its_confusion_matrix(tmp_path, rng):
+    counts, path = draw(standard_design(1), process_chi("x"), 50, rng), tmp_path / "readout.csv"
+    path.write_text(READOUT, "utf-16")
+    from_table, typed = (analyze(counts, confusion=c, bootstrap=0) for c in (path, ONE_ION))
+    assert np.allclose(from_table.corrected.chi, typed.corrected.chi)
+    assert not np.allclose(from_table.corrected.chi, from_table.chi, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (READOUT.replace(";1;", ";0;"), "no shots with the true outcome 1"),
+        (READOUT + "2;0;5", "line 7: unknown read label '2'"),
+        (READOUT + "0;0;0,97", "line 7: .* fractional"),
+        ("0.97,0.06\n0.03,0.94", "columns true, read, count"),
+        (None, "no such file"),
+    ],
+)
+def test_a_wrong_readout_table_is_refused(content, cause, tmp_path, rng):
+    path = tmp_path / "readout.csv"
+    if content:
+        path.write_text(content)
+    with pytest.raises(InputError, match=cause):
+        analyze(draw(standard_design(1), process_chi("x"), 50, rng), confusion=str(path))
+
+
 @pytest.mark.parametrize("design", [dcqd_design(), standard_design(1)])
 @pytest.mark.parametrize("process", ["rx(pi/2 + 0.2)", "amplitude_damping(0.3); rx(pi/2)"])
 def test_a_reference_removes_errors_before_and_after_the_process(design, process, rng):
@@ -52,6 +81,22 @@ def test_a_noisy_reference_widens_the_corrected_interval(rng):
     )
     assert np.ptp(noisy.fidelity_interval) > 2 * np.ptp(sharp.fidelity_interval)
     assert noisy.chi_error[1, 1].real > 2 * sharp.chi_error[1, 1].real
+
+
+def test_the_corrected_errors_are_the_scatter_of_repeated_pairs_of_runs(rng):
+    design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
+    truth = depolarized(process_chi("rx(1)"), 0.3)
+    results = [
+        analyze(
+            draw(design, truth, 20_000, rng),
+            target="rx(1)",
+            reference=draw(design, errors, 4000, rng),
+            bootstrap=0 if run else 200,
+        ).corrected
+        for run in range(100)
+    ]
+    scatter = np.std([result.fidelity for result in results])
+    assert results[0].fidelity_error == pytest.approx(scatter, rel=0.25)
 
 
 def test_a_wrong_reference_is_refused(rng):

@@ -45,7 +45,7 @@ def made_physical(chi):
     return (chi + deficit * np.eye(size)) / (1 + size * deficit)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=80, deadline=None, derandomize=True, database=None)
 @given(
     design=st.sampled_from(DESIGNS),
     process=st.sampled_from([1, 2, 4, "identity", "x", "ry(pi/2)", "amplitude_damping(1)"]),
@@ -69,16 +69,24 @@ def test_one_qubit_fits_reach_the_cvxpy_optimum(design, process, shots, unequal,
         assert ours == pytest.approx(score(design, counts, peer), abs=1e-4)
 
 
-@pytest.mark.parametrize(("infidelity", "shots"), [(0, 1), (0.05, 50), (0, 10**9 // 144)])
+@pytest.mark.parametrize(
+    ("infidelity", "shots"),
+    [(0, 1), (0.05, 50), (0.3, np.arange(144) % 30 + 1), (0, 10**9 // 144)],
+    ids=["one shot", "noisy", "unequal", "a billion"],
+)
 def test_two_qubit_fits_reach_the_cvxpy_optimum(infidelity, shots):
     design, truth = standard_design(2), depolarized(process_chi("ms(pi/2, 0)"), infidelity)
     counts = draw(design, truth, shots, np.random.default_rng(0)).counts
     fit = maximize_likelihood(design, counts[None])
     assert fit.converged[0]
     assert_physical(fit.chi[0])
-    peer = made_physical(cvxpy_fit(design, counts))
-    assert score(design, counts, fit.chi[0]) > score(design, counts, peer) - 1e-3
-    assert score(design, counts, fit.chi[0]) > score(design, counts, truth) - 1e-3
+    # Clarabel breaks down on single shots.
+    options = {"solver": "SCS", "eps": 1e-8} if counts.max() == 1 else {}
+    ours, peer = score(design, counts, fit.chi[0]), cvxpy_fit(design, counts, **options)
+    assert ours > score(design, counts, made_physical(peer)) - 1e-3
+    assert ours > score(design, counts, truth) - 1e-3
+    if counts.sum() < 10**4:
+        assert ours == pytest.approx(score(design, counts, peer), abs=1e-3)
 
 
 @pytest.mark.parametrize("design", DESIGNS)

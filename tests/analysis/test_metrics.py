@@ -60,6 +60,7 @@ def test_fidelities_agree_with_qiskit(qubits, rank):
         ("u(0.7, 2)", 0.7, {"X": math.cos(2), "Y": math.sin(2)}),
         ("rz(-2); phase_damping(0.4)", 2, {"Z": -1}),
         ("ry(3*pi/2)", math.pi / 2, {"Y": -1}),
+        ("rx(pi + 0.1)", math.pi + 0.1, {"X": 1}),
         ("ms(pi/2, 0)", math.pi / 2, {"XX": 1}),
         ("rz(0.4)@1", 0.4, {"IZ": 1}),
         ("identity", 0, {}),
@@ -88,6 +89,14 @@ def test_the_generator_is_that_of_a_qutip_evolution():
     assert generator.rates == pytest.approx([0.15, 0.05, 0], abs=1e-8)
     assert np.allclose(np.abs(generator.jumps[0]), [[0, 0], [math.sqrt(2), 0]], atol=1e-7)
     assert np.allclose(generator.jumps[1], PAULI[3], atol=1e-7)
+
+
+def test_a_noisy_pi_pulse_has_its_hamiltonian_and_then_its_rates():
+    generator = metrics.generator(process_chi("x; phase_damping(0.2)"))
+    assert not generator.simultaneous
+    assert generator.hamiltonian == pytest.approx({"X": math.pi / 2, "Y": 0, "Z": 0}, abs=1e-8)
+    assert generator.rates == pytest.approx([-math.log(0.8) / 4, 0, 0], abs=1e-8)
+    assert np.allclose(generator.jumps[0], PAULI[3], atol=1e-7)
 
 
 def test_complete_damping_has_no_generator():

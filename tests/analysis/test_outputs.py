@@ -63,11 +63,18 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result, tmp_path):
     result.report(tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert not page.tags & {"script", "link"}
-    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 3
+    assert [source[:22] for source in page.sources] == ["data:image/png;base64,"] * 4
     for text in (TEXT, "Simulated data", f"{result.fidelity:.4f}", "corrected", "Run settings"):
         assert text in page.text
     with pytest.raises(InputError, match="exists already"):
         result.report(tmp_path / "report.html")
+
+
+def test_a_notebook_shows_the_headline_as_text(result):
+    assert f"{result.corrected.fidelity:.4f}" in str(result)
+    assert "\x1b" not in str(result)
+    assert "&lt;script&gt;" in result._repr_html_()
+    assert "<script>" not in result._repr_html_()
 
 
 def test_figures_are_marked_as_simulated(result):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from analysis import Counts, analyze
-from analysis.checks import drift_p_value
+from analysis.checks import drift_p_value, fit_p_value
 from analysis.likelihood import maximize_likelihood
 from analysis.process import process_chi
+from analysis.uncertainty import Resampler
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
 
 
@@ -76,9 +77,27 @@ def test_swapped_outcomes_fail_the_fit_test_in_words(bootstrap):
     good = analyze(Counts(design, table), target="identity", bootstrap=bootstrap)
     table[10] = table[10, ::-1]
     bad = analyze(Counts(design, table), target="identity", bootstrap=bootstrap)
-    assert bad.raw.p_value < 0.01 < good.raw.p_value
+    assert bad.p_value < 1e-6
+    assert good.p_value > 0.01
     assert not good.notices
     assert "No single process explains" in bad.notices[0]
+
+
+def test_the_fit_test_does_not_cry_wolf_at_a_unitary_process():
+    design = standard_design(1)
+    source = Resampler(design, np.full(12, 84), np.random.default_rng(0))
+    tables = source.draw(process_chi("u(1, 2)"), 2000)
+    fits = source.fit(tables)
+    # Only the worst fits can raise an alarm.
+    p_values = [
+        fit_p_value(
+            Counts(design, tables[run]),
+            fits.deviance[run],
+            source.bootstrap(fits.chi[run], 59).deviance,
+        )
+        for run in np.argsort(fits.deviance)[-200:]
+    ]
+    assert 0 < np.less_equal(p_values, 0.05).sum() <= 0.05 * len(tables)
 
 
 def test_drift_is_found_and_a_steady_run_is_left_alone():
