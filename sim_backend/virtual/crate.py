@@ -87,7 +87,7 @@ class Crate:
     def load_ions(self, n: int, seed: int | None) -> None:
         """New ions and new random numbers. The light and the DDSs stay as they are."""
         self.rtio.catch_up()
-        self.apparatus.trap.load_ions(n, self._configured_seed() if seed is None else seed)
+        self.apparatus.load_ions(n, self._configured_seed() if seed is None else seed)
         self._faults.seed(self.apparatus.trap.seed)
 
     def injected_stall(self, events: int) -> int | None:

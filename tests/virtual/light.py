@@ -25,10 +25,11 @@ class Edge(NamedTuple):
 def shots(events):
     """A shot begins when the PMT looks at the cooling ions. Times count from then.
 
+    It ends when the cooling light is back. Of the edges between shots, only the order is kept.
     Nothing here knows of DMA or of the pulse table: the phase is that of the accumulator.
     """
     lit, dds, attenuation, found, start_mu = set(), {}, {}, [], None
-    for event in events:
+    for event in sorted(events, key=_place):
         if isinstance(event, Attenuate):
             attenuation[event.channel] = event.att_mu
         elif isinstance(event, Tune):
@@ -40,9 +41,10 @@ def shots(events):
             if event[1:] == ("pmt", True) and "ttl_cooling" in lit:
                 start_mu = event.time_mu
                 found.append([])
-            if start_mu is None:
+            if not found:
                 continue
-            edge = Edge(event.line, event.time_mu - start_mu, bool(event.on))
+            since_mu = 0 if start_mu is None else event.time_mu - start_mu
+            edge = Edge(event.line, since_mu, bool(event.on))
             if event.line in DDS_CHANNELS:
                 tune, _ = dds[event.line]
                 phase = _accumulator(dds[event.line], event.time_mu) / 2**16 + tune.pow
@@ -52,7 +54,14 @@ def shots(events):
             found[-1].append(edge)
             if event[1:] == ("ttl_detection", False):
                 found[-1].append(Edge("lit", 0, True, tuple(sorted(lit - {"pmt", "ttl_camera"}))))
+            elif event[1:] == ("ttl_cooling", True):
+                start_mu = None
     return [sorted(shot) for shot in found]
+
+
+def _place(event):
+    """Among simultaneous events, what begins a shot comes first and what ends it last."""
+    return event.time_mu, {"pmt": 0, "ttl_cooling": 2}.get(event[1], 1)
 
 
 def _accumulator(state, time_mu):

@@ -1,9 +1,6 @@
 """Our experiments, compiled by ARTIQ and run by its own front ends on the virtual core."""
 
 import json
-import socket
-import subprocess
-import time
 
 import h5py
 import numpy as np
@@ -11,23 +8,30 @@ import pytest
 
 from sim_backend.virtual import Costs, running_core
 from sim_backend.virtual.trace import Trace
-from tests.real_artiq import ARTIQ_PYTHON, ROOT, artiq_python, environment, needs_artiq
+from tests.lab.master import running_master
+from tests.real_artiq import ROOT, artiq_python, needs_artiq
 from tests.virtual import light
 
 pytestmark = needs_artiq
 
 DEVICE_DB = ROOT / "device_db.py"
 SMALL = {
-    "dcqd": ["shots=3", "process='amplitude_damping(0.6); u(1, 2)'"],
-    "gm": ["shots=8", "process='phase_damping(0.6)'"],
-    "sqpt": ["shots=2", "process='ry(pi/2)'", "readout='pmt'", "mains_trigger=True"],
-    "dcrt": ["shots=2", "waits='0, 0.002, 0.02, 3'", "readout='pmt'"],
-    "ramsey": ["shots=2", "points=4"],
-    "decay": ["shots=2", "points=4"],
-    "scan": ["shots=1", "points=4"],
-    "calibrate": ["shots=20"],
+    "dcqd": {"shots": 3, "process": "amplitude_damping(0.6); u(1, 2)", "mains_trigger": True},
+    "gm": {"shots": 8, "process": "phase_damping(0.6)"},
+    "sqpt": {"shots": 2, "process": "ry(pi/2)", "readout": "pmt", "mains_trigger": True},
+    "dcrt": {"shots": 2, "waits": "0, 0.002, 0.02, 0.2, 5", "readout": "pmt"},
+    "ramsey": {"shots": 2, "points": 6},
+    "decay": {"shots": 2, "points": 6},
+    "scan": {"shots": 1, "points": 6},
+    "calibrate": {"shots": 10, "steps": "thresholds, qubit_frequency, pi_time, ms"},
 }
-CASES = [*SMALL.items(), ("dcqd", ["shots=2", "process='ms(pi/2, 0)'"])]
+#: Each of these pulses takes 20 events in 4 µs, which no DMA engine could keep up with.
+DENSE = "; ".join(f"u(0.01, {index % 7})" for index in range(150))
+CASES = {
+    **{name: (name, arguments) for name, arguments in SMALL.items()},
+    "two-qubit dcqd": ("dcqd", {"shots": 2, "process": "ms(pi/2, 0)"}),
+    "dense process": ("sqpt", {"shots": 1, "process": DENSE}),
+}
 
 
 def virtual(address):
@@ -40,13 +44,20 @@ def iontomo(folder, *arguments, status=0, **variables):
     return run
 
 
+def counts(path):
+    with h5py.File(path) as file:
+        return {k: v[()].tolist() for k, v in file["datasets"].items() if k.endswith("counts")}
+
+
 def test_no_experiment_is_left_out():
-    assert {path.stem for path in (ROOT / "repository").glob("[!_]*.py")} == set(SMALL)
+    """A campaign has no kernel. It queues the others, which the master's test sees."""
+    assert {path.stem for path in (ROOT / "repository").glob("[!_]*.py")} == {*SMALL, "campaign"}
 
 
-@pytest.mark.parametrize(("name", "arguments"), CASES, ids=[*SMALL, "two-qubit dcqd"])
+@pytest.mark.parametrize(("name", "arguments"), CASES.values(), ids=CASES)
 def test_the_light_is_that_of_the_sim_backend_even_at_doubled_costs(tmp_path, name, arguments):
-    command = ["--device-db", DEVICE_DB, ROOT / "repository" / f"{name}.py", *arguments, "seed=3"]
+    command = ["--device-db", DEVICE_DB, ROOT / "repository" / f"{name}.py", "seed=3"]
+    command += [f"{key}={json.dumps(value)}" for key, value in arguments.items()]
     folders = [tmp_path / backend for backend in ("sim", "virtual")]
     for folder in folders:
         folder.mkdir()
@@ -67,50 +78,27 @@ def test_the_light_is_that_of_the_sim_backend_even_at_doubled_costs(tmp_path, na
         for a, b in zip(ours, theirs, strict=True):
             assert abs(a.time_mu - b.time_mu) <= 8
             assert abs((a.phase - b.phase + 2**15) % 2**16 - 2**15) <= 2
+    sim, virtual_core = (counts(folder / "f.h5") for folder in folders)
+    assert sim == virtual_core != {}
+    if name == "dcrt":
+        assert max(edge.time_mu for shot in found for edge in shot) > 5e9 > 2**32
 
 
 def test_a_master_runs_every_experiment(tmp_path):
-    with running_core(DEVICE_DB) as address, (tmp_path / "log").open("w") as log:
-        command = [ARTIQ_PYTHON, "-m", "artiq.frontend.artiq_master", "--device-db", DEVICE_DB]
-        command += ["-r", ROOT / "repository", "--no-localhost-bind", "--bind", address]
-        variables = environment(**virtual(address))
-        master = subprocess.Popen(command, cwd=tmp_path, env=variables, stdout=log, stderr=log)
-        try:
-            wait_for(lambda: listens(address, 3251), master)
-            for name, arguments in SMALL.items():
-                submit = ["-s", address, "submit", ROOT / "repository" / f"{name}.py", *arguments]
-                run = artiq_python("-m", "artiq.frontend.artiq_client", *submit, cwd=tmp_path)
-                assert run.returncode == 0, run.stderr
-            wait_for(lambda: len(finished(tmp_path)) == len(SMALL), master, tmp_path / "log")
-        finally:
-            master.terminate()
-            master.wait(60)
-    for datasets in finished(tmp_path):
-        assert any(key.endswith("counts") for key in datasets)
-
-
-def listens(address, port):
-    with socket.socket() as probe:
-        return probe.connect_ex((address, port)) == 0
-
-
-def finished(folder):
-    found = []
-    for path in folder.glob("results/*/*/*.h5"):
-        try:
-            with h5py.File(path, locking=False) as file:
-                found += [list(file["datasets"])] if "expid" in file else []
-        except (OSError, KeyError):  # it is being written
-            continue
-    return found
-
-
-def wait_for(condition, process, log=None):
-    deadline = time.monotonic() + 900
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        assert log is None or "ERROR" not in log.read_text(), log.read_text()
-        time.sleep(0.5)
+    with (
+        running_core(DEVICE_DB) as address,
+        running_master(tmp_path, **virtual(address)) as master,
+    ):
+        rids = [master.submit(name, **arguments) for name, arguments in SMALL.items()]
+        campaign = master.submit("campaign", processes="x", methods="dcqd shots=9", calibrate=False)
+        with h5py.File(master.finish(campaign)) as file:
+            (queued,) = json.loads(file["datasets"]["iontomo.campaign"][()])
+        for rid in (*rids, queued["rid"]):
+            with h5py.File(master.finish(rid)) as file:
+                names = [name for name in file["datasets"] if name.endswith(".settings")]
+                backends = {json.loads(file["datasets"][name][()])["backend"] for name in names}
+            assert backends == {"virtual"}
+        assert [line for line in master.complaints() if not line.startswith("WARNING")] == []
 
 
 def both_backends(folder, *arguments):
@@ -150,8 +138,9 @@ def test_a_run_survives_underflows_and_lost_frames(tmp_path):
 
 
 def test_a_pmt_run_has_little_dead_time(tmp_path):
+    """SQPT is the shortest run, so the start-up weighs most in it."""
     report = json.loads(
-        iontomo(tmp_path, "timing", "dcqd", "readout=pmt", "--json", "-o", "t").stdout
+        iontomo(tmp_path, "timing", "sqpt", "readout=pmt", "--json", "-o", "t").stdout
     )
     assert report["errors"] == [] and 0 < report["dead_fraction"] <= 0.05
     assert report["seconds"]["detection"] == pytest.approx(2e-3 * report["shots"], rel=1e-3)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sim_backend.virtual import running_core
+from sim_backend.virtual import Costs, running_core
 from tests.real_artiq import artiq_python, needs_artiq
 from tests.virtual.support import BENCH_DB
 
@@ -16,8 +16,9 @@ KERNELS = (
     *("underflow", "dma_underflow", "out_of_lanes", "collision", "busy", "overflow"),
     *("unsupported", "recursion", "wraps_and_writes_back", "dds"),
 )
-#: Each demands that a crate be faster than some limit, and the default costs are at the limits.
+#: Each demands that a crate be faster than some limit, and the default costs are slower.
 TOO_SLOW = {"pulse_rate", "overflow", "dma_record_time", "dma_playback_time", "rpc_timing"}
+QUICK = Costs(instruction=8, event=300, dma_record=5000, dma_start=1000, dma_event=65, rpc=10**6)
 NEEDS_THE_ANALYZER = {"dma_trace"}
 
 
@@ -86,9 +87,10 @@ def test_artiqs_drivers_read_back_what_they_wrote(outcomes):
     assert outcomes["dds"]["warnings"] == []
 
 
-def hardware_tests(backend, tmp_path, *modules):
+def hardware_tests(backend, tmp_path, *modules, only=()):
     """How many ran, and the names of those that failed."""
     names = [f"artiq.test.coredevice.test_{module}" for module in modules]
+    names += [f"-k*.test_{name}" for name in only]
     variables = {"ARTIQ_ROOT": str(BENCH_DB.parent), "ARTIQ_LOW_LATENCY": "1", **backend}
     # One of them asks the core's address for an analyzer, which nothing answers.
     text = artiq_python("-m", "unittest", *names, cwd=tmp_path, timeout=900, **variables).stderr
@@ -107,3 +109,7 @@ def test_artiqs_language_tests_pass(backend, tmp_path):
 def test_artiqs_rtio_tests_pass_unless_they_need_speed_or_the_analyzer(backend, tmp_path):
     ran, failed = hardware_tests(backend, tmp_path, "edge_counter", "rtio")
     assert ran > 28 and failed <= TOO_SLOW | NEEDS_THE_ANALYZER
+    with running_core(BENCH_DB, costs=QUICK) as address:
+        quick = {**backend, "IONTOMO_CORE_ADDR": address}
+        slow = failed & TOO_SLOW
+        assert hardware_tests(quick, tmp_path, "rtio", only=slow) == (len(slow), set())
