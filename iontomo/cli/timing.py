@@ -18,7 +18,8 @@ from analysis.output import printable
 from iontomo.cli import lab, options
 from iontomo.cli.core import Cost, CostScale, Lanes, core_settings
 from iontomo.cli.managers import DatasetFile, DatasetManager
-from iontomo.cli.runner import Request, built
+from iontomo.cli.run import progress_bar
+from iontomo.cli.runner import Request, _calibration_datasets, built
 from iontomo.errors import RunError
 from sim_backend import standin
 from sim_backend.virtual.launch import child_core
@@ -47,21 +48,31 @@ def timing(
     set_: options.Set = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
+    calibration: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A calibration value for this run; may repeat"),
+    ] = None,
     cost: Cost = None,
     cost_scale: CostScale = 1.0,
     lanes: Lanes = 8,
     device_db: options.DeviceDB = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Report an experiment's slack, errors and dead time. Exits with 1 after a timing error."""
+    """Report an experiment's slack, errors and dead time. Exits with 1 after a timing error.
+
+    Ctrl-C ends the run, and reports on what was played.
+    """
     settings = core_settings(trap, set_, seed, device_db, cost, cost_scale, lanes)
     if output:
         _require_free(output, overwrite)
     if standin.register():
         raise InputError("A timing report needs ARTIQ's compiler, which this Python does not have.")
     request = Request(experiment, options.assignments(arguments), seed=seed)
-    with redirect_stdout(sys.stderr):
-        trace, symbolizers, failure = _traced_run(request, settings)
+    stored = DatasetFile(stand_in=False).read()
+    stored |= _calibration_datasets(options.assignments(calibration))
+    with redirect_stdout(sys.stderr), progress_bar("Shots") as on_broadcast:
+        datasets = DatasetManager(stored, on_broadcast)
+        trace, symbolizers, failure = _traced_run(request, datasets, settings)
     report = _report(trace, symbolizers, settings, failure)
     print(json.dumps(report) if as_json else "\n".join(map(printable, _lines(report))))
     if output:
@@ -82,7 +93,7 @@ def _require_free(folder: Path, overwrite: bool) -> None:
 
 
 def _traced_run(
-    request: Request, settings: Settings
+    request: Request, datasets: DatasetManager, settings: Settings
 ) -> tuple[Trace, Symbolizers, Exception | None]:
     """The run stage alone. Its shots and datasets are not kept."""
     from artiq.coredevice.core import CompileError
@@ -91,7 +102,6 @@ def _traced_run(
     classes = lab.load_experiments(path)
     if len(classes) != 1:
         raise InputError(f"{path} must hold exactly one experiment, and has {len(classes)}.")
-    datasets = DatasetManager(DatasetFile(stand_in=False).read(), lambda key, value: None)
     failure = None
     with tempfile.TemporaryDirectory() as folder:
         trace_path = Path(folder) / "trace.json"
@@ -108,6 +118,8 @@ def _traced_run(
                         raise
                     except Exception as error:
                         failure = error
+                    except KeyboardInterrupt:
+                        print("Interrupted. The report is of what was played.", file=sys.stderr)
         except CoreError as error:
             raise InputError(str(error)) from None
         except CompileError:
@@ -232,13 +244,13 @@ def _save(folder: Path, report: dict[str, Any], trace: Trace, shot: int | None, 
         (folder / DIAGRAM).unlink(missing_ok=True)
         if shot is not None and shot >= len(played):
             raise InputError(f"There is no shot {shot} to draw: the run had {len(played)}, from 0.")
-        if trace.light:
+        if played:
             busiest = max(range(len(played)), key=lambda index: played[index].events)
             shot = busiest if shot is None else shot
             title = f"{name}, shot {shot}: {played[shot].events} RTIO events on the virtual core"
             pulse_diagram(trace, played[shot], title).savefig(folder / DIAGRAM, dpi=110)
         else:
-            print("No light reached the trap, so there is no pulse diagram.", file=sys.stderr)
+            print("No output was switched on, so there is no pulse diagram.", file=sys.stderr)
     except OSError as error:
         raise RunError(f"Cannot write into {folder}: {error.strerror or error}.") from None
     print(f"Saved: {folder}", file=sys.stderr)

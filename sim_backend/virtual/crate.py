@@ -4,6 +4,7 @@ import random
 import secrets
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from sim_backend.profile import ProfileError, load_profile
@@ -71,6 +72,8 @@ class Crate:
         self.trace = Tracer(self.rtio) if settings.trace else None
         if self.trace:
             self.apparatus.light_listeners.append(self.trace.add_light)
+            for name, output in self.wiring.spare_outputs().items():
+                output.listeners.append(partial(self.trace.add_edge, name))
         #: The timeline cursor as the last kernel left it.
         self.now_mu = 0
         self.cache: dict[bytes, bytes] = {}

@@ -3,13 +3,14 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sim_backend.timeline import Attenuate, Event, Switch, Tune
 from sim_backend.virtual.rtio import Output, Rtio
 
-#: A longer run is traced up to this many changes of the light. Slack and errors cover all of it.
+#: A longer run is traced up to this many edges or events. Slack and errors cover all of it.
 MAX_EVENTS = 1_000_000
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Switch, Tune, Attenuate)}
 
@@ -37,8 +38,11 @@ class Slack(NamedTuple):
 
 @dataclass
 class Trace:
+    #: What reached the trap, and the edges of every other TTL output.
     light: list[Event] = field(default_factory=list)
     playbacks: list[Playback] = field(default_factory=list)
+    #: The timestamps of the events that the CPU submitted, until the first playback.
+    cpu_times: list[int] = field(default_factory=list)
     #: Of the events from the "cpu", and of those from the "dma" engine.
     least_slack: dict[str, Slack] = field(default_factory=dict)
     errors: list[dict[str, Any]] = field(default_factory=list)
@@ -74,6 +78,15 @@ class Tracer:
         if self._trace.complete:
             self._trace.light += events
 
+    def add_edge(self, line: str, time_mu: int, on: bool) -> None:
+        self.add_light([Switch(time_mu, line, on)])
+
+    def add_cpu_event(self, time_mu: int) -> None:
+        trace = self._trace
+        if trace.complete and not trace.playbacks:
+            trace.complete = len(trace.cpu_times) < MAX_EVENTS
+            trace.cpu_times.append(time_mu)
+
     def add_playback(self, playback: Playback) -> None:
         self._trace.complete &= len(self._trace.playbacks) < MAX_EVENTS
         if self._trace.complete:
@@ -105,5 +118,7 @@ class Tracer:
             {"error": error, "channel": rtio.describe(channel), "count": count}
             for (error, channel), count in rtio.errors.items()
         ]
+        trace.light.sort(key=itemgetter(0))
+        trace.cpu_times.sort()
         light = [(type(event).__name__, *event) for event in trace.light]
         path.write_text(json.dumps({**vars(trace), "light": light}))

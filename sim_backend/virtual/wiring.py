@@ -81,6 +81,20 @@ class Wiring:
         for urukul, revision in self._revisions.items():
             urukul.revision = 8 if major_version < 9 else revision
 
+    def spare_outputs(self) -> dict[str, ttl.TtlOut]:
+        """The TTL outputs that drive neither the trap's light nor an IO_UPDATE, by name."""
+        taken = [self._device(line) for line in TTL_LINES]
+        for name, entry in self._db.items():
+            if isinstance(entry, dict):
+                lights = any(self._resolve(line) == name for line in DDS_CHANNELS)
+                role = "sw_device" if lights else "io_update_device"
+                taken.append(self._device(entry.get("arguments", {}).get(role) or ""))
+        return {
+            self._rtio.names[channel]: phy
+            for channel, phy in self._rtio.phys.items()
+            if isinstance(phy, ttl.TtlOut) and phy not in taken
+        }
+
     def _resolve(self, name: str) -> str:
         for _ in range(len(self._db) + 1):
             if not isinstance(self._db.get(name), str):

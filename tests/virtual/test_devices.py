@@ -270,6 +270,19 @@ def test_new_ions_find_the_light_as_it_was():
     assert bench.crate.describe()["seed"] == 5
 
 
+def test_a_seed_gives_the_same_counts_whatever_the_last_run_left_on():
+    bench, runs = Bench(photon_noise="true"), []
+    for _ in range(2):
+        bench.crate.load_ions(2, 5)
+        bench.write(COOLING, 1, then=4000)
+        bench.write(REPUMP, 1, then=10**6)
+        for _ in range(5):
+            bench.write(PMT, 9, then=10**6)
+            bench.write(PMT, 4)
+        runs.append([bench.read(PMT)[1] for _ in range(5)])
+    assert runs[0] == runs[1] and len(set(runs[0])) > 1
+
+
 @pytest.mark.parametrize("open_for_mu", [1_900_000, 2_100_000])
 def test_the_grabber_reports_the_regions_that_are_gated_when_the_frame_arrives(open_for_mu):
     bench = shining(1)

@@ -1,14 +1,18 @@
 """The timing report's parts, on a trace written by hand."""
 
 import io
+import re
 
 from sim_backend.timeline import Attenuate, Switch, Tune
 from sim_backend.virtual import trace as trace_module
-from sim_backend.virtual.report.budget import budget
+from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.report.budget import budget, shots
 from sim_backend.virtual.report.diagram import pulse_diagram
 from sim_backend.virtual.report.vcd import write_vcd
 from sim_backend.virtual.rtio import Rtio
+from sim_backend.virtual.settings import Settings
 from sim_backend.virtual.trace import Playback, Trace, Tracer
+from tests.virtual.support import BENCH_DB
 
 US = 1000
 
@@ -43,13 +47,36 @@ def test_idle_light_is_dead_time_and_not_cooling():
     }
 
 
-def test_a_run_without_dma_is_one_shot_and_one_without_light_is_all_dead():
+def test_without_dma_a_shot_ends_with_its_detection():
     trace = two_shots()
-    trace.playbacks = []
+    trace.playbacks, trace.cpu_times = [], [event.time_mu for event in trace.light]
+    spans = [(shot.start_mu / US, shot.duration_mu / US, shot.events) for shot in shots(trace)]
+    assert spans == [(10, 1450, 8), (1460, 1300, 7)]
     totals = budget(trace)
-    assert (totals["detection"], totals["between_shots"]) == (600 * US, 0)
+    assert (totals["detection"], totals["after_shots"]) == (600 * US, 240 * US)
     assert sum(totals.values()) == trace.end_mu
+
+
+def test_a_run_without_detection_is_one_shot_and_one_without_light_is_all_dead():
+    blinks = [Switch(time * US, "led0", time % 2 == 1) for time in range(1, 7)]
+    assert shots(Trace(blinks, cpu_times=[US, 2 * US])) == [Playback(US, 5 * US, 2, "")]
     assert budget(Trace(end_mu=5))["after_shots"] == 5
+
+
+def test_outputs_that_do_not_reach_the_trap_are_traced_by_their_names(tmp_path):
+    crate = Crate(Settings(str(BENCH_DB), trace="wanted"))
+    led, cooling, io_update, rf_switch = 0x1D, 4, 0x16, 0x17
+    for time_mu, channel in enumerate((cooling, led, io_update, rf_switch), 1):
+        crate.rtio.submit([(time_mu * US, channel, 0, 1)], 0, 8)
+    crate.idle()
+    crate.trace.write(tmp_path / "trace.json")
+    trace = Trace.read(tmp_path / "trace.json")
+    assert [event.line for event in trace.light] == ["ttl_cooling", "led0", "dds_global"]
+    write_vcd(trace, file := io.StringIO())
+    code = re.search(r"wire 1 (\w+) led0", file.getvalue())[1]
+    assert f"#2000\n1{code}\n" in file.getvalue()
+    axes, _ = pulse_diagram(trace, shots(trace)[0], "").axes
+    assert axes.get_yticklabels()[-1].get_text() == "led0"
 
 
 def test_the_vcd_has_every_change_at_its_time():
@@ -62,7 +89,9 @@ def test_the_vcd_has_every_change_at_its_time():
             assert now is None or int(words[0][1:]) > now
             now = int(words[0][1:])
         elif words[0][0] != "$":
-            value, code = (words[0][1:], words[1]) if words[0][0] == "r" else words[0]
+            value, code = (
+                (words[0][1:], words[1]) if words[0][0] == "r" else (words[0][0], words[0][1:])
+            )
             changes.setdefault(names[code], []).append((now / US, float(value)))
     assert changes["dds_global"] == [(0, 0), (710, 1), (760, 0), (2010, 1), (2060, 0)]
     assert changes["dds_global_frequency_mhz"][1] == (705, 250)

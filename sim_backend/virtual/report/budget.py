@@ -1,6 +1,6 @@
 """Where the time of a run went."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -17,11 +17,28 @@ Stretch = tuple[int, int, str]
 
 
 def shots(trace: Trace) -> list[Playback]:
-    """A shot is a DMA playback. A run with none is one shot, from its first edge to its last."""
-    if trace.playbacks or not trace.light:
+    """A shot is a DMA playback. In a run with none, it ends with its detection pulse.
+
+    What follows the last detection is no shot, unless there is no detection at all.
+    """
+    if trace.playbacks:
         return sorted(trace.playbacks)
-    start_mu, end_mu = trace.light[0].time_mu, trace.light[-1].time_mu
-    return [Playback(start_mu, end_mu - start_mu, trace.rtio_events, "")]
+    spans: list[list[int]] = []
+    detected = True
+    for time_mu, line, on in (event for event in trace.light if isinstance(event, Switch)):
+        if on and detected:
+            spans.append([time_mu, time_mu])
+            detected = False
+        if spans:
+            spans[-1][1] = time_mu
+        detected |= line == "ttl_detection" and not on
+    if len(spans) > 1 and not detected:
+        spans.pop()
+    found, counted = [], bisect_left(trace.cpu_times, spans[0][0]) if spans else 0
+    for start_mu, end_mu in spans:
+        before, counted = counted, bisect_right(trace.cpu_times, end_mu)
+        found.append(Playback(start_mu, end_mu - start_mu, counted - before, ""))
+    return found
 
 
 def budget(trace: Trace) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """The pulse diagram of one shot."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from sim_backend.virtual.trace import Playback, Trace
 #: Only the beginning of a busier shot is drawn.
 MAX_EDGES = 600
 _LINES = (*TTL_LINES[:4], *DDS_CHANNELS, *TTL_LINES[4:], PMT_GATE)
+_GREY = "#8c8c8c"
 _COLOURS = {
-    **dict.fromkeys(_LINES, "#8c8c8c"),
     **dict.fromkeys(TTL_LINES[:3], "#7b5cc4"),
     "ttl_repump": "#b5763c",
     **dict.fromkeys(DDS_CHANNELS, "#c8403a"),
@@ -26,14 +27,15 @@ Pulses = dict[str, list[tuple[int, int]]]
 def pulse_diagram(trace: Trace, shot: Playback, title: str) -> Figure:
     """Above in true time. Below with long stretches squeezed, so that every pulse can be seen."""
     pulses, updates, length_mu = _pulses(trace, shot)
-    lines = [line for line in _LINES if pulses[line] or updates[line]]
+    spare = sorted(pulses.keys() - set(_LINES))
+    lines = [line for line in (*_LINES, *spare) if pulses[line] or updates[line]]
     knots = np.unique(
         [0, length_mu, *(t for line in lines for pulse in pulses[line] for t in pulse)]
     )
     squeezed = np.concatenate([[0], np.cumsum(np.log1p(np.diff(knots) / 2000))])
     squeezed /= squeezed[-1]
 
-    figure = Figure(figsize=(13, 2 + 0.46 * len(lines)), layout="constrained")
+    figure = Figure(figsize=(13, 2.4 + 0.42 * len(lines)), layout="constrained")
     true, stretched = figure.subplots(2, height_ratios=(2, 3))
     _draw(true, lines, pulses, updates, lambda time_mu: np.asarray(time_mu) / 1e6)
     true.set(xlim=(0, length_mu / 1e6), xlabel="Time from the start of the shot (ms)")
@@ -42,8 +44,9 @@ def pulse_diagram(trace: Trace, shot: Playback, title: str) -> Figure:
     for row, line in enumerate(lines):
         for pulse in pulses[line]:
             left, right = np.interp(pulse, knots, squeezed)
-            text = f"{round((pulse[1] - pulse[0]) / 1e3, 1):.10g}"
-            if right - left > 0.0048 * len(text):
+            duration_mu = pulse[1] - pulse[0]
+            text = f"{round(duration_mu / 1e3, 1 if duration_mu >= 1000 else 3):.10g}"
+            if right - left > 0.004 * len(text):
                 style = {"ha": "center", "va": "center", "color": "white", "size": 7}
                 stretched.text((left + right) / 2, row, text, **style)
     ticks = [0]
@@ -63,17 +66,17 @@ def _draw(axes: Any, lines: list[str], pulses: Pulses, updates: dict[str, Any], 
     for row, line in enumerate(lines):
         bars = [(place(on_mu), place(off_mu) - place(on_mu)) for on_mu, off_mu in pulses[line]]
         axes.axhline(row, color="#e3e3e3", linewidth=0.6, zorder=0)
-        axes.broken_barh(bars, (row - 0.36, 0.72), color=_COLOURS[line], linewidth=0.4)
+        axes.broken_barh(bars, (row - 0.36, 0.72), color=_COLOURS.get(line, _GREY), linewidth=0.4)
         axes.vlines(place(updates[line]), row - 0.2, row + 0.2, color="black", linewidth=0.9)
-    axes.set_yticks(range(len(lines)), lines, size=8)
+    axes.set_yticks(range(len(lines)), lines, size=8, parse_math=False)
     axes.set_ylim(len(lines) - 0.4, -0.6)
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def _pulses(trace: Trace, shot: Playback) -> tuple[Pulses, dict[str, list[int]], int]:
     """Each line's pulses and DDS updates, and the length drawn, from the start of the shot."""
-    pulses: Pulses = {line: [] for line in _LINES}
-    updates: dict[str, list[int]] = {line: [] for line in _LINES}
+    pulses: Pulses = defaultdict(list)
+    updates: dict[str, list[int]] = defaultdict(list)
     on_since: dict[str, int] = {}
     length_mu, edges = max(shot.duration_mu, 1), 0
     for event in trace.light:

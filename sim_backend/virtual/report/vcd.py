@@ -11,29 +11,34 @@ from sim_backend.virtual.trace import Trace
 _WIRES = ("shot", *TTL_LINES, PMT_GATE, *DDS_CHANNELS)
 _QUANTITIES = ("frequency_mhz", "phase_turns", "amplitude", "attenuation_db")
 _REALS = tuple(f"{channel}_{quantity}" for channel in DDS_CHANNELS for quantity in _QUANTITIES)
-_CODES = {name: chr(ord("A") + index) for index, name in enumerate(_WIRES + _REALS)}
+_AT_POWER_ON = {f"{channel}_attenuation_db": 255 / 8 for channel in DDS_CHANNELS}
 
 Change = tuple[int, str, float]
 
 
 def write_vcd(trace: Trace, file: TextIO) -> None:
+    spare = {event.line for event in trace.light if isinstance(event, Switch)} - set(_WIRES)
+    codes = {name: f"v{index}" for index, name in enumerate((*_WIRES, *sorted(spare), *_REALS))}
+
+    def line(name: str, value: float) -> str:
+        return (
+            f"r{value:.12g} {codes[name]}\n" if name in _REALS else f"{int(value)}{codes[name]}\n"
+        )
+
     file.write("$version iontomo virtual core $end\n$timescale 1 ns $end\n")
     file.write("$scope module light $end\n")
-    for name, code in _CODES.items():
-        file.write(f"$var {'wire 1' if name in _WIRES else 'real 64'} {code} {name} $end\n")
+    for name, code in codes.items():
+        kind = "real 64" if name in _REALS else "wire 1"
+        file.write(f"$var {kind} {code} {'_'.join(name.split())} $end\n")
     file.write("$upscope $end\n$enddefinitions $end\n#0\n$dumpvars\n")
-    file.writelines(_value(name, 255 / 8 if name.endswith("_db") else 0) for name in _CODES)
+    file.writelines(line(name, _AT_POWER_ON.get(name, 0)) for name in codes)
     file.write("$end\n")
     now_mu = 0
     for time_mu, name, value in heapq.merge(_light(trace), _shots(trace), key=itemgetter(0)):
         if time_mu > now_mu:
             now_mu = time_mu
             file.write(f"#{now_mu}\n")
-        file.write(_value(name, value))
-
-
-def _value(name: str, value: float) -> str:
-    return f"{int(value)}{_CODES[name]}\n" if name in _WIRES else f"r{value:.12g} {_CODES[name]}\n"
+        file.write(line(name, value))
 
 
 def _light(trace: Trace) -> Iterator[Change]:

@@ -64,6 +64,7 @@ class RtioCalls(Syscalls):
         except Underflow as underflow:
             late, slack_mu = True, underflow.slack_mu
         if self._crate.trace:
+            self._crate.trace.add_cpu_event(time_mu)
             self._crate.trace.add_slack(slack_mu, event, self._machine.backtrace)
         if late:
             message = _UNDERFLOW + ", slack {2} mu"
