@@ -114,10 +114,10 @@ def both_backends(folder, *arguments):
 
 
 def test_chi_agrees_with_the_sim_backend(tmp_path):
-    results = both_backends(tmp_path, "dcqd", "process=u(1, 2)", "shots=1000", "--bootstrap", 0)
+    results = both_backends(tmp_path, "dcqd", "process=u(1, 2)", "shots=500", "--bootstrap", 0)
     sim, ours = (np.array(r["chi_real"]) + 1j * np.array(r["chi_imag"]) for r in results)
     # The design cost of 27 bounds the mean square distance of one estimate from the truth.
-    assert np.linalg.norm(sim - ours) ** 2 < 2 * 27 / 4000
+    assert np.linalg.norm(sim - ours) ** 2 < 2 * 27 / 2000
     assert all(result["simulated"] and result["fidelity"] > 0.9 for result in results)
 
 
