@@ -72,12 +72,13 @@ def plan(
     if (total := sum(map(len, wanted))) > MAX_RUNS:
         raise InputError(f"The campaign has {total} runs, and the limit is {MAX_RUNS}. Split it.")
 
-    runs, calibrated = [], set()
+    runs = []
+    calibrated: set[int | None] = {None}
     for group in wanted:
         for run in sorted((checker.check(*entry) for entry in group), key=lambda r: r.ions or 0):
-            if calibrate and run.ions and run.ions not in calibrated:
-                calibrated.add(run.ions)
+            if calibrate and run.ions not in calibrated and run.experiment != "calibrate":
                 runs.append(checker.check("calibrate", {"ions": str(run.ions)}))
+            calibrated.add(run.ions)
             runs.append(run)
     return runs
 

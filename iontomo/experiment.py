@@ -87,20 +87,28 @@ class Sequencer(HasEnvironment):
         # Raising would stop artiq_run from writing the shots.
         try:
             record = Record.from_datasets(lambda key: self.get_dataset(key, archive=False))
-            self._result = analysis.analyze(record, **self._analysis_options)
+            result = analysis.analyze(record, **self._analysis_options)
+            summary, rows = result.summary(), result.rows()
         except InputError as error:
             logger.warning("The shots are kept, but were not analysed. %s", error)
             return
         except Exception:
             logger.exception("The shots are kept, but their analysis failed.")
             return
+        self._result = result
         in_browser = self.get_device("scheduler").rid is None
-        for key, value in self._result.summary().items():
+        for key, value in summary.items():
             if _is_numeric(value):
                 self.set_dataset(RESULT_PREFIX + key, value, broadcast=in_browser)
-        if live.watched(self):
-            live.show_result(self, self._result)
-            _log_result(self._result, () if in_browser else self._logged_notices)
+        text = "\n".join([result.heading, *(f"  {label}: {value}" for label, value in rows)])
+        if not live.watched(self):
+            logger.info("%s", text)
+            return
+        live.show_result(self, result)
+        print(text)  # a worker's prints reach the log at every logging level
+        for notice in result.notices:
+            if notice not in self._logged_notices:
+                logger.warning("%s", notice)
 
     def get_argument(self, key: str, processor: Any, *args: Any, **kwargs: Any) -> Any:
         """ARTIQ holds a number to its limits only in the dashboard, so that is done here."""
@@ -108,6 +116,12 @@ class Sequencer(HasEnvironment):
         if isinstance(value, int | float):
             require_within_limits(key, value, processor)
         return value
+
+    def set_dataset(self, key: str, value: Any, **options: Any) -> None:
+        # The browser of ARTIQ 8 cannot hand a stored boolean to `analyze`, so it is 0 or 1.
+        if key.startswith("iontomo.") and key.endswith(".simulated"):
+            value = int(value)
+        super().set_dataset(key, value, **options)
 
     def _checked_protocol(self) -> Protocol:
         """The protocol for the chosen readout. It needs no device."""
@@ -148,16 +162,6 @@ class Sequencer(HasEnvironment):
 
     def _open_session(self, ions: int) -> Session:
         return Session(self, self._crate, ions, self._arguments)
-
-
-def _log_result(result: Any, logged_notices: tuple[str, ...]) -> None:
-    """A worker's prints reach the log at every logging level, and `logger.info` does not."""
-    print(result.heading)
-    for label, value in result.rows():
-        print(f"  {label}: {value}")
-    for notice in result.notices:
-        if notice not in logged_notices:
-            logger.warning("%s", notice)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -28,7 +28,7 @@ class Viewer(QtWidgets.QWidget):
         self._key = _PREFIX + args.picture
         self._frame: list[Any] = []
         self._plots: list[Any] = []
-        self._title, self._headline = _label(1.0, bold=False), _label(1.35, bold=True)
+        self._title, self._headline = _label(1.0, bold=False), _label(1.25, bold=True)
         self._canvas = pg.GraphicsLayoutWidget()
         self._canvas.ci.setContentsMargins(4, 0, 8, 2)
         layout = QtWidgets.QVBoxLayout(self)
@@ -56,7 +56,8 @@ class Viewer(QtWidgets.QWidget):
         frame = [[panel.get(key) for key in ("title", "axes", "ticks")] for panel in panels]
         if frame != self._frame:
             self._canvas.clear()
-            self._frame, self._plots = frame, [self._new_plot(panel) for panel in panels]
+            self._frame = frame
+            self._plots = [self._new_plot(panel, index) for index, panel in enumerate(panels)]
         for plot, panel in zip(self._plots, panels, strict=True):
             plot.clear()
             if "matrix" in panel:
@@ -67,25 +68,24 @@ class Viewer(QtWidgets.QWidget):
                 pen = pg.mkPen(_COLOURS[1], width=2, style=QtCore.Qt.PenStyle.DashLine)
                 plot.addItem(pg.InfiniteLine(mark, pen=pen))
 
-    def _new_plot(self, panel: Mapping[str, Any]) -> Any:
-        plot = self._canvas.addPlot(title=html.escape(panel["title"]) or None)
+    def _new_plot(self, panel: Mapping[str, Any], index: int) -> Any:
+        plot = self._canvas.addPlot(*divmod(index, 2), title=html.escape(panel["title"]) or None)
         for side, text in zip(("bottom", "left"), panel.get("axes", ("", "")), strict=True):
             plot.getAxis(side).enableAutoSIPrefix(False)
             if text:
                 plot.setLabel(side, html.escape(text))
-        ticks = [list(enumerate(panel.get("ticks", ())))]
-        if "ticks" in panel:
-            plot.getAxis("bottom").setTicks(ticks)
+        ticks = panel.get("ticks")
+        if ticks:
+            # Sixteen names of two letters fit side by side only with one letter above the other.
+            _set_ticks(plot.getAxis("bottom"), ["\n".join(name) for name in ticks])
         if "matrix" in panel:
-            plot.getAxis("left").setTicks(ticks)
+            _set_ticks(plot.getAxis("left"), panel["ticks"])
             plot.invertY()
             plot.setMouseEnabled(False, False)
             plot.hideButtons()
             plot.setDefaultPadding(0)
-            for side in ("bottom", "left"):
-                plot.getAxis(side).setStyle(tickLength=0, hideOverlappingLabels=False)
         else:
-            plot.addLegend(offset=(-1, 1), colCount=2, brush=pg.mkBrush(255, 255, 255, 200))
+            plot.addLegend(offset=(-1, 1), colCount=2, verSpacing=-8)
         return plot
 
 
@@ -99,6 +99,17 @@ def _label(size: float, bold: bool) -> Any:
     font.setBold(bold)
     label.setFont(font)
     return label
+
+
+def _set_ticks(axis: Any, names: list[str]) -> None:
+    axis.setTicks([list(enumerate(names))])
+    axis.setStyle(tickLength=0, hideOverlappingLabels=False)
+    if len(names) > 4:
+        font = QtGui.QFont()
+        font.setPixelSize(10)
+        axis.setTickFont(font)
+        if axis.orientation == "bottom":
+            axis.setHeight(30)
 
 
 def _draw_matrix(plot: Any, matrix: np.ndarray) -> None:
@@ -139,7 +150,7 @@ def _scan_picture(x: Any, y: Any, fit: Any, title: Any) -> Mapping[str, Any]:
     """A calibration scan arrives as four datasets, which disagree until the last one has."""
     if x is None:
         return _NOTHING
-    x = np.asarray(x, float)
+    x, label = _readable(np.asarray(x, float))
     series = []
     for style, rows in (("points", y), ("line", fit)):
         rows = np.array([] if rows is None else rows, float, ndmin=2)
@@ -149,8 +160,19 @@ def _scan_picture(x: Any, y: Any, fit: Any, title: Any) -> Mapping[str, Any]:
                 {"style": style, "x": x, "y": row, "colour": index + shift}
                 for index, row in enumerate(rows)
             ]
-    text = title.decode(errors="replace") if isinstance(title, bytes) else str(title or "")
-    return {"title": text, "headline": "", "panels": [{"title": "", "series": series}]}
+    panel = {"title": "", "axes": [label, ""], "series": series}
+    return {"title": str(title or ""), "headline": "", "panels": [panel]}
+
+
+def _readable(x: np.ndarray) -> tuple[np.ndarray, str]:
+    """Values in SI units as short numbers, and the label that says how they were shortened."""
+    span = np.ptp(x) if x.size else 0.0
+    if not 0 < span < np.inf:
+        return x, "x"
+    power = 3 * int(np.log10(span) // 3)
+    offset = round(float(x.mean()), -power) if abs(x.mean()) > 10 * span else 0.0
+    label = f"(x {-offset:+,.10g})" if offset else "x"
+    return (x - offset) / 10.0**power, f"{label} / 1e{power}" if power else label.strip("()")
 
 
 class _Applet(SimpleApplet):

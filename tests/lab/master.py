@@ -98,8 +98,11 @@ class Master:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    def submit(self, experiment, priority=0, log_level=logging.WARNING, **arguments):
-        """Submit repository/<experiment>.py through sipyco, and return its RID."""
+    def submit(self, experiment, priority=0, log_level=logging.WARNING, truth=None, **arguments):
+        """Submit repository/<experiment>.py through sipyco, and return its RID.
+
+        `truth` replaces IONTOMO_SET for this run on the `sim` backend, as in {"pace": 1}.
+        """
         expid = {
             "file": f"{experiment}.py",
             "class_name": None,
@@ -107,6 +110,9 @@ class Master:
             "log_level": log_level,
             "arguments": arguments,
         }
+        if truth is not None:
+            overrides = {key: str(value) for key, value in truth.items()}
+            expid["devarg_override"] = {"trap": {"overrides": overrides}}
         return self.call("schedule", "submit", "main", expid, priority, None, False)
 
     def schedule(self):

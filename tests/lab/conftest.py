@@ -1,0 +1,3 @@
+from tests.sequencer.conftest import empty_folder
+
+__all__ = ["empty_folder"]
