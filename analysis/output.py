@@ -3,12 +3,16 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from analysis.errors import InputError
+
+#: Where a formula would begin. In many languages a spreadsheet starts a new cell at a semicolon.
+_FORMULA = re.compile(r'(?:^|(?<=;))(?=[ "]*[=+@-])')
 
 
 def check_output(path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -51,7 +55,4 @@ def printable(text: str) -> str:
 
 
 def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    cell = printable(cell)
-    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return _FORMULA.sub("'", printable(cell)) if isinstance(cell, str) else cell

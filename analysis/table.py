@@ -19,11 +19,13 @@ from analysis.schemes import SCHEMES, Scheme
 
 MAX_BYTES = 4 << 20
 COLUMNS = ("prepare", "measure", "outcome", "count")
-READOUT_COLUMNS = ("true", "read", "count")
+READOUT_COLUMNS = ("prepared", "read", "count")
 _HEADER_WITHIN = 50
 _DELIMITERS = ",;\t| "
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "ψ": "psi", "φ": "phi", "\u200b": "", "\ufeff": ""})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
+#: What follows the sign tells a comment from the error value of a spreadsheet.
+_COMMENT = re.compile(r"#(?!n/a$|[a-z/0]+[!?]$)")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", re.ASCII)
 
 
@@ -44,14 +46,14 @@ def read_confusion(path: Path, outcomes: tuple[str, ...]) -> np.ndarray:
     with _opened(path, READOUT_COLUMNS, "a readout table") as (rows, delimiter):
         for number, (*labels, count) in rows:
             with _about(f"line {number}"):
-                true, read = (
+                prepared, read = (
                     names.index(_known(column, _outcome(label, len(names[0])), names))
                     for column, label in zip(READOUT_COLUMNS, labels, strict=False)
                 )
-                tally[read, true] += _count(count, delimiter)
+                tally[read, prepared] += _count(count, delimiter)
         missing = listing(np.array(names)[~tally.any(axis=0)])
         if missing:
-            raise InputError(f"there are no shots with the true outcome {missing}. Measure them.")
+            raise InputError(f"there are no shots with {missing} prepared. Measure them.")
     return tally / tally.sum(axis=0)
 
 
@@ -127,7 +129,7 @@ def _body(
     reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
     for raw in reader:
         number, row = start + reader.line_num, [_tidy(cell) for cell in raw]
-        if not any(row) or (row[0].startswith("#") and (0 in places or not any(row[1:]))):
+        if not any(row) or (_COMMENT.match(row[0]) and (0 in places or not any(row[1:]))):
             continue
         if any(row[len(header) :]):
             raise InputError(
@@ -159,14 +161,24 @@ def _collect(rows: Rows, delimiter: str) -> Counts:
     if scheme is None:
         raise InputError("the table has a header but no rows of counts.")
     settings = [pair for pair in product(scheme.states, scheme.measurements) if pair in table]
-    notice = f"Rows that repeat an earlier outcome were added to it (lines {listing(repeated)})."
+    notices = []
+    if repeated:
+        notices.append(
+            f"Rows that repeat an earlier outcome were added to it (lines {listing(repeated)})."
+        )
+    *others, last = (sum(cells.values()) for cells in table.values())
+    if len(set(others)) == 1 and 0 < last < others[0]:
+        notices.append(
+            f"The last setting has {last} shots and all others have {others[0]}. "
+            "Check that the file is not cut off."
+        )
     counts = Counts(
         scheme.design(settings),
         np.array([[table[pair].get(name, 0) for name in scheme.outcomes] for pair in settings]),
         tuple("/".join(pair) for pair in settings),
         scheme.outcomes,
         scheme.name,
-        (notice,) if repeated else (),
+        tuple(notices),
     )
     design = counts.measured().design
     if not design.complete:
@@ -206,9 +218,11 @@ def _known(column: str, label: str, choices: Iterable[str]) -> str:
 
 
 def _outcome(cell: str, digits: int) -> str:
-    """Spreadsheets read bits as numbers, and so turn 01 into 1 or 1.0."""
-    bits = re.fullmatch(r"([0-9]+)([.,]0*)?", cell)
-    return bits[1].zfill(digits) if bits else cell
+    """Spreadsheets read bits as numbers, and so turn 01 into 1, 1.0 or 1e0."""
+    text = cell.replace(",", ".")
+    if len(text) < 40 and _NUMBER.fullmatch(text) and text[0] not in "+-" and float(text) % 1 == 0:
+        return f"{float(text):0{digits}.0f}"
+    return cell
 
 
 def _count(cell: str, delimiter: str) -> int:

@@ -17,9 +17,12 @@ from analysis.likelihood import Fits, Level, maximize_likelihood
 from analysis.metrics import fidelity_gradient, process_fidelity
 
 CONFIDENCE = 0.95
-NORMAL_QUANTILE = 1.96
 #: No critical ratio is lower, so the interval always holds the plain 1σ likelihood interval.
-LEAST_RATIO = 1.0
+_LEAST_RATIO = 1.0
+#: Typical critical ratios of the lower and the upper end.
+_FIRST_GUESSES = np.array([1.5, 2.3])
+#: The mean ratio from which on the window of accepted ratios is centred on it.
+_STRONG_BIAS = 0.7
 #: Where the likelihood is profiled, in units of the bootstrap's root-mean-square error.
 _OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 2.6, 3.4, 4.5, 7, 12])
 #: And, towards either limit of the fidelity, in fractions of the way that is left.
@@ -66,11 +69,16 @@ def fidelity_interval(
         _Profile(resampler, counts, fit, target, _grid(estimate, limit, scale, resolution))
         for limit in (0.0, 1.0)
     ]
-    ends = [side.crossing(NORMAL_QUANTILE) for side in sides]
     samples = max(len(resampled) // 2, 40)
-    for size in (max(samples // 5, 10), samples):
-        critical = _critical_ratios(resampler, target, ends, size)
-        ends = [side.crossing(value) for side, value in zip(sides, critical, strict=True)]
+
+    def critical(guesses: np.ndarray, size: int) -> np.ndarray:
+        ends = [side.crossing(guess) for side, guess in zip(sides, guesses, strict=True)]
+        return _critical_ratios(resampler, target, ends, size)
+
+    guesses = critical(_FIRST_GUESSES, max(samples // 5, 10))
+    # Critical values grow towards F = 1, so simulating too far in would cut the upper end short.
+    guesses[1] = max(guesses[1], _FIRST_GUESSES[1])
+    ends = map(_Profile.crossing, sides, critical(guesses, samples))
     (low, _), (high, _) = ends
     return (
         0.0 if low == sides[0].levels[-1] else min(low, estimate),
@@ -147,6 +155,6 @@ def _critical_ratios(
     # coverage would hang on how well the bias is simulated. A weak bias comes with few error
     # events and a skewed ratio, and there a window about the mean would be too wide.
     bias = ratios.mean(axis=1)
-    centre = bias * np.minimum(np.abs(bias), 1)
+    centre = bias * np.minimum((bias / _STRONG_BIAS) ** 2, 1)
     reach = np.quantile(np.abs(ratios - centre[:, None]), CONFIDENCE, axis=1, method="weibull")
-    return np.maximum(reach + centre * (1, -1), LEAST_RATIO)
+    return np.maximum(reach + centre * (1, -1), _LEAST_RATIO)

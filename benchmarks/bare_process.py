@@ -7,7 +7,7 @@ from artiq.experiment import EnvExperiment
 
 from iontomo import arguments, protocols
 from iontomo.experiment import Sequencer
-from iontomo.gates import U
+from iontomo.gates import Circuit, U
 
 
 class BareProcess(Sequencer, EnvExperiment):
@@ -26,5 +26,5 @@ class BareProcess(Sequencer, EnvExperiment):
         return replace(host, configurations=configurations)
 
 
-def _on_all(circuit):
+def _on_all(circuit: Circuit) -> Circuit:
     return tuple(U(gate.theta, gate.phi) for gate in circuit)

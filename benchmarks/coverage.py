@@ -14,7 +14,7 @@ from analysis import Counts, Design, analyze
 from analysis.forms import from_transfer, to_transfer
 from analysis.metrics import process_fidelity
 from analysis.process import process_chi
-from analysis.uncertainty import LEAST_RATIO, Resampler, signed_ratios
+from analysis.uncertainty import Resampler, signed_ratios
 from iontomo import protocols
 from iontomo.protocols.protocol import design
 from tests.analysis.support import depolarized
@@ -55,22 +55,21 @@ def raw_cell(
 ) -> tuple[float, float]:
     """The coverage, and the median width of every tenth run.
 
-    A run whose likelihood ratio at the truth is well under `LEAST_RATIO` is covered by
-    construction, and is analysed only if it is a tenth one, which checks the shortcut.
+    A run whose likelihood ratio at the truth is small hardly ever misses. To save time, only
+    every tenth of those is analysed, and its miss counts tenfold.
     """
     tables, goal = source.draw(truth, runs), process_chi(target)
     fidelity = float(process_fidelity(truth, goal))
     ratios, _ = signed_ratios(source, tables, source.fit(tables), goal, np.full(runs, fidelity))
     misses, widths = 0, []
-    for run, (table, sure) in enumerate(zip(tables, abs(ratios) < 0.9 * LEAST_RATIO, strict=True)):
-        if sure and run % 10:
+    for run, (table, ratio) in enumerate(zip(tables, ratios, strict=True)):
+        small = -1.3 < ratio < 1.0
+        if small and run % 10:
             continue
         result = analyze(Counts(source.design, table), target=target, bootstrap=bootstrap, seed=run)
         low, high = result.fidelity_interval
         if not low <= fidelity <= high:
-            if sure:
-                raise SystemExit("A run that should be covered by construction is not.")
-            misses += 1
+            misses += 10 if small else 1
         if run % 10 == 0:
             widths.append(high - low)
     return 1 - misses / runs, float(np.median(widths))

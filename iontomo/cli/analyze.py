@@ -38,7 +38,7 @@ def analyze(
         str | None,
         typer.Option(
             metavar="FILE|MATRIX",
-            help="Correct for readout: a table with the columns true, read and count, or "
+            help="Correct for readout: a table with the columns prepared, read and count, or "
             "P(read row | true column) such as '0.99,0.02; 0.01,0.98'.",
         ),
     ] = None,

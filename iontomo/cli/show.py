@@ -1,5 +1,6 @@
 """A result on the terminal."""
 
+import io
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +26,15 @@ def show(result: "Result", as_json: bool, extra: dict[str, Any] | None = None) -
         print(f"Notice: {printable(notice)}", file=sys.stderr)
 
 
+def _console() -> Console:
+    # Output that Windows redirects is in a code page that has no χ.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")
+    return Console()
+
+
 def _show_tables(result: "Result") -> None:
-    console = Console()
+    console = _console()
     console.print(_text(result.heading, "bold"))
     headline = Table.grid(padding=(0, 2))
     for label, value in result.rows():
@@ -37,7 +45,7 @@ def _show_tables(result: "Result") -> None:
 
 
 def show_table(table: page.Table) -> None:
-    console = Console()
+    console = _console()
     grid = Table(box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
     for heading in table.header:
         grid.add_column(_text(heading), overflow="fold")

@@ -6,6 +6,7 @@ import pytest
 from analysis import Counts, InputError, analyze
 from analysis.metrics import process_fidelity
 from analysis.process import process_chi
+from benchmarks.correction import fidelities
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
 
 ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
@@ -28,7 +29,7 @@ def test_a_confusion_matrix_removes_readout_error():
     assert result.summary()["corrected"]["fidelity"] == pytest.approx(0.98, abs=1e-4)
 
 
-READOUT = "Ion 1\nRead;True;Count\n0;0;970\n1;0;30\n0;1;120\n1;1;1880,0\n"
+READOUT = "Ion 1\nRead;Prepared;Count\n0;0;970\n1;0;30\n0;1;120\n1;1;1880,0\n"
 
 
 def test_a_readout_table_stands_for_its_confusion_matrix(tmp_path, rng):
@@ -42,10 +43,10 @@ def test_a_readout_table_stands_for_its_confusion_matrix(tmp_path, rng):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (READOUT.replace(";1;", ";0;"), "no shots with the true outcome 1"),
+        (READOUT.replace(";1;", ";0;"), "no shots with 1 prepared"),
         (READOUT + "2;0;5", "line 7: unknown read label '2'"),
         (READOUT + "0;0;0,97", "line 7: .* fractional"),
-        ("0.97,0.06\n0.03,0.94", "columns true, read, count"),
+        ("0.97,0.06\n0.03,0.94", "columns prepared, read, count"),
         (None, "no such file"),
     ],
 )
@@ -68,6 +69,13 @@ def test_a_reference_removes_errors_before_and_after_the_process(design, process
     truth = process_fidelity(process_chi(process), process_chi("rx(pi/2)"))
     assert abs(result.fidelity - truth) > 0.04
     assert result.corrected.fidelity == pytest.approx(truth, abs=0.003)
+
+
+@pytest.mark.parametrize("process", ["x", "y", "z"])
+def test_on_the_nominal_trap_the_correction_is_three_times_closer(process, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth, raw, corrected = fidelities("dcqd", process)
+    assert abs(raw - truth) > 3 * abs(corrected - truth)
 
 
 def test_a_noisy_reference_widens_the_corrected_interval(rng):

@@ -9,8 +9,10 @@ import typer
 from typer.testing import CliRunner
 
 from analysis import InputError, analyze
+from analysis.output import csv_text
 from analysis.process import process_chi
 from iontomo.cli.analyze import analyze as command
+from iontomo.cli.show import show
 from tests.analysis.support import dcqd_design, depolarized, make_record, save, standard_design
 
 TEXT = "=1+1 <script>alert(1)</script> [/bold] $\\nonsense$ {{ 7*7 }} \x1b[31m"
@@ -92,6 +94,10 @@ def test_exports_hold_the_numbers_and_no_formula(result):
     assert cells["target"].startswith("'=1+1")
 
 
+def test_text_is_no_formula_after_a_semicolon_either():
+    assert csv_text([["x; =1+1", "@a", "rx(-1)", -1]]) == "x;' =1+1,'@a,rx(-1),-1\r\n"
+
+
 def test_two_qubits_get_tables_and_a_picture():
     rng, chi = np.random.default_rng(0), process_chi("ms(pi/2, 0)")
     result = analyze(make_record(standard_design(2), chi, 100, rng, "ms(pi/2, 0)"), bootstrap=0)
@@ -114,6 +120,12 @@ def test_the_terminal_shows_text_as_text(invoke):
     assert "[/bold]" in outcome.stdout
     assert "(simulated)" in outcome.stdout
     assert "\x1b[31m" not in outcome.stdout + outcome.stderr
+
+
+def test_a_terminal_without_greek_letters_still_gets_the_numbers(result, monkeypatch):
+    monkeypatch.setattr("sys.stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    show(result, as_json=False)
+    assert f"{result.fidelity:.4f}".encode() in output.buffer.getvalue()
 
 
 def test_the_command_overwrites_only_when_told_and_never_its_input(invoke, tmp_path):

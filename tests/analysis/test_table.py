@@ -91,11 +91,12 @@ def test_two_qubit_outcomes_survive_a_spreadsheet(write):
         PLAIN.replace("\n", "\n,,,\n\n# a remark\n"),
         PLAIN.replace(",25\n", ",25.0\n").replace(",50\n", ",5e1\n").replace("z-", "z−"),
         PLAIN.replace(",", "   "),
+        PLAIN.replace(",1,", ",1.000e+00,").replace(",0,", ",0.0,"),
         "".join(line + "\n" for line in PLAIN.splitlines() if not line.endswith(",0")),
         "Counts,note,Outcome,Measure,Prepare\n"
         + "".join(f'"{n}","a, b",{o},{m},{p}\n' for p, m, o, n in reversed(ROWS)),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_tables_as_people_save_them(write, content):
     counts = read_counts(write(content))
@@ -110,6 +111,10 @@ def test_repeated_rows_add_up_and_empty_settings_are_left_out(write):
     assert "no shots: y-/x" in result.notices[1]
 
 
+def test_a_table_cut_off_within_its_last_number_draws_a_notice(write):
+    assert "27 shots and all others have 50" in read_counts(write(PLAIN[:-2])).notices[0]
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -122,6 +127,7 @@ def test_repeated_rows_add_up_and_empty_settings_are_left_out(write):
         (PLAIN + "x-,z,0,1,000", "more cells"),
         (PLAIN + "x-,z,0", "line 26 has no count"),
         (PLAIN + "w+,z,0,1", r"unknown prepare label 'w\+'"),
+        (PLAIN + "#NAME?,z,0,1", "unknown prepare label '#name"),
         (PLAIN + "x-,bell,0,1", "unknown measure label"),
         (PLAIN + "x-,z,2,1", "unknown outcome label"),
         (PLAIN.replace("y+,x", "x-,x"), r"incomplete.*Y→X.*settings \(prepare/measure\) y\+/x\.$"),
