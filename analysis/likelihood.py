@@ -87,7 +87,7 @@ def linear_inversion(design: Design, counts: np.ndarray) -> np.ndarray:
 def _divergence(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """n ln(n/m) − n + m, in a form that keeps its precision at large counts."""
     excess = expected - counts
-    ratio = np.maximum(excess / np.maximum(counts, _TINY) * (counts > 0), 1e-16 - 1)
+    ratio = np.maximum(excess / np.maximum(counts, 1) * (counts > 0), 1e-16 - 1)
     return excess - counts * np.log1p(ratio)
 
 

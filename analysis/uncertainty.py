@@ -26,7 +26,7 @@ _STRONG_BIAS = 0.7
 #: Where the likelihood is profiled, in units of the bootstrap's root-mean-square error.
 _OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 2.6, 3.4, 4.5, 7, 12])
 #: And, towards either limit of the fidelity, in fractions of the way that is left.
-_REMAINDERS = np.array([0.5, 0.25, 0.1, 0.02])
+_REMAINDERS = np.array([0.5, 0.25, 0.1, 0.02, 0])
 
 #: For a design that is itself uncertain: (χ, samples) → random errors of its probabilities.
 Blur = Callable[[np.ndarray, int], np.ndarray]
@@ -87,14 +87,14 @@ def fidelity_interval(
 
 
 def _grid(estimate: float, limit: float, scale: float, resolution: float) -> np.ndarray:
-    """Fidelities from the estimate to just short of the limit, where no interior is left."""
+    """Fidelities from the estimate towards the limit, where no interior is left for a fit."""
     last = np.clip(limit, 0.01 * resolution, 1 - max(0.01 * resolution, 1e-10))
     room = (last - estimate) * (1 if limit else -1)
     if room <= 0:
         return np.array([last])
-    offsets = np.concatenate([scale * _OFFSETS, room * (1 - _REMAINDERS)])
-    offsets = np.sort(offsets[offsets < min(room, 1.01 * scale * _OFFSETS[-1])])
-    return np.append(estimate + np.sign(last - estimate) * offsets, last)
+    offsets = np.sort(np.concatenate([scale * _OFFSETS, room * (1 - _REMAINDERS)]))
+    offsets = offsets[offsets <= min(room, scale * _OFFSETS[-1])]
+    return estimate + np.sign(last - estimate) * offsets
 
 
 def signed_ratios(

@@ -54,6 +54,17 @@ def test_a_run_without_a_single_error_gets_an_interval_of_finite_width():
     assert 0.99 < low < 0.9995
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("process", ["x", "rx(3.1)"])
+def test_a_billion_shots_get_a_narrow_interval_and_no_complaint(process):
+    design, truth = dcqd_design(), process_chi(process)
+    counts = Counts(design, np.round(1e9 * design.probabilities(truth)))
+    result = analyze(counts, target="x", bootstrap=20)
+    low, high = result.fidelity_interval
+    assert high - 1e-5 < low <= truth[1, 1].real <= high + 1e-12
+    assert not result.notices
+
+
 def test_the_opposite_of_the_target_gets_an_interval_from_zero():
     counts = draw(dcqd_design(), process_chi("x"), 250, np.random.default_rng(0))
     low, high = analyze(counts, target="z", bootstrap=100).fidelity_interval
