@@ -6,7 +6,7 @@ from iontomo import campaign
 
 
 class Campaign(EnvExperiment):
-    """Campaign: calibrate, then each process by each method
+    """Campaign: calibrate, then a list of runs
 
     It checks every run, queues them all and ends. Each has its own RID and result file.
     """

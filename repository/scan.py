@@ -5,7 +5,10 @@ from iontomo.experiment import Sequencer
 
 
 class WaitScan(Sequencer, EnvExperiment):
-    """Wait scan: χ against time, with its Hamiltonian and rates"""
+    """Wait scan: χ against time
+
+    Standard tomography at each wait, with the Hamiltonian and the rates fitted to them all.
+    """
 
     def build(self) -> None:
         arguments.ask_waits(self, waits.SCAN_POINTS, "t2")

@@ -27,7 +27,8 @@ def call(port, target, method, arguments):
         client.close_rpc()
 
 
-async def snapshot(port, name):
+async def subscribe(port, name):
+    """A subscriber, and the structure that it keeps up to date."""
     received = asyncio.get_running_loop().create_future()
 
     def keep(struct):
@@ -36,22 +37,25 @@ async def snapshot(port, name):
 
     subscriber = Subscriber(name, keep)
     await subscriber.connect(HOST, port)
-    try:
-        return await asyncio.wait_for(received, 120)
-    finally:
-        await subscriber.close()
+    return subscriber, await asyncio.wait_for(received, 120)
 
 
-def main():
-    for line in sys.stdin:
-        action, *arguments = json.loads(line)
+async def main():
+    # They stay open, because a master logs an error when one leaves in the middle of a broadcast.
+    subscriptions = {}
+    while line := await asyncio.to_thread(sys.stdin.readline):
+        action, port, name, *rest = json.loads(line)
         try:
-            value = call(*arguments) if action == "call" else asyncio.run(snapshot(*arguments))
-            reply = {"value": value}
+            if action == "call":
+                reply = {"value": await asyncio.to_thread(call, port, name, *rest)}
+            else:
+                if name not in subscriptions:
+                    subscriptions[name] = await subscribe(port, name)
+                reply = {"value": subscriptions[name][1]}
         except Exception as error:
             reply = {"error": f"{type(error).__name__}: {error}"}
         print(json.dumps(reply, default=plain), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    asyncio.run(main())

@@ -51,15 +51,6 @@ class Master:
         self.ports = dict(zip(_PORTS, free_ports(len(_PORTS)), strict=True))
         self._log = folder / "master.log"
         options = [f"--port-{name}={port}" for name, port in self.ports.items()]
-        self.process = stack.enter_context(
-            started(
-                [*self.program("master"), "--no-localhost-bind", "--bind", HOST, *options],
-                cwd=folder,
-                env=variables,
-                stdout=stack.enter_context(self._log.open("w")),
-                stderr=subprocess.STDOUT,
-            )
-        )
         self._bridge = stack.enter_context(
             started(
                 [self.python, str(Path(__file__).with_name("bridge.py"))],
@@ -67,6 +58,15 @@ class Master:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
+            )
+        )
+        self.process = stack.enter_context(
+            started(
+                [*self.program("master"), "--no-localhost-bind", "--bind", HOST, *options],
+                cwd=folder,
+                env=variables,
+                stdout=stack.enter_context(self._log.open("w")),
+                stderr=subprocess.STDOUT,
             )
         )
         self.until(lambda: "ARTIQ master is now ready" in self.log, "the master to start")
