@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,6 +48,10 @@ class Plan(Result):
         fair = [f for f in self.forecasts if _lasting(f) <= self.uncertainty]
         return min(fair, key=lambda f: f.seconds) if fair else min(self.forecasts, key=_lasting)
 
+    @property
+    def quickest_for_chi(self) -> Forecast:
+        return min(self.forecasts, key=lambda f: f.chi_seconds)
+
     def reason(self) -> str:
         best, quickest = self.recommended, min(self.forecasts, key=lambda f: f.seconds)
         if _lasting(best) > self.uncertainty:
@@ -70,7 +74,7 @@ class Plan(Result):
             "methods": {f.method.name: f.summary() for f in self.forecasts},
             "recommendation": self.recommended.method.name,
             "reason": self.reason(),
-            "quickest_for_chi": min(self.forecasts, key=lambda f: f.chi_seconds).method.name,
+            "quickest_for_chi": self.quickest_for_chi.method.name,
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -80,7 +84,7 @@ class Plan(Result):
             ("Wanted 1σ", f"{self.uncertainty:g}"),
             ("Recommendation", f"{best.method.name.upper()} with shots={best.run.shots}"),
             ("Why", self.reason()),
-            ("Quickest for all of χ", self.summary()["quickest_for_chi"].upper()),
+            ("Quickest for all of χ", self.quickest_for_chi.method.name.upper()),
         ]
 
     def tables(self) -> list[Table]:
@@ -143,7 +147,15 @@ def make_plan(
         for f in forecasts
         if f.shots > MAX_SHOTS
     ]
-    return Plan(process, target, uncertainty, own, forecasts, (*notices, *too_long))
+    plan = Plan(process, target, uncertainty, own, forecasts, (*notices, *too_long))
+    best = plan.recommended
+    if best.shot_bias < -uncertainty:
+        notice = (
+            f"With so few shots {best.method.name.upper()} reads {-best.shot_bias:.2g} too low on "
+            "average, which is more than it scatters. Take more, or quote the fidelity's interval."
+        )
+        return replace(plan, notices=(*plan.notices, notice))
+    return plan
 
 
 def draw_scaling(panels: Sequence["Axes"], method: Method, runs: Sequence[Scatter]) -> None:

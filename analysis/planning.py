@@ -75,7 +75,7 @@ def shots_needed(
     quantity: Quantity,
     rng: np.random.Generator,
 ) -> Scatter:
-    """The run whose `quantity` scatters by `uncertainty`, or by less if it is the smallest."""
+    """The run whose `quantity` scatters by about `uncertainty`, or by less if it is the smallest."""
     samples = SAMPLES[quantity][method.design.qubits]
     quick = max(samples // 8, 6)
     least, most = method.fewest_shots, 10**12 // method.configurations
@@ -93,15 +93,13 @@ def shots_needed(
         before, found = found, scatter(method, target, aim(), quick, rng)
         if not 1 / 3 < found.shots / before.shots < 3:
             fall = (getattr(before, quantity) + 1e-300) / (getattr(found, quantity) + 1e-300)
-            exponent = float(np.clip(math.log(fall, found.shots / before.shots), 0.5, 1))
+            exponent = float(np.clip(math.log(fall, found.shots / before.shots), 0.5, 1.5))
     for _ in range(_SEARCH_STEPS):
         found = scatter(method, target, aim(), samples, rng)
-        if 0.75 < aim() / found.shots < 1.33:
+        if 0.85 < aim() / found.shots < 1.18 or abs(aim() - found.shots) == 1:
             break
-    # The last step is short, so the power law is more exact there than a new sample would be.
-    shots = aim()
-    shrink = (found.shots / shots) ** exponent
-    return Scatter(shots, found.mean_fidelity, found.fidelity * shrink, found.chi * shrink)
+    # A new sample, because the last one was kept for looking right.
+    return scatter(method, target, aim(), samples, rng)
 
 
 def own_fidelity(process: Method, identity: Method, target: np.ndarray) -> float:

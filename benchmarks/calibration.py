@@ -70,8 +70,8 @@ def main(seeds: int = 3) -> None:
         for run in runs:
             nominal = sum(fidelity(*run, readout, 2000 + seed) for seed in range(4)) / 4
             print(
-                f"| {ions} ions, {readout} | {run[0]} {run[1]} | {nominal:.3f} | {span(before[run])} "
-                f"| {span(after[run])} | {nominal - min(after[run]):.3f} |",
+                f"| {ions} ions, {readout} | {run[0]} {run[1]} | {nominal:.3f} "
+                f"| {span(before[run])} | {span(after[run])} | {nominal - min(after[run]):.3f} |",
                 flush=True,
             )
         costs.append(

@@ -146,9 +146,9 @@ class Calibration:
     rois: tuple[float, ...] = _entry(
         _rois, "", 0, 4095, "x0, y0, x1, y1 of each ion's region on the camera")
     pmt_thresholds: tuple[float, ...] = _measured(
-        _pmt_thresholds, "", 0, 2**31, "Counts above the nth mean at least n bright ions")
+        _pmt_thresholds, "", 0, 2e9, "Counts above the nth mean at least n bright ions")
     camera_thresholds: tuple[float, ...] = _measured(
-        _each(19), "", 0, 2**31, "Counts above it mean bright, for each ion")
+        _each(19), "", 0, 2e9, "Counts above it mean bright, for each ion")
     pmt_confusion: tuple[float, ...] = _measured(
         lambda ions: (), "", 0, 1, "P(read row | true column) of the PMT, row by row")
     camera_confusion: tuple[float, ...] = _measured(

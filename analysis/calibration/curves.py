@@ -21,7 +21,7 @@ from analysis.calibration.scan import Fit, Scan, Value, quantity
 from analysis.record import Record
 
 #: The least height of the fitted curve: as a share of the ideal one, and in standard errors.
-MIN_CONTRAST, MIN_SIGNIFICANCE = 0.4, 7.0
+MIN_CONTRAST, MIN_SIGNIFICANCE = 0.4, 6.0
 #: Points may miss the curve by this much beyond their noise, since no model holds every error.
 TOLERANCE = 0.04
 MISFIT_P_VALUE = 1e-4

@@ -50,7 +50,8 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
     The scan's `duration` is how long the PMT counts during cooling.
     """
     counts = record.counts[record.valid]
-    untouched = record.configuration[record.valid] == 0
+    configuration = record.configuration[record.valid]
+    untouched = configuration == 0
     if untouched.sum() < MIN_SHOTS:
         return Fit(f"There are fewer than {MIN_SHOTS} shots a point.")
     pmt = record.readout == "pmt"
@@ -59,7 +60,7 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
         peaks = _cluster(own, own[untouched].mean(), record.ions + 1 if pmt else 2)
         channels.append(peaks)
         where = "The PMT" if pmt else f"The region of ion {channel}"
-        problem = problem or _peak_problem(peaks, own[untouched], where, pmt)
+        problem = problem or _peak_problem(peaks, np.sqrt(own), configuration, where, pmt)
     thresholds = np.floor(np.concatenate([peaks.cuts for peaks in channels]) ** 2)
     values: dict[str, Value] = {scan.name: tuple(thresholds.tolist())}
     if pmt and not problem:
@@ -102,7 +103,7 @@ def fit_confusion(scan: Scan, record: Record) -> Fit:
     return Fit(
         problem,
         {scan.name: tuple(confusion.ravel().tolist())},
-        x=np.array(scan.x),
+        x=np.array(scan.x, float),
         y=wrong,
         y_error=np.sqrt((wrong * (1 - wrong) + 1 / shots) / shots),
         curve=lambda x: np.full(len(x), wrong.mean()),
@@ -127,7 +128,10 @@ def _cluster(counts: np.ndarray, brightest: float, number: int) -> _Peaks:
     return peaks
 
 
-def _peak_problem(peaks: _Peaks, untouched: np.ndarray, where: str, pmt: bool) -> str | None:
+def _peak_problem(
+    peaks: _Peaks, roots: np.ndarray, configuration: np.ndarray, where: str, pmt: bool
+) -> str | None:
+    untouched = roots[configuration == 0]
     wanted = f"{len(peaks.sizes)} peaks"
     filled = peaks.sizes >= max(MIN_SHOTS, MIN_SHARE * peaks.sizes.sum())
     if not filled.all():
@@ -137,13 +141,26 @@ def _peak_problem(peaks: _Peaks, untouched: np.ndarray, where: str, pmt: bool) -
             f"{where} does not resolve {wanted} between {peaks.means[0]:.1f} and "
             f"{peaks.means[-1]:.1f} counts."
         )
-    if np.mean(np.sqrt(untouched) > peaks.cuts[-1]) < MIN_CORRECT:
+    if not _depends(roots < peaks.cuts[-1], configuration):
+        return f"{where} shows no peaks that answer to the pulses, as in an empty trap."
+    if np.mean(untouched > peaks.cuts[-1]) < MIN_CORRECT:
         return f"{where} often reads dark without any pulse."
     steps = np.diff(peaks.means)
-    bright_width = max(np.sqrt(untouched).std(), _POISSON_WIDTH)
-    if pmt and (np.ptp(steps) > 0.35 * steps.mean() or peaks.widths.max() > 2 * bright_width):
+    widths = peaks.widths / max(untouched.std(), _POISSON_WIDTH)
+    merged = widths[0] > 2 or widths[1:].max() > 1.5  # decays widen the dark peak
+    if pmt and (merged or np.ptp(steps) > 0.35 * steps.mean()):
         return f"{where} shows more than {wanted}, as it would with more ions."
     return None
+
+
+def _depends(dark: np.ndarray, configuration: np.ndarray) -> bool:
+    """Pearson's test that some configurations give dark shots more often than others."""
+    from scipy.special import chdtrc
+
+    shots, share = np.bincount(configuration), dark.mean()
+    excess = np.bincount(configuration, dark) - shots * share
+    statistic = (excess**2 / np.maximum(shots * share * (1 - share), 1e-9)).sum()
+    return bool(chdtrc(len(shots) - 1, statistic) < 1e-5)
 
 
 def _cooling_problem(cooling: np.ndarray, one_ion: float) -> str | None:

@@ -25,8 +25,8 @@ _Panel = tuple[Scan, Fit, Record]
 class CalibrationResult(Result):
     def __init__(self, run: CalibrationRun) -> None:
         self.outcomes = run.outcomes
-        scans = [(Scan.of(record), record) for record in run.records]
-        self._panels = [(scan, fit_scan(scan, record), record) for scan, record in scans]
+        described = [(Scan.of(record), record) for record in run.records]
+        self.scans = [(scan, fit_scan(scan, record), record) for scan, record in described]
         self.title, self.record = "Calibration", None
         if run.records:
             first = run.records[0]
@@ -34,7 +34,7 @@ class CalibrationResult(Result):
             settings = {**first.settings, "arguments": arguments}
             self.record = replace(first, settings=settings, process="calibration")
             self.title += f" of {first.ions} ion{'s' * (first.ions > 1)}"
-        reasons = [f"{o.step} was {o.status}. {o.reason}" for o in run.outcomes if o.reason]
+        reasons = [o.notice for o in run.outcomes if o.reason]
         noted = [str(notice) for record in run.records for notice in _notices(record)]
         self.notices = tuple(dict.fromkeys((*run.notices, *noted, *reasons)))
 
@@ -56,7 +56,7 @@ class CalibrationResult(Result):
             "scans": [
                 {"title": scan.title, "value": fit.values.get(scan.name), "error": fit.error}
                 | {"step": scan.name, "problem": fit.problem}
-                for scan, fit, _ in self._panels
+                for scan, fit, _ in self.scans
             ],
             "shots": self._shots(),
         }
@@ -65,7 +65,7 @@ class CalibrationResult(Result):
         statuses = Counter(outcome.status for outcome in self.outcomes)
         steps = ", ".join(f"{number} {status}" for status, number in statuses.items())
         rows = [("Steps", steps)] if steps else self._scan_rows()
-        return [*rows, ("Shots", f"{self._shots()} in {len(self._panels)} scans")]
+        return [*rows, ("Shots", f"{self._shots()} in {len(self.scans)} scans")]
 
     def tables(self) -> list[Table]:
         rows = [row for outcome in self.outcomes for row in self._value_rows(outcome)]
@@ -76,11 +76,11 @@ class CalibrationResult(Result):
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
-        last = {(panel[0].name, panel[0].ion): panel for panel in self._panels}
+        last = {(panel[0].name, panel[0].ion): panel for panel in self.scans}
         return self._drawn(list(last.values()))
 
     def figures(self) -> dict[str, "Figure"]:
-        steps = groupby(self._panels, key=lambda panel: panel[0].name)
+        steps = groupby(self.scans, key=lambda panel: panel[0].name)
         return {name: self._drawn(list(panels)) for name, panels in steps}
 
     def _drawn(self, panels: list[_Panel]) -> "Figure":
@@ -92,16 +92,16 @@ class CalibrationResult(Result):
         return figure
 
     def _shots(self) -> int:
-        return sum(int(record.valid.sum()) for *_, record in self._panels)
+        return sum(int(record.valid.sum()) for *_, record in self.scans)
 
     def _errors(self, name: str) -> tuple[float, ...]:
         """Of the last scan of a value, for each ion if it has one for each."""
-        last = {scan.ion: fit.error for scan, fit, _ in self._panels if scan.name == name}
+        last = {scan.ion: fit.error for scan, fit, _ in self.scans if scan.name == name}
         return tuple(error for error in last.values() if math.isfinite(error))
 
     def _value_rows(self, outcome: Outcome) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = []
-        units = {scan.name: scan.unit for scan, *_ in self._panels}
+        units = {scan.name: scan.unit for scan, *_ in self.scans}
         for name in outcome.previous:
             unit = units.get(name, "Hz" if name.startswith("cooling") else "")
             before = _text(name, outcome.previous[name], unit)
@@ -115,7 +115,7 @@ class CalibrationResult(Result):
                 scan.title,
                 fit.problem or _text(scan.name, fit.values[scan.name], scan.unit, (fit.error,)),
             )
-            for scan, fit, _ in self._panels
+            for scan, fit, _ in self.scans
         ]
 
 

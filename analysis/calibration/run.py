@@ -46,6 +46,10 @@ class Outcome:
     def good(self) -> bool:
         return self.status in ("saved", "measured")
 
+    @property
+    def notice(self) -> str:
+        return f"{self.step} was {self.status}. {self.reason}".strip()
+
 
 def contents(outcomes: list[Outcome], notices: list[str]) -> str:
     """The value of the dataset `CONTENTS`."""

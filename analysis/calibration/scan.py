@@ -18,7 +18,7 @@ MODELS = ("line", "fringe", "rotation", "twist", "loops", "thresholds", "confusi
 Value = float | tuple[float, ...]
 
 _PREFIXES = {
-    "s": (("ms", 1e-3), ("µs", 1e-6)),
+    "s": (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)),
     "Hz": (("MHz", 1e6), ("kHz", 1e3), ("Hz", 1.0)),
 }
 

@@ -41,6 +41,14 @@ _SIGNALS = {
     "coherence": ("P(Φ+) − P(Φ−)", np.array([1.0, -1.0, 0.0])),
     "population": ("1 − 2 P(Ψ±)", np.array([1.0, 1.0, -1.0])),
 }
+_EXTRAS = (
+    "t2_on_resonance",
+    "coherence_rate",
+    "equilibrium",
+    "contrast",
+    "ramsey_t2",
+    "dephasing_correlation",
+)
 _LOW_CONTRAST = 0.8
 #: In χ², a little over 3σ.
 _WRONG_EQUILIBRIUM = 11.0
@@ -57,7 +65,8 @@ def analyze_dcrt(
     }
     notices = stored_notices(record)
     if not enough(waits, counts):
-        return RelaxationResult("DCRT", record, (*notices, TOO_FEW), curves)
+        unknown = _summary(dephasing)
+        return RelaxationResult("DCRT", record, (*notices, TOO_FEW), curves, extra_summary=unknown)
 
     model = BellDecay(waits, counts, bright)
     fit, rivals = _with_equilibrium(*model.fit(equilibrium), notices)
@@ -99,14 +108,17 @@ def analyze_dcrt(
         resonant = fit.refit(bend=Parameter.fixed(0)).estimate(_DEPHASING[dephasing]).inverse()
 
     population = fit.estimate("equilibrium")
-    summary: dict[str, Any] = {
-        "detuning_limit": limit if t2 else None,
-        "dephasing": dephasing,
-        "dephasing_found": verdict,
-        **pairs(t2_on_resonance=resonant, coherence_rate=fit.estimate("rate") if t2 else None),
-        **pairs(equilibrium=population, contrast=contrast),
-        **pairs(ramsey_t2=ramsey, dephasing_correlation=correlation),
-    }
+    summary = _summary(
+        dephasing,
+        verdict,
+        limit if t2 else None,
+        t2_on_resonance=resonant,
+        coherence_rate=fit.estimate("rate") if t2 else None,
+        equilibrium=population,
+        contrast=contrast,
+        ramsey_t2=ramsey,
+        dephasing_correlation=correlation,
+    )
     rows = []
     if resonant:
         rows += [("Laser detuning", f"below {limit:.2g} Hz")]
@@ -128,6 +140,14 @@ def analyze_dcrt(
     return RelaxationResult(
         "DCRT", record, tuple(notices), curves, t1, t2, detuning, p_value, summary, rows
     )
+
+
+def _summary(
+    dephasing: str, verdict: str | None = None, limit: float | None = None, **found: Estimate | None
+) -> dict[str, Any]:
+    """The same keys for every run, so that a script need not ask which are there."""
+    named = {"dephasing": dephasing, "dephasing_found": verdict, "detuning_limit": limit}
+    return named | pairs(**dict.fromkeys(_EXTRAS) | found)
 
 
 def _signal(model: BellDecay, key: str) -> Callable[[Values, np.ndarray], np.ndarray]:

@@ -125,7 +125,9 @@ def _narrowed(fit: Fit) -> Fit:
     priors' width is what the errors of the terms off the axis allow for that.
     """
     names = [name for side in _MAPS.values() for name in side]
-    width = max(2.5 * math.sqrt(np.mean([fit[name] ** 2 for name in names])), _LEAST_WIDTH)
+    width = 2.5 * math.sqrt(np.mean([fit[name] ** 2 for name in names]))
+    # Any wider, and A and B could turn the frame so far that a drive passes for a detuning.
+    width = min(max(width, _LEAST_WIDTH), _FIRST_WIDTH)
     return fit.refit(
         **{name: replace(fit.parameters[name], start=fit[name], width=width) for name in names}
     )

@@ -7,10 +7,10 @@ from typing import Any
 from analysis.calibration.result import CalibrationResult
 from analysis.calibration.run import IMPLIED, CalibrationRun
 from analysis.errors import InputError
-from iontomo.calibrating.procedure import Procedure
+from iontomo.calibrating.procedure import Procedure, broadcast_scan
 from iontomo.calibrating.steps import Options, chosen_steps
 from iontomo.experiment import RESULT_PREFIX, Sequencer
-from iontomo.live import PROGRESS
+from iontomo.live import PROGRESS, watched
 from iontomo.protocols.protocol import Configuration, Protocol
 
 logger = logging.getLogger(__name__)
@@ -33,19 +33,34 @@ class Calibrator(Sequencer):
             session, self._steps, self._options, self._arguments, self.set_dataset
         )
         self._procedure.run()
+        # Each scan has a journal, tens of megabytes in all for four ions. The values are safe now.
+        while self._journals:
+            self._journals.pop().unlink(missing_ok=True)
 
     def analyze(self) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""
+        # Raising would stop artiq_run from writing the shots.
         try:
             run = CalibrationRun.from_datasets(lambda key: self.get_dataset(key, archive=False))
             self._result = result = CalibrationResult(run)
-        except InputError as error:  # raising would stop artiq_run from writing the shots
+        except InputError as error:
             logger.warning("The shots are kept, but were not analysed. %s", error)
             return
-        self.set_dataset(RESULT_PREFIX + "ok", result.ok)
-        rows = [": ".join(row) for row in result.rows()]
-        rows += ["{}: {} → {} ({})".format(*row) for table in result.tables() for row in table.rows]
-        logger.info("%s", "\n".join(rows))
+        except Exception:
+            logger.exception("The shots are kept, but their analysis failed.")
+            return
+        in_browser = self._procedure is None
+        self.set_dataset(RESULT_PREFIX + "ok", result.ok, broadcast=in_browser)
+        if in_browser:
+            for scan, fit, _ in result.scans[-1:]:
+                broadcast_scan(self.set_dataset, scan, fit)
+            for notice in result.notices:
+                logger.warning("%s", notice)
+        if watched(self):  # a worker's prints reach the log at every logging level
+            print(result.heading)
+            for table in result.tables():
+                for name, before, after, status in table.rows:
+                    print(f"  {name}: {before} → {after} ({status})")
 
     def set_dataset(self, key: str, value: Any, **options: Any) -> None:
         """Every scan reports as if it were a whole run, and this sets that right."""

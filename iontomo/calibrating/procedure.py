@@ -16,7 +16,8 @@ from iontomo.live import PROGRESS
 from iontomo.protocols.protocol import Protocol
 from iontomo.session import Session
 
-logger = logging.getLogger(__name__)
+#: Like a session's notices, these are part of the result, so `iontomo run` prints them only once.
+logger = logging.getLogger("iontomo.session.calibration")
 
 LIVE_PREFIX = "iontomo.live.calibration."
 
@@ -61,13 +62,13 @@ class Procedure:
                 calibration = self._session.store.load().replaced(self._unsaved)
                 previous = {name: getattr(calibration, name) for name in measured_values(step)}
                 status, reason, values = self._attempt(step, calibration)
-                self._outcomes[step] = Outcome(step, status, reason, values, previous)
-                logger.info("%s was %s. %s", step, status, reason)
+                outcome = self._outcomes[step] = Outcome(step, status, reason, values, previous)
+                logger.log(logging.WARNING if reason else logging.INFO, "%s", outcome.notice)
         finally:
             outcomes = [self._outcomes.get(step, Outcome(step, "stopped")) for step in self._steps]
             left = [outcome.step for outcome in outcomes if outcome.status == "stopped"]
             if left:
-                self._notices.append(f"The run ended early, and did not do {', '.join(left)}.")
+                self._note(f"The run ended early, and did not do {', '.join(left)}.")
             self._set_dataset(CONTENTS, contents(outcomes, self._notices))
         if not left:  # a refused step has played fewer scans than were planned
             self._progress = 1.0, 1.0
@@ -110,7 +111,7 @@ class Procedure:
             return {}
         name = f"{readout}_confusion"
         if name not in self._steps and self._options.save:
-            self._notices.append(f"{name} was cleared with the old thresholds. Run that step.")
+            self._note(f"{name} was cleared with the old thresholds. Run that step.")
         return {name: ()}
 
     def _measure(self, plan: Plan, calibration: Calibration) -> Fit | None:
@@ -139,16 +140,24 @@ class Procedure:
         if session.terminated:
             return None
         fit = fit_scan(plan.scan, record)
-        live = {"x": fit.x, "y": fit.y, "fit": fit.curve(fit.x), "title": plan.scan.title}
-        for key, value in live.items():
-            self._set_dataset(LIVE_PREFIX + key, value, broadcast=True, archive=False)
+        broadcast_scan(self._set_dataset, plan.scan, fit)
         return fit
+
+    def _note(self, notice: str) -> None:
+        self._notices.append(notice)
+        logger.warning("%s", notice)
 
     def _advance(self, step: str, index: int, scans: int) -> None:
         before = sum(self._planned[done] for done in self._outcomes)
         total = sum(self._planned.values())
         start, end = (before + self._planned[step] * k / scans for k in (index, index + 1))
         self._progress = start / total, end / total
+
+
+def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: Fit) -> None:
+    title = scan.title + f", in {scan.unit}" * bool(scan.unit) + " (refused)" * bool(fit.problem)
+    for key, value in {"x": fit.x, "y": fit.y, "fit": fit.curve(fit.x), "title": title}.items():
+        set_dataset(LIVE_PREFIX + key, value, broadcast=True, archive=False)
 
 
 def _updated(calibration: Calibration, scan: Scan, fit: Fit) -> Calibration:

@@ -180,7 +180,7 @@ def axial_frequency(loops: int, calibration: Calibration) -> Plan:
         height=0.5,
         remedy=remedy,
     )
-    return replace(_varied(scan, (MS(loops * pi / 2),)), shots=2 if loops == 1 else 4)
+    return replace(_varied(scan, (MS(loops * pi / 2),)), shots=2 if loops == 1 else 5)
 
 
 def ms_amplitude(turns: int, calibration: Calibration) -> Plan:

@@ -1,6 +1,8 @@
 """`iontomo plan`: the shots and the time that each method needs for a wanted uncertainty."""
 
 import logging
+import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -53,6 +55,7 @@ def plan(
                 result.figure().savefig(plot, dpi=130)
             except OSError as error:
                 raise InputError(f"Cannot write {plot}: {error.strerror}.") from None
+            print(f"Picture: {plot}", file=sys.stderr)
 
 
 def plan_for(
@@ -63,17 +66,22 @@ def plan_for(
     overrides: Mapping[str, str] | None = None,
     seed: int = 0,
 ) -> "Plan":
+    """Without a `trap`, the environment chooses it, as it does for a run."""
     from analysis.plan_result import make_plan
     from analysis.planning import check_uncertainty, own_fidelity
     from iontomo.cli.pilot import STEADY, pilot
     from iontomo.cli.runner import Request
-    from sim_backend.profile import ProfileError, load_profile
+    from sim_backend.profile import load_profile
+    from sim_backend.wiring import trap_settings
 
     check_uncertainty(uncertainty)
     qubits = process_qubits(parse_process(process))
     try:
+        if not trap:
+            settings = trap_settings(os.environ)
+            trap, overrides = settings["trap"], {**settings["overrides"], **(overrides or {})}
         profile = load_profile(trap or "nominal", overrides)
-    except ProfileError as error:
+    except ValueError as error:
         raise InputError(str(error)) from None
 
     def request(experiment: str, text: str) -> Request:

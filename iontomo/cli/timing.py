@@ -26,7 +26,7 @@ from sim_backend.virtual.launch import child_core
 from sim_backend.virtual.report.budget import DEAD, USEFUL, budget, shots
 from sim_backend.virtual.report.vcd import write_vcd
 from sim_backend.virtual.settings import CoreError, Settings
-from sim_backend.virtual.trace import Slack, Trace
+from sim_backend.virtual.trace import MAX_EVENTS, Slack, Trace
 
 REPORT, DIAGRAM, WAVEFORMS = "timing.json", "pulses.png", "light.vcd"
 
@@ -188,7 +188,7 @@ def _locate(slack: Slack, trace: Trace, symbolizers: Symbolizers) -> dict[str, A
         (call for call in calls if call[1] > 0 and not call[0].startswith(artiq_folder)), None
     )
     starts = [shot.start_mu for shot in shots(trace)]
-    in_shot = slack.recording is not None and trace.complete
+    in_shot = slack.recording is not None and len(starts) < MAX_EVENTS
     return {
         "slack_ns": slack.slack_mu,
         "time_ns": slack.time_mu,
@@ -228,7 +228,9 @@ def _lines(report: dict[str, Any]) -> list[str]:
     rows.append(("Host's time in RPCs", host))
     lines = [f"{label:<22}{text}" for label, text in rows]
     if not report["complete"]:
-        lines.append("The run was too long to trace whole: shots and times are of its beginning.")
+        lines.append(
+            "Only the run's beginning was traced, and the shares of its time are from that."
+        )
     return [*lines, "These times are modelled, and have not been compared with hardware."]
 
 
@@ -236,6 +238,9 @@ def _save(folder: Path, report: dict[str, Any], trace: Trace, shot: int | None, 
     from sim_backend.virtual.report.diagram import pulse_diagram
 
     played = shots(trace)
+    if not trace.complete:
+        traced_mu = trace.light[-1].time_mu if trace.light else 0
+        played = [each for each in played if each.start_mu + each.duration_mu <= traced_mu]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / REPORT).write_text(json.dumps(report, indent=1) + "\n")
@@ -243,7 +248,7 @@ def _save(folder: Path, report: dict[str, Any], trace: Trace, shot: int | None, 
             write_vcd(trace, file)
         (folder / DIAGRAM).unlink(missing_ok=True)
         if shot is not None and shot >= len(played):
-            raise InputError(f"There is no shot {shot} to draw: the run had {len(played)}, from 0.")
+            raise InputError(f"There is no shot {shot} to draw: {len(played)} were traced, from 0.")
         if played:
             busiest = max(range(len(played)), key=lambda index: played[index].events)
             shot = busiest if shot is None else shot

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from sim_backend.timeline import Attenuate, Event, Switch, Tune
 from sim_backend.virtual.rtio import Output, Rtio
 
-#: A longer run is traced up to this many edges or events. Slack and errors cover all of it.
+#: A longer run is traced up to this many edges, events or shots.
+#: Slack and errors cover all of it.
 MAX_EVENTS = 1_000_000
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Switch, Tune, Attenuate)}
 
@@ -88,9 +89,10 @@ class Tracer:
             trace.cpu_times.append(time_mu)
 
     def add_playback(self, playback: Playback) -> None:
-        self._trace.complete &= len(self._trace.playbacks) < MAX_EVENTS
-        if self._trace.complete:
+        if len(self._trace.playbacks) < MAX_EVENTS:
             self._trace.playbacks.append(playback)
+        else:
+            self._trace.complete = False
 
     def add_slack(
         self,

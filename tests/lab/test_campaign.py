@@ -134,3 +134,15 @@ def test_without_a_master_it_says_so_and_prints_commands_that_work():
     assert not Path("results").exists()
     run = iontomo(*shlex.split(listing.stdout)[1:], "--bootstrap", 0)
     assert run.stdout.startswith("DCQD of x; rz(pi)")
+
+
+@pytest.mark.parametrize(
+    ("methods", "device_db", "warned"),
+    [("dcqd, gm, dcrt", {}, True), ("dcqd, dcrt", {}, False), ("dcqd, gm", {"trap": {}}, False)],
+)
+def test_a_real_trap_is_told_when_it_must_be_reloaded(caplog, methods, device_db, warned):
+    experiment = simulate(Request("campaign", {"methods": methods})).experiment
+    experiment.get_device_db = lambda: device_db
+    experiment.run()
+    assert ("The runs need 2, then 4, then 2 ions" in caplog.text) == warned
+    assert ("reloaded" in caplog.text) == warned

@@ -47,6 +47,14 @@ def test_idle_light_is_dead_time_and_not_cooling():
     }
 
 
+def test_the_start_up_does_not_weigh_more_in_a_run_that_is_traced_in_part():
+    trace = two_shots()
+    trace.complete, trace.end_mu = False, (500 + 10 * 2260) * US
+    totals = budget(trace)
+    assert (totals["before_shots"], totals["detection"]) == (500 * US, 6000 * US)
+    assert sum(totals.values()) == trace.end_mu
+
+
 def test_without_dma_a_shot_ends_with_its_detection():
     trace = two_shots()
     trace.playbacks, trace.cpu_times = [], [event.time_mu for event in trace.light]

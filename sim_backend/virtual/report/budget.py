@@ -42,7 +42,10 @@ def shots(trace: Trace) -> list[Playback]:
 
 
 def budget(trace: Trace) -> dict[str, int]:
-    """Machine units for each of USEFUL and DEAD. They add up to the length of the run."""
+    """Machine units for each of USEFUL and DEAD. They add up to the length of the run.
+
+    Where the trace ends early, the rest of the run is taken to be like the part after the start-up.
+    """
     end_mu = trace.end_mu if trace.complete or not trace.light else trace.light[-1].time_mu
     stretches = list(_stretches(trace, end_mu))
     starts = [start_mu for start_mu, _, _ in stretches]
@@ -62,6 +65,11 @@ def budget(trace: Trace) -> dict[str, int]:
                 use = "between_shots"  # the shot is over, and this is the idle light
             totals[use] += length_mu
     totals["after_shots"] += end_mu - cursor_mu
+    start_up_mu = totals["before_shots"]
+    if start_up_mu < end_mu < trace.end_mu:
+        factor = (trace.end_mu - start_up_mu) / (end_mu - start_up_mu)
+        totals = {use: round(time_mu * factor) for use, time_mu in totals.items()}
+        totals["before_shots"] = start_up_mu
     return totals
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import qutip
 from scipy.linalg import expm
 
+from analysis import analyze
 from analysis.process import process_chi
 from analysis.record import Record
+from tests.sequencer.redraw import redraw
 
 ROOT_HALF = np.sqrt(0.5)
 PHI_PLUS, PHI_MINUS = np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) * ROOT_HALF
@@ -66,39 +68,41 @@ class Source:
     def __init__(self, kind, states, effects, waits, probabilities, readout="camera", **fields):
         probabilities = np.maximum(probabilities, 0)
         self.probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
-        self.ions = states.shape[-1].bit_length() - 1
-        self.fields = {
-            "experiment": kind,
-            "kind": kind,
-            "process": "wait",
-            "readout": readout,
-            "qubits": 1,
-            "simulated": True,
-            "target": process_chi("identity"),
-            "labels": tuple(map(str, range(len(states)))),
-            "states": states,
-            "effects": effects,
-            "waits": np.asarray(waits, float),
-            "thresholds": np.arange(self.ions) * (readout == "pmt") + 0.5,
-            "confusion": np.zeros((0, 0)),
+        ions = states.shape[-1].bit_length() - 1
+        self.empty = Record(
+            experiment=kind,
+            kind=kind,
+            process="wait",
+            readout=readout,
+            qubits=1,
+            simulated=True,
+            target=process_chi("identity"),
+            labels=tuple(map(str, range(len(states)))),
+            states=states,
+            effects=effects,
+            waits=np.asarray(waits, float),
+            thresholds=np.zeros(ions),
+            confusion=np.zeros((0, 0)),
+            counts=np.zeros((0, 1 if readout == "pmt" else ions), int),
+            **dict.fromkeys(("configuration", "cooling_counts"), np.zeros(0, int)),
+            times=np.zeros(0),
+            valid=np.zeros(0, bool),
             **fields,
-        }
+        )
 
     def record(self, seed=0, shots=250):
-        tally = np.random.default_rng(seed).multinomial(shots, self.probabilities)
-        cells = np.repeat(np.arange(tally.size), tally.ravel())
-        configuration, outcome = np.divmod(cells, tally.shape[1])
-        counts = outcome[:, None]
-        if self.fields["readout"] == "camera":
-            counts = counts >> np.arange(self.ions)[::-1] & 1
-        return Record(
-            **self.fields,
-            configuration=configuration,
-            counts=counts,
-            cooling_counts=np.zeros(len(cells), int),
-            times=np.zeros(len(cells)),
-            valid=np.ones(len(cells), bool),
-        )
+        return redraw(self.empty, self.probabilities, shots, seed)
+
+    def analyze(self, seed=0, shots=250, bootstrap=0, **options):
+        return analyze(self.record(seed, shots), bootstrap=bootstrap, **options)
+
+
+def pull(estimate, truth):
+    return (estimate.value - truth) / estimate.error
+
+
+def says(result, words):
+    return any(words in notice for notice in result.notices)
 
 
 def dcrt(

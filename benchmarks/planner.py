@@ -1,0 +1,69 @@
+"""The planner's predictions beside the scatter of runs whose every shot was simulated.
+
+    python -m benchmarks.planner
+
+Each method and process is played once with many shots, and cut into runs of the planned size. The
+runs share nothing with the plan but the simulator.
+"""
+
+import numpy as np
+
+from analysis.design import Design
+from analysis.likelihood import maximize_likelihood
+from analysis.metrics import process_fidelity
+from iontomo.cli.plan import plan_for
+from iontomo.cli.runner import Request, simulate
+
+#: The wanted uncertainties for each process.
+PLANS = {
+    "identity": (0.02, 0.01, 0.005),
+    "ry(pi/2)": (0.04, 0.02, 0.01),
+    "amplitude_damping(0.6)": (0.04, 0.025),
+}
+SHOTS = 240_000
+#: With fewer runs, their scatter is itself too uncertain for a comparison.
+FEWEST_RUNS, MOST_RUNS = 140, 3000
+
+
+def cut_into_runs(record, shots):
+    """Count tables with `shots` consecutive shots of each configuration."""
+    configurations, outcomes = record.effects.shape[:2]
+    read = record.outcomes()
+    columns = [read[record.valid & (record.configuration == c)] for c in range(configurations)]
+    runs = min(min(map(len, columns)) // shots, MOST_RUNS)
+    read = np.stack([column[: runs * shots].reshape(runs, shots) for column in columns], axis=1)
+    return (read[..., None] == np.arange(outcomes)).sum(axis=2)
+
+
+def main() -> None:
+    print(
+        "| Process | Method | Shots | Runs | Planned 1σ "
+        "| Scatter / planned | Mean − planned | Time / planned |"
+    )
+    print("|---" * 8 + "|")
+    for seed, (process, uncertainties) in enumerate(PLANS.items()):
+        plans = [plan_for(process, uncertainty, trap="nominal") for uncertainty in uncertainties]
+        for forecasts in zip(*(plan.forecasts for plan in plans), strict=True):
+            method = forecasts[0].method
+            arguments = {"process": process, "shots": SHOTS // method.configurations}
+            record = simulate(Request(method.name, arguments, "nominal", seed=seed)).record
+            design = Design(record.states, record.effects, record.qubits)
+            pace = record.settings["timeline_seconds"] / SHOTS / method.seconds_per_shot
+            for found in forecasts:
+                counts = cut_into_runs(record, found.run.shots)
+                if len(counts) < FEWEST_RUNS:
+                    continue
+                values = process_fidelity(maximize_likelihood(design, counts).chi, record.target)
+                squares = (values - values.mean()) ** 2
+                ratio = values.std(ddof=1) / found.run.fidelity
+                error = ratio * squares.std() / squares.mean() / (2 * np.sqrt(len(values)))
+                print(
+                    f"| `{process}` | {method.name.upper()} | {found.shots} | {len(values)} "
+                    f"| {found.run.fidelity:.4f} | {ratio:.2f} ± {error:.2f} "
+                    f"| {values.mean() - found.run.mean_fidelity:+z.4f} | {pace:.2f} |",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()

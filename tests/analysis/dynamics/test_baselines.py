@@ -1,0 +1,58 @@
+"""Ramsey and decay against a master equation that QuTiP builds."""
+
+import numpy as np
+import pytest
+from scipy.stats import kstest
+
+from tests.analysis.dynamics.synthetic import one_ion, pull, says
+
+T1, T2 = 1.16, 0.0194
+RAMSEY = np.append(0, np.geomspace(2e-5, 0.05, 18))
+DECAY = np.linspace(0, 3.5, 12)
+
+
+@pytest.mark.parametrize("detuning", [0, 35, -35, 4000])
+def test_ramsey_gives_t2_and_the_detuning_with_its_sign(detuning):
+    result = one_ion("ramsey", RAMSEY, detuning=detuning).analyze(shots=2000)
+    assert abs(pull(result.t2, T2)) < 3.5 and result.t2.error < 0.03 * T2
+    assert abs(pull(result.detuning, detuning)) < 3.5
+    assert result.t1 is None and not result.notices
+
+
+def test_evenly_spaced_waits_warn_of_an_alias():
+    result = one_ion("ramsey", np.linspace(0, 0.04, 11), detuning=300).analyze()
+    assert says(result, "cannot tell a detuning")
+    assert abs(pull(result.t2, T2)) < 3.5
+
+
+@pytest.mark.parametrize("equilibrium", [0, 0.3])
+def test_decay_gives_t1(equilibrium):
+    result = one_ion("decay", DECAY, equilibrium=equilibrium).analyze(shots=2000)
+    assert abs(pull(result.t1, T1)) < 3.5 and result.t1.error < 0.04 * T1
+    assert says(result, "settles at") == bool(equilibrium)
+
+
+@pytest.mark.parametrize(
+    ("kind", "waits", "name"), [("ramsey", RAMSEY, "t2"), ("decay", DECAY, "t1")]
+)
+def test_errors_and_p_values_are_calibrated(kind, waits, name):
+    source, truth = one_ion(kind, waits), {"t1": T1, "t2": T2}[name]
+    results = [source.analyze(seed) for seed in range(100)]
+    pulls = [pull(getattr(result, name), truth) for result in results]
+    assert abs(np.mean(pulls)) < 0.4 and 0.8 < np.std(pulls) < 1.25
+    assert kstest([result.p_value for result in results], "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "waits", "name"), [("ramsey", RAMSEY, "T2"), ("decay", DECAY, "T1")]
+)
+def test_a_short_scan_gives_no_number(kind, waits, name):
+    result = one_ion(kind, waits / 100).analyze()
+    assert result.summary()[name.lower()] is None
+    assert says(result, f"too short to fix {name}")
+
+
+def test_perfect_counts_give_a_contrast_of_one_and_a_bound():
+    result = one_ion("ramsey", RAMSEY, 1e9, 1e9, error=0).analyze()
+    assert result.curves["coherence"].fit_values == pytest.approx(1, abs=0.01)
+    assert result.t2 is None and says(result, "It is above")

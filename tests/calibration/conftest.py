@@ -1,0 +1,1 @@
+from tests.sequencer.conftest import empty_folder  # noqa: F401
