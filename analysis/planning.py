@@ -75,7 +75,7 @@ def shots_needed(
     quantity: Quantity,
     rng: np.random.Generator,
 ) -> Scatter:
-    """The run whose `quantity` scatters by about `uncertainty`, or by less if it is the smallest."""
+    """The run whose `quantity` scatters by about `uncertainty`, or less in the smallest run."""
     samples = SAMPLES[quantity][method.design.qubits]
     quick = max(samples // 8, 6)
     least, most = method.fewest_shots, 10**12 // method.configurations

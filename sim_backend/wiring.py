@@ -1,6 +1,7 @@
 """Puts the simulator behind a device DB that describes a real crate."""
 
 import ipaddress
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -66,10 +67,12 @@ def trap_settings(environ: Mapping[str, str]) -> dict[str, Any]:
     trap, seed = environ.get("IONTOMO_TRAP") or "nominal", environ.get("IONTOMO_SEED", "").strip()
     if seed and not seed.isdecimal():
         raise ValueError(f"IONTOMO_SEED is {seed!r}. It must be a whole number, 0 or more.")
+    # A comma separates only before a key, so that a decimal comma is refused as one.
+    words = re.sub(r"[,;](?=\s*[A-Za-z_]|\s*$)", " ", environ.get("IONTOMO_SET", "")).split()
     return {
         # A master's worker changes its directory before it reads the file.
         "trap": trap if trap in ("ideal", "nominal") else str(Path(trap).resolve()),
-        "overrides": parse_overrides(environ.get("IONTOMO_SET", "").split()),
+        "overrides": parse_overrides(words),
         "seed": int(seed) if seed else None,
     }
 

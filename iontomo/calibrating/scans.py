@@ -152,7 +152,12 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
         low, high = 1 - 2 * CAPTURE / pulses, 1 + 2 * CAPTURE / pulses
         title, remedy = f"{title}, {pulses} pulses", _MOVED
     scan = Scan(
-        *(value, title, "rotation", tuple(guess * shares), "s", pulses),
+        value,
+        title,
+        "rotation",
+        tuple(guess * shares),
+        "s",
+        scale=pulses,
         low=guess * low,
         high=guess * high,
         ion=ion,
@@ -175,8 +180,15 @@ def axial_frequency(loops: int, calibration: Calibration) -> Plan:
         x, reach = guess + spacing / loops * _PERIOD, CAPTURE * spacing / loops
         remedy = f"Check the cooling. {_MOVED}"
     scan = Scan(
-        *("axial_frequency", f"Axial mode, {loops} loop{'s' * (loops > 1)}", "loops"),
-        *(tuple(x), "Hz", loops, calibration.ms_time, guess - reach, guess + reach),
+        "axial_frequency",
+        f"Axial mode, {loops} loop{'s' * (loops > 1)}",
+        "loops",
+        tuple(x),
+        "Hz",
+        scale=loops,
+        duration=calibration.ms_time,
+        low=guess - reach,
+        high=guess + reach,
         height=0.5,
         remedy=remedy,
     )
@@ -198,8 +210,10 @@ def ms_amplitude(turns: int, calibration: Calibration) -> Plan:
         x -= max(x[-1] - limit, 0)
         remedy = f"Check axial_frequency and the cooling. {_MOVED}"
     scan = Scan(
-        *("ms_amplitude", f"MS amplitude, {2 * turns} gates", "twist"),
-        x=tuple(np.minimum(x, limit)),
+        "ms_amplitude",
+        f"MS amplitude, {2 * turns} gates",
+        "twist",
+        tuple(np.minimum(x, limit)),
         scale=2 * turns,
         low=low,
         high=high,
@@ -255,7 +269,12 @@ def _fringe(
     reach = 0.0 if periodic else CAPTURE * period
     x, unit = tuple(centre + period * _PERIOD), ENTRIES[name].unit
     return Scan(
-        *(name, title, "fringe", x, unit, period),
+        name,
+        title,
+        "fringe",
+        x,
+        unit,
+        scale=period,
         low=centre - reach,
         high=centre + reach,
         height=height,

@@ -90,6 +90,8 @@ def run(
             job, _new_name(folder, experiment) if output is None else output, overwrite, failure
         )
         _present(job, result, output, as_json, plot)
+        if not failure and not getattr(result, "ok", True):
+            failure = RunError("Not every step of the calibration succeeded. The notices say why.")
     if failure:
         raise failure
 

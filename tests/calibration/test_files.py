@@ -52,6 +52,13 @@ def test_the_next_run_in_the_folder_uses_the_new_values():
     assert analysis.load("x.h5").settings["calibration"]["pi_time"] == pi_time
 
 
+def test_a_script_can_tell_that_a_step_was_refused():
+    run = iontomo("run", "calibrate", "ions=1", "steps=pi_time", "--set", "rabi_scale=0.05")
+    assert run.returncode == 1
+    assert "pi_time was refused" in run.stderr and "Saved:" in run.stderr
+    assert not Path("dataset_db.json").exists()
+
+
 def test_the_file_gives_the_same_result_and_a_page_with_every_step(stored):
     path, summary = stored
     run = iontomo("analyze", path, "--json", "--report", "page.html", "--csv", "values.csv")

@@ -148,7 +148,7 @@ def test_paper(command):
     assert page.count('src="data:image/png') == 3
     assert "97.5 ± 0.6" in page
     assert "collective" in page
-    links = re.findall(r'href="([^"]+)"', page)
+    links = re.findall(r'href="(?:\./)?([^"]+)"', page)
     assert sorted(links) == sorted(path.name for path in Path("paper").glob("*.h5"))
     first = summary["table_ii"][0]
     assert analysis.analyze(Path("paper", first["file"]), bootstrap=0).fidelity == pytest.approx(

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from sim_backend.profile import Profile, ProfileError, load_profile
+from sim_backend.wiring import trap_settings
 
 TEXT = '# café, 5 µs\nbase = "ideal"\nt1 = 0.05\nT2 = 4e-2\ndephasing = "Independent"\n'
 
@@ -78,6 +79,11 @@ def test_a_missing_file_or_a_folder(tmp_path):
     for path in (tmp_path, tmp_path / "nominl"):
         with pytest.raises(ProfileError, match="Give ideal, nominal or"):
             load_profile(str(path))
+
+
+@pytest.mark.parametrize("text", ["t1=2 t2=0,5", "t1=2,t2=0,5", " t1=2; t2=0,5, "])
+def test_the_environment_takes_lists_and_leaves_a_decimal_comma_to_be_refused(text):
+    assert trap_settings({"IONTOMO_SET": text})["overrides"] == {"t1": "2", "t2": "0,5"}
 
 
 def test_the_manual_lists_every_key_with_its_stock_values():

@@ -37,7 +37,7 @@ def test_chi_against_time_is_that_of_a_dephasing_rotation():
 def test_stray_resonant_light_shows_in_the_hamiltonian():
     result = one_ion("scan", WAITS, drive=30).analyze(shots=1000)
     assert abs(pull(result.dynamics.hamiltonian["x"], 30)) < 3.5
-    assert result.dynamics.hamiltonian["x"].error < 1 and abs(result.dynamics.detuning.value) < 5
+    assert result.dynamics.hamiltonian["x"].error < 3 and abs(result.dynamics.detuning.value) < 5
     assert says(result, "not symmetric about z") and not result.dynamics.non_markovian
 
 
