@@ -116,7 +116,10 @@ class Session:
         self, acquisition: Acquisition, journal: RunJournal, wanted: int, ending: str, prefix: str
     ) -> Record:
         log = journal.log
-        notices = [f"Met {fault} {times} times." for fault, times in acquisition.faults.items()]
+        notices = [
+            f"Met {fault} {'once' if times == 1 else f'{times} times'}."
+            for fault, times in acquisition.faults.items()
+        ]
         if log.valid < wanted:
             notices.append(f"{ending} after {log.valid} of {wanted} shots.")
         log.settings.update(

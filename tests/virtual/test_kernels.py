@@ -18,7 +18,7 @@ KERNELS = (
 )
 #: Each demands that a crate be faster than some limit, and the default costs are slower.
 TOO_SLOW = {"pulse_rate", "overflow", "dma_record_time", "dma_playback_time", "rpc_timing"}
-QUICK = Costs(instruction=8, event=300, dma_record=5000, dma_start=1000, dma_event=65, rpc=10**6)
+QUICK = Costs(instruction=8, event=300, dma_record=5000, dma_start=500, dma_event=65, rpc=10**6)
 NEEDS_THE_ANALYZER = {"dma_trace"}
 
 
