@@ -1,1 +1,0 @@
-from tests.sequencer.conftest import empty_folder  # noqa: F401
