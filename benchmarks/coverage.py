@@ -1,6 +1,6 @@
 """How often the 95% interval holds the true fidelity: python -m benchmarks.coverage
 
-Counts are drawn from exact probabilities at the paper's shot numbers. Takes about a quarter of an hour.
+Counts are drawn from exact probabilities at the paper's shot numbers. Takes about 15 minutes.
 """
 
 import argparse
