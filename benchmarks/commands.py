@@ -7,8 +7,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import pairwise
 
 DAX_SIM_RATIO = 6.9  # timeline over wall time that DAX.sim reports, with no physics
+SHOTS = (250, 2500, 25_000, 250_000)
+ROUNDS = 3  # one timing varies by more than the target's margin, so the least of these counts
 
 
 def measure(*arguments: str) -> dict[str, float]:
@@ -36,15 +39,19 @@ def main() -> None:
     print(f"Nominal DCQD: {ratio:.0f} times faster than its timeline (target 20)")
     print(f"  {ratio / DAX_SIM_RATIO:.0f} times the ratio that DAX.sim reports")
 
-    before = runs[-1]
-    for shots in (2500, 25_000, 250_000):
-        after = measure("run", "dcqd", "process=x", f"shots={shots}")
-        print(
-            f"  {shots // 10} to {shots} shots a configuration: "
-            f"{after['run_seconds'] / before['run_seconds']:.1f} times the run stage, "
-            f"{after['memory'] / before['memory']:.2f} times the memory (target 11 each)"
+    rounds = [
+        {shots: measure("run", "dcqd", "process=x", f"shots={shots}") for shots in SHOTS}
+        for _ in range(ROUNDS)
+    ]
+    for fewer, more in pairwise(SHOTS):
+        seconds, memory = (
+            min(runs[more][key] for runs in rounds) / min(runs[fewer][key] for runs in rounds)
+            for key in ("run_seconds", "memory")
         )
-        before = after
+        print(
+            f"  {fewer} to {more} shots a configuration: {seconds:.1f} times the run stage, "
+            f"{memory:.2f} times the memory (target 11 each)"
+        )
 
     two_qubits = measure("run", "dcqd", "process=ms(pi/2, 0)", "shots=250")
     print(
