@@ -11,6 +11,7 @@ from artiq.experiment import RTIOOverflow, RTIOUnderflow
 from analysis.errors import InputError
 from iontomo.acquisition import Acquisition
 from iontomo.camera_client import CameraClient
+from iontomo.core_probe import is_virtual_core
 from iontomo.errors import BlockFault, RunError
 from iontomo.kernel import CounterTimeout, MainsTimeout, Player
 from iontomo.table import DDS, MU, TTLS
@@ -58,6 +59,13 @@ class Crate:
     def load_ions(self, ions: int, seed: int | None) -> dict[str, Any]:
         """Have a simulated trap load its ions. Returns the backend and the seed of the run."""
         if not self.simulated:
+            host = self._entry("core")["arguments"]["host"]
+            if host and is_virtual_core(host):
+                raise InputError(
+                    f"The core device at {host} is a virtual core, and its simulated counts would "
+                    "be stored as a real trap's. Set IONTOMO_BACKEND=virtual, or give the crate's "
+                    "address."
+                )
             return {"backend": "hardware", "seed": secrets.randbits(31) if seed is None else seed}
         trap = self._device("trap")
         trap.load_ions(ions, seed)

@@ -49,6 +49,16 @@ def counts(path):
         return {k: v[()].tolist() for k, v in file["datasets"].items() if k.endswith("counts")}
 
 
+def test_the_hardware_backend_refuses_a_virtual_core(tmp_path):
+    with running_core(DEVICE_DB) as address:
+        hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": address}
+        experiment = [ROOT / "repository" / "calibrate.py", 'steps="thresholds"', "shots=10"]
+        front_end = ["-m", "artiq.frontend.artiq_run", "--device-db", DEVICE_DB, *experiment]
+        run = artiq_python(*front_end, "-o", "f.h5", cwd=tmp_path, **hardware)
+    assert run.returncode != 0 and "is a virtual core" in run.stderr, run.stderr
+    assert not (tmp_path / "f.h5").exists()
+
+
 def test_no_experiment_is_left_out():
     """A campaign has no kernel. It queues the others, which the master's test sees."""
     assert {path.stem for path in (ROOT / "repository").glob("[!_]*.py")} == {*SMALL, "campaign"}
