@@ -24,7 +24,7 @@ PROBE = str(Path(__file__).with_name("bare_process.py"))
 
 def exact(experiment: str, process: str) -> tuple[Record, np.ndarray]:
     standin.register()
-    from tests.sequencer.support import exact_run
+    from tests.support import exact_run
 
     return exact_run(experiment, "nominal", process=process)
 

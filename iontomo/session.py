@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from datetime import UTC, datetime
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from iontomo.ion_watch import IonWatch
 from iontomo.live import LiveView
 from iontomo.protocols.protocol import Protocol, effects, input_states
 from iontomo.run_journal import RunJournal
+from iontomo.versions import installed
 
 logger = logging.getLogger(__name__)
 
@@ -169,7 +169,7 @@ class Session:
                 "calibration": calibration.describe(),
                 **self._trap,
                 "started": datetime.now(UTC).isoformat(timespec="seconds"),
-                "versions": {name: _version(name) for name in ("iontomo", "artiq")},
+                "versions": {name: installed(name) for name in ("iontomo", "artiq")},
                 "notices": notices,
             },
         )
@@ -177,10 +177,3 @@ class Session:
 
 def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _version(package: str) -> str | None:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return None

@@ -2,12 +2,14 @@
 
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
 from analysis.errors import InputError
 from analysis.output import printable
 from iontomo.errors import RunError
+from iontomo.versions import installed
 
 __all__ = ["main"]
 
@@ -19,6 +21,20 @@ def main() -> None:
     except (InputError, RunError) as error:
         print(f"Error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"iontomo {installed('iontomo') or '(not installed)'}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version")
+    ] = False,
+) -> None:
+    """Process tomography of trapped calcium ions with ARTIQ."""
 
 
 def _application() -> typer.Typer:
@@ -33,7 +49,7 @@ def _application() -> typer.Typer:
     from iontomo.cli.timing import timing
 
     application = typer.Typer(
-        help="Process tomography of trapped calcium ions with ARTIQ.",
+        callback=_options,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,

@@ -12,7 +12,7 @@ import analysis
 from analysis.errors import InputError
 from tests.calibration.support import calibrate
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
-from tests.sequencer.support import iontomo
+from tests.support import iontomo
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ import pytest
 import analysis
 from analysis.files import read
 from analysis.record import FORMAT_VERSION, KINDS
-from tests.sequencer.support import iontomo
+from tests.support import iontomo
 
 FOLDERS = sorted(Path(__file__).parent.glob("v*"))
 EXPECTED = {

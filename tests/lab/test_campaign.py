@@ -8,7 +8,7 @@ import pytest
 from analysis.errors import InputError
 from iontomo.cli.init import init
 from iontomo.cli.runner import Request, simulate
-from tests.sequencer.support import iontomo
+from tests.support import iontomo
 
 LOADER = """
 from artiq.experiment import EnvExperiment, NumberValue

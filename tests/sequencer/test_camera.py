@@ -16,9 +16,9 @@ from sim_backend.physics.camera import Frame, default_rois
 from tests.lab.master import HOST, free_ports, started
 from tests.real_artiq import ARTIQ_PYTHON, ROOT, artiq_python, environment, needs_artiq
 from tests.sequencer import telltale
-from tests.sequencer.support import iontomo
 from tests.sequencer.telltale import assert_sound
 from tests.sequencer.test_faults import blocks_in
+from tests.support import iontomo
 
 ROIS = np.ravel(default_rois(2)).tolist()
 RUN = ("-m", "iontomo", "run", telltale.__file__, "--trap", "ideal", "--seed", "0", "-o", "run.h5")

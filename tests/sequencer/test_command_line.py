@@ -9,7 +9,9 @@ import analysis
 from iontomo.cli import main
 from sim_backend.trap import Trap
 from tests.real_artiq import ROOT
-from tests.sequencer.support import iontomo
+from tests.releases.surface import keys
+from tests.releases.test_promises import RELEASES, pinned
+from tests.support import iontomo
 
 
 @pytest.fixture
@@ -136,6 +138,8 @@ def test_the_stand_in_never_hides_an_installed_artiq():
 
 def test_paper(command):
     status, output, _ = command("paper", "-o", "paper", "--seed", "0", "--json")
+    for release in RELEASES:
+        assert pinned(release, "paper") - {*keys("paper: json ", json.loads(output))} == set()
     assert status == 0
     summary = json.loads(output)
     assert [len(summary[key]) for key in ("table_ii", "gm", "relaxation")] == [10, 4, 4]

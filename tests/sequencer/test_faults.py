@@ -27,8 +27,8 @@ from sim_backend.trap import Trap
 from tests.lab.master import running_master, started
 from tests.real_artiq import environment, needs_artiq
 from tests.sequencer import telltale
-from tests.sequencer.support import iontomo
 from tests.sequencer.telltale import assert_sound
+from tests.support import iontomo
 
 SHOTS = 100
 

@@ -15,7 +15,7 @@ from analysis.process import process_chi
 from iontomo.cli.pilot import pilot
 from iontomo.cli.plan import plan_for
 from iontomo.cli.runner import Request, simulate
-from tests.sequencer.support import iontomo
+from tests.support import iontomo
 
 #: Bad enough for every step of the detection to matter.
 DIM = {"t1": "0.03", "camera_rate": "8e3", "camera_crosstalk": "0.15", "pmt_rate": "26e3"}

@@ -11,7 +11,7 @@ from iontomo import waits
 from iontomo.cli.pilot import pilot
 from iontomo.cli.runner import Request, simulate
 from tests.sequencer.redraw import redraw
-from tests.sequencer.support import iontomo
+from tests.support import iontomo
 
 PAPER = {"t1": 1.16, "t2": 0.0194}
 ALIKE = {"t1": 0.05, "t2": 0.04}

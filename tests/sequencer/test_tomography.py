@@ -10,7 +10,7 @@ from analysis.process import process_chi
 from iontomo import compiler, session, table
 from iontomo.cli.runner import Request, simulate
 from tests.real_artiq import ROOT
-from tests.sequencer.support import exact_chi, exact_run
+from tests.support import exact_chi, exact_run
 
 RNG = np.random.default_rng(2013)
 UNITARIES = [

@@ -1,0 +1,16 @@
+from artiq.experiment import EnvExperiment
+
+from iontomo import arguments, protocols, waits
+from iontomo.experiment import Sequencer
+
+
+class Decay(Sequencer, EnvExperiment):
+    """Decay: T1 of one ion"""
+
+    def build(self) -> None:
+        arguments.ask_waits(self, waits.DECAY_POINTS, "t1")
+        self.build_acquisition(shots=250)
+
+    def protocol(self) -> protocols.Protocol:
+        times = arguments.waits(self, waits.decay_waits, self.t1_guess)
+        return protocols.decay(waits.fittable(times))
