@@ -11,14 +11,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from analysis.counts import Counts
-    from analysis.design import Design
+    from analysis.data.counts import Counts
+    from analysis.data.design import Design
+    from analysis.data.record import Record
     from analysis.dispatch import analyze
     from analysis.errors import InputError
     from analysis.files import load
-    from analysis.record import Record
-    from analysis.result import Result
-    from analysis.tomography_result import TomographyResult
+    from analysis.report.result import Result
+    from analysis.tomography.result import TomographyResult
 
 __all__ = [
     "Counts",
@@ -32,12 +32,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Counts": "counts",
-    "Design": "design",
+    "Counts": "data.counts",
+    "Design": "data.design",
     "InputError": "errors",
-    "Record": "record",
-    "Result": "result",
-    "TomographyResult": "tomography_result",
+    "Record": "data.record",
+    "Result": "report.result",
+    "TomographyResult": "tomography.result",
     "analyze": "dispatch",
     "load": "files",
 }

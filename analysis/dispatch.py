@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from analysis.calibration.result import CalibrationResult
 from analysis.calibration.run import CalibrationRun
-from analysis.counts import Counts
+from analysis.data.counts import Counts
+from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.files import read
-from analysis.record import Record
-from analysis.result import Result
-from analysis.tomography import analyze_tomography
+from analysis.report.result import Result
+from analysis.tomography.reconstruction import analyze_tomography
 
 Source = str | PathLike[str] | Record | Counts
 

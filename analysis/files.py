@@ -9,11 +9,11 @@ from typing import Any
 import h5py
 
 from analysis.calibration.run import CONTENTS, CalibrationRun, holds
-from analysis.counts import Counts
+from analysis.data.counts import Counts
+from analysis.data.counts_table import read_counts
+from analysis.data.journal import is_journal, read_journal
+from analysis.data.record import MAX_SHOTS, PREFIX, Record
 from analysis.errors import InputError
-from analysis.journal import is_journal, read_journal
-from analysis.record import MAX_SHOTS, PREFIX, Record
-from analysis.table import read_counts
 
 MAX_BYTES = 2 << 30
 #: For a dataset that does not grow with the shots.

@@ -8,7 +8,7 @@ import sys
 import time
 from typing import Any
 
-from iontomo.cli.runner import Request, simulate
+from iontomo.standalone.runner import Request, simulate
 
 KEYS = ("rabi_scale", "laser_detuning", "ms_scale", "stark_scale")
 TRAPS = (

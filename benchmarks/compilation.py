@@ -8,9 +8,9 @@ from pathlib import Path
 
 from artiq.experiment import EnvExperiment, kernel
 
-from iontomo.cli import lab
-from iontomo.cli.managers import DatasetManager
-from iontomo.cli.runner import Request, built
+from iontomo.standalone import lab
+from iontomo.standalone.managers import DatasetManager
+from iontomo.standalone.runner import Request, built
 
 REPEATS = 5
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from analysis import Counts, Design, Record, analyze
-from analysis.likelihood import linear_inversion
-from analysis.metrics import process_fidelity
+from analysis.channels.metrics import process_fidelity
+from analysis.mle.likelihood import linear_inversion
 from sim_backend import standin
 from tests.analysis.support import standard_design
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from analysis import Counts, Design, analyze
-from analysis.forms import from_transfer, to_transfer
-from analysis.metrics import process_fidelity
-from analysis.process import process_chi
-from analysis.uncertainty import Resampler, signed_ratios
+from analysis.channels.forms import from_transfer, to_transfer
+from analysis.channels.language import process_chi
+from analysis.channels.metrics import process_fidelity
+from analysis.mle.uncertainty import Resampler, signed_ratios
 from iontomo import protocols
 from iontomo.protocols.protocol import design
 from tests.analysis.support import depolarized

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from analysis.checks import drift_p_value, fit_p_value
-from analysis.counts import Counts
+from analysis.data.counts import Counts
+from analysis.mle.checks import drift_p_value, fit_p_value
 from benchmarks.coverage import SHOTS, UNITARIES, sampler, true_process
 from tests.analysis.support import make_record
 

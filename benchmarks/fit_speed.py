@@ -16,11 +16,11 @@ from qiskit_experiments.library.tomography.basis import (
 from qiskit_experiments.library.tomography.fitters import cvxpy_gaussian_lstsq
 from threadpoolctl import threadpool_limits
 
-from analysis.design import Design
-from analysis.forms import to_choi
-from analysis.likelihood import log_likelihood, maximize_likelihood
-from analysis.process import process_chi
-from analysis.uncertainty import Resampler
+from analysis.channels.forms import to_choi
+from analysis.channels.language import process_chi
+from analysis.data.design import Design
+from analysis.mle.likelihood import log_likelihood, maximize_likelihood
+from analysis.mle.uncertainty import Resampler
 from tests.analysis.support import cvxpy_fit, depolarized, standard_design
 
 ROUNDS = 5

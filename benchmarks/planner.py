@@ -8,11 +8,11 @@ runs share nothing with the plan but the simulator.
 
 import numpy as np
 
-from analysis.design import Design
-from analysis.likelihood import maximize_likelihood
-from analysis.metrics import process_fidelity
+from analysis.channels.metrics import process_fidelity
+from analysis.data.design import Design
+from analysis.mle.likelihood import maximize_likelihood
 from iontomo.cli.plan import plan_for
-from iontomo.cli.runner import Request, simulate
+from iontomo.standalone.runner import Request, simulate
 
 #: The wanted uncertainties for each process.
 PLANS = {

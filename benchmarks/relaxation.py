@@ -12,10 +12,10 @@ from collections import Counter
 import numpy as np
 
 import analysis
-from iontomo.cli.pilot import pilot
-from iontomo.cli.runner import Request, simulate
+from iontomo.standalone.pilot import pilot
+from iontomo.standalone.runner import Request, simulate
 from sim_backend.profile import load_profile
-from tests.sequencer.redraw import redraw
+from tests.redraw import redraw
 
 SHOTS = 250
 SHORT = {"t1": 0.05, "t2": 0.04}

@@ -8,9 +8,9 @@ import sys
 import numpy as np
 from matplotlib.figure import Figure
 
-from analysis.planning import own_fidelity, scaling
-from iontomo.cli.pilot import pilot
-from iontomo.cli.runner import Request
+from analysis.planning.prediction import own_fidelity, scaling
+from iontomo.standalone.pilot import pilot
+from iontomo.standalone.runner import Request
 
 PROCESSES = ("identity", "ry(pi/2)", "u(1, 0.5)", "amplitude_damping(0.6)")
 TRAPS = ("ideal", "nominal")

@@ -6,10 +6,10 @@ Each row is simulated once with many times the paper's shots, and cut into runs 
 import numpy as np
 
 import analysis
-from analysis.likelihood import maximize_likelihood
-from analysis.metrics import process_fidelity
-from iontomo.cli.runner import Request, simulate
+from analysis.channels.metrics import process_fidelity
+from analysis.mle.likelihood import maximize_likelihood
 from iontomo.paper.published import GM, TABLE_II
+from iontomo.standalone.runner import Request, simulate
 
 RUNS = 40
 

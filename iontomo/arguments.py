@@ -6,8 +6,8 @@ from typing import Any
 
 from artiq.experiment import EnumerationValue, NumberValue, StringValue
 
+from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
-from analysis.process import MAX_WAIT
 from iontomo.protocols.tomography import BELL_MEASUREMENTS
 
 _GUESSES = {"t1": (1.16, "s", 3), "t2": (0.0194, "ms", 2)}

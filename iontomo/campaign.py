@@ -13,12 +13,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from analysis.errors import InputError
-from iontomo import live
-from iontomo.calibration import Calibration
-from iontomo.cli.lab import load_experiments
-from iontomo.cli.managers import ArgumentManager
-from iontomo.compiler import compile_table
+from iontomo.calibration.values import Calibration
 from iontomo.experiment import Sequencer
+from iontomo.pulses.compiler import compile_table
+from iontomo.runtime import live
+from iontomo.standalone.lab import load_experiments
+from iontomo.standalone.managers import ArgumentManager
 
 __all__ = ["plan", "submit"]
 

@@ -12,13 +12,13 @@ from typing import Any
 from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, NumberValue
 
 import analysis
+from analysis.data.record import MAX_SHOTS, Record
 from analysis.errors import InputError
-from analysis.record import MAX_SHOTS, Record
-from iontomo import live
 from iontomo.arguments import require_within_limits
-from iontomo.crate import Crate
 from iontomo.protocols.protocol import Protocol, for_readout
-from iontomo.session import Session
+from iontomo.runtime import live
+from iontomo.runtime.crate import Crate
+from iontomo.runtime.session import Session
 
 __all__ = ["Sequencer"]
 

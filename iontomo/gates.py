@@ -12,8 +12,8 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from analysis.channels.pauli import PAULI
 from analysis.errors import InputError
-from analysis.pauli import PAULI
 
 __all__ = ["MS", "Pulse", "Pump", "Repump", "Transfer", "U", "Wait", "Z"]
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
-from analysis.process import MAX_WAIT
 
 DCRT_POINTS = 180
 RAMSEY_POINTS = 16

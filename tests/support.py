@@ -6,9 +6,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from analysis.design import Design
-from analysis.likelihood import linear_inversion
-from iontomo.cli.runner import Request, simulate
+from analysis.data.design import Design
+from analysis.mle.likelihood import linear_inversion
+from iontomo.standalone.runner import Request, simulate
 from sim_backend.drivers.dma import CoreDMA
 from tests.real_artiq import environment
 

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from analysis.calibration.scan import Fit, Scan, Value, quantity
-from analysis.record import Record
+from analysis.data.record import Record
 
 #: The least height of the fitted curve: as a share of the ideal one, and in standard errors.
 MIN_CONTRAST, MIN_SIGNIFICANCE = 0.4, 6.0

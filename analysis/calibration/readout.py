@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.calibration.scan import Fit, Scan, Value
-from analysis.record import Record
+from analysis.data.record import Record
 
 #: A threshold must lie this many widths from the peaks on either side: 7% of errors at worst.
 MIN_SEPARATION = 1.5

@@ -10,9 +10,9 @@ import numpy as np
 
 from analysis.calibration.run import CalibrationRun, Outcome, fit_scan
 from analysis.calibration.scan import ARGUMENT, Fit, Scan, Value, display_unit, quantity
-from analysis.page import Section, Table
-from analysis.record import Record
-from analysis.result import Result
+from analysis.data.record import Record
+from analysis.report.page import Section, Table
+from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ import numpy as np
 from analysis.calibration.curves import fit_curve
 from analysis.calibration.readout import fit_confusion, fit_thresholds
 from analysis.calibration.scan import Fit, Scan, Value
+from analysis.data.record import PREFIX, Record
 from analysis.errors import InputError
-from analysis.record import PREFIX, Record
 
 #: JSON: the outcome of each step, and notices.
 CONTENTS = PREFIX + "calibrate"

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from analysis.data.record import Record
 from analysis.errors import InputError
-from analysis.record import Record
 
 #: The record of a scan holds its description as JSON among its arguments, under this name.
 ARGUMENT = "scan"

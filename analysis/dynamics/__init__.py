@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from analysis.data.record import Record
 from analysis.dynamics.baselines import analyze_decay, analyze_ramsey
 from analysis.dynamics.curves import Curve
 from analysis.dynamics.dcrt import analyze_dcrt
@@ -9,8 +10,7 @@ from analysis.dynamics.pauli_rates import PauliResult, analyze_pauli
 from analysis.dynamics.relaxation import RelaxationResult
 from analysis.dynamics.scan import ScanResult, analyze_scan
 from analysis.errors import InputError
-from analysis.record import Record
-from analysis.result import Result
+from analysis.report.result import Result
 
 __all__ = ["Curve", "PauliResult", "RelaxationResult", "ScanResult", "analyze_dynamics"]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from analysis.data.record import Record
 from analysis.dynamics.curves import Curve, mean_score
 from analysis.dynamics.fitting import Fit, Parameter, Values, fit_counts
 from analysis.dynamics.frequency import RIVAL_COST, find_ringing, rank_fits
@@ -18,7 +19,6 @@ from analysis.dynamics.relaxation import (
     stored_notices,
 )
 from analysis.errors import InputError
-from analysis.record import Record
 
 #: Generous bounds on a good apparatus, as priors: the phase error of a pulse in radians, the time
 #: for which a detuning acts during the pulses, and the chance of reading a bright ion as dark.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.data.record import Record
 from analysis.dynamics.baselines import analyze_ramsey
 from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
 from analysis.dynamics.curves import Curve, mean_score
@@ -25,7 +26,6 @@ from analysis.dynamics.relaxation import (
     time_text,
 )
 from analysis.errors import InputError
-from analysis.record import Record
 
 #: 1/T2 of one ion, from the Bell state's rate of decoherence and 1/T1.
 _DEPHASING: dict[str, Callable[[Values], np.ndarray]] = {

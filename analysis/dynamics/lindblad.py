@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
+from analysis.channels.pauli import PAULI
 from analysis.dynamics.fitting import Fit, Parameter, Values, fit_counts
 from analysis.dynamics.frequency import Ringing, find_ringing, rank_fits
-from analysis.pauli import PAULI
 
 #: Each term of L, as {(row, column): weight}. These four are symmetric about z.
 _AXIAL = {

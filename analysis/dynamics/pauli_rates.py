@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betaincinv
 
-from analysis.design import Design
+from analysis.channels.pauli import pauli_labels
+from analysis.data.design import Design
+from analysis.data.record import Record
 from analysis.dynamics.relaxation import size_summary, stored_notices
 from analysis.errors import InputError
-from analysis.page import Table
-from analysis.pauli import pauli_labels
-from analysis.record import Record
-from analysis.result import Result
+from analysis.report.page import Table
+from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

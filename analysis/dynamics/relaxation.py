@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from analysis.data.record import Record
 from analysis.dynamics.curves import UNITS, Curve, time_unit
 from analysis.dynamics.fitting import Estimate, Fit, Values
-from analysis.record import Record
-from analysis.result import Result
+from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr
 
-from analysis.design import Design
+from analysis.channels.forms import from_transfer, to_transfer
+from analysis.data.design import Design
+from analysis.data.record import Record
 from analysis.dynamics.curves import Curve
 from analysis.dynamics.fitting import Estimate, Fit, Values
 from analysis.dynamics.lindblad import FREQUENCIES, fit_lindblad, generator, transfer
@@ -24,11 +26,9 @@ from analysis.dynamics.relaxation import (
     time_text,
 )
 from analysis.errors import InputError
-from analysis.forms import from_transfer, to_transfer
-from analysis.page import Table
-from analysis.record import Record
-from analysis.result import Result
-from analysis.uncertainty import Resampler
+from analysis.mle.uncertainty import Resampler
+from analysis.report.page import Table
+from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from analysis.pauli import pauli_labels
-from analysis.record import Record
+from analysis.channels.pauli import pauli_labels
+from analysis.data.record import Record
 
 Picture = dict[str, Any]
 

@@ -10,8 +10,8 @@ from analysis.errors import InputError
 from iontomo.calibrating.procedure import Procedure, broadcast_scan
 from iontomo.calibrating.steps import Options, chosen_steps
 from iontomo.experiment import RESULT_PREFIX, Sequencer
-from iontomo.live import PROGRESS, watched
 from iontomo.protocols.protocol import Configuration, Protocol
+from iontomo.runtime.live import PROGRESS, watched
 
 logger = logging.getLogger(__name__)
 

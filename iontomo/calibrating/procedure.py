@@ -11,13 +11,13 @@ from analysis.calibration.scan import ARGUMENT, Fit, Scan, Value
 from analysis.errors import InputError
 from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, Plan
 from iontomo.calibrating.steps import Options, measured_values, prerequisites, rounds
-from iontomo.calibration import Calibration
-from iontomo.live import PROGRESS
+from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import Protocol
-from iontomo.session import Session
+from iontomo.runtime.live import PROGRESS
+from iontomo.runtime.session import Session
 
 #: Like a session's notices, these are part of the result, so `iontomo run` prints them only once.
-logger = logging.getLogger("iontomo.session.calibration")
+logger = logging.getLogger("iontomo.runtime.session.calibration")
 
 LIVE_PREFIX = "iontomo.live.calibration."
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from analysis.calibration.scan import Scan, quantity
 from analysis.errors import InputError
-from iontomo.calibration import ENTRIES, Calibration
-from iontomo.compiler import cooling_window
+from iontomo.calibration.values import ENTRIES, Calibration
 from iontomo.gates import MS, Circuit, Pulse, Transfer, U, Wait, Z
 from iontomo.protocols.protocol import Configuration
+from iontomo.pulses.compiler import cooling_window
 
 FREQUENCIES = {"qubit": "qubit_frequency", "hide": "hide_splitting", "aux": "aux_splitting"}
 PI_TIMES = {"qubit": "pi_time", "hide": "hide_pi_time", "aux": "aux_pi_time"}

@@ -12,7 +12,7 @@ import numpy as np
 from analysis.errors import InputError
 from iontomo.calibrating import scans
 from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, Plan
-from iontomo.calibration import Calibration
+from iontomo.calibration.values import Calibration
 
 #: Each step is named after the value that it measures, and lists the steps that it relies on.
 #: The aux line comes early because sideband cooling uses it.

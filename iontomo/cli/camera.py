@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from analysis.errors import InputError
-from iontomo.camera_controller import TARGET, CameraController, Driver
+from iontomo.devices.camera_controller import TARGET, CameraController, Driver
 
 
 def camera(

@@ -13,9 +13,10 @@ import typer
 from rich.text import Text
 
 from analysis.errors import InputError
-from iontomo.cli import lab, options
-from iontomo.cli.managers import DatasetManager
-from iontomo.cli.runner import Request, built
+from iontomo.cli import options
+from iontomo.standalone import lab
+from iontomo.standalone.managers import DatasetManager
+from iontomo.standalone.runner import Request, built
 from sim_backend import standin
 
 TARGETS = ("rv32g", "rv32ima", "cortexa9")
@@ -109,7 +110,7 @@ class _Compiler:
 
     def _remembering(self, precompile: Callable[..., Any]) -> Callable[..., Any]:
         """The sequencer's kernel depends only on its camera and trigger, so compile each once."""
-        from iontomo.kernel import Player
+        from iontomo.devices.kernel import Player
 
         def remembered(core: Any, function: Any, *args: Any, **kwargs: Any) -> Any:
             player = getattr(function, "__self__", None)

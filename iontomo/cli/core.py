@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 
 from analysis.errors import InputError
-from iontomo.cli import lab, options
+from iontomo.cli import options
+from iontomo.standalone import lab
 from sim_backend.virtual.settings import CoreError, Costs, Settings, loopback, require_emulator
 from sim_backend.wiring import trap_settings
 
@@ -44,7 +45,7 @@ def core(
     try:
         address = loopback(bind or os.environ.get("IONTOMO_CORE_ADDR") or "127.0.0.1")
         require_emulator()
-        from sim_backend.virtual.server import Server, bind_failure
+        from sim_backend.virtual.server.listener import Server, bind_failure
 
         server = Server(settings)
         try:

@@ -9,7 +9,7 @@ import typer
 from analysis.errors import InputError
 from analysis.output import check_output, printable, write_text
 from iontomo.cli import options
-from iontomo.cli.lab import shipped_lab
+from iontomo.standalone.lab import shipped_lab
 
 
 def init(

@@ -12,12 +12,13 @@ import typer
 import analysis
 from analysis.errors import InputError
 from analysis.output import check_output, write_text
-from iontomo.cli import lab, options
+from iontomo.cli import options
 from iontomo.cli.run import progress_bar
-from iontomo.cli.runner import Request, simulate
 from iontomo.cli.show import show_table
-from iontomo.live import PROGRESS
 from iontomo.paper.published import GM, TABLE_II, TIMES
+from iontomo.runtime.live import PROGRESS
+from iontomo.standalone import lab
+from iontomo.standalone.runner import Request, simulate
 
 PAGE = "index.html"
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from analysis.channels.language import parse_process, process_qubits
 from analysis.errors import InputError
 from analysis.output import check_output
-from analysis.process import parse_process, process_qubits
 from iontomo.cli import options
 from iontomo.cli.show import show
 
 if TYPE_CHECKING:
-    from analysis.plan_result import Plan
+    from analysis.planning.result import Plan
 
 _METHODS = {1: ("sqpt", "dcqd", "gm"), 2: ("sqpt", "dcqd")}
 #: The identity on one qubit, and on two.
@@ -46,7 +46,7 @@ def plan(
     # `iontomo run` spells it this way.
     process = process.removeprefix("process=")
     # The notices that the pilot runs log are printed with the plan.
-    logging.getLogger("iontomo.session").setLevel(logging.ERROR)
+    logging.getLogger("iontomo.runtime.session").setLevel(logging.ERROR)
     with threadpool_limits(1):
         result = plan_for(process, uncertainty, readout, trap, options.assignments(set_), seed)
         show(result, as_json, {"simulated": True})
@@ -67,10 +67,10 @@ def plan_for(
     seed: int = 0,
 ) -> "Plan":
     """Without a `trap`, the environment chooses it, as it does for a run."""
-    from analysis.plan_result import make_plan
-    from analysis.planning import check_uncertainty, own_fidelity
-    from iontomo.cli.pilot import STEADY, pilot
-    from iontomo.cli.runner import Request
+    from analysis.planning.prediction import check_uncertainty, own_fidelity
+    from analysis.planning.result import make_plan
+    from iontomo.standalone.pilot import STEADY, pilot
+    from iontomo.standalone.runner import Request
     from sim_backend.profile import load_profile
     from sim_backend.wiring import trap_settings
 

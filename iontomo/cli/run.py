@@ -17,11 +17,11 @@ from rich.progress import Progress
 from analysis.errors import InputError
 from analysis.output import check_output
 from iontomo.cli import options
-from iontomo.cli.managers import DatasetFile, Scheduler
-from iontomo.cli.runner import Request, Run, prepared
 from iontomo.cli.show import show
 from iontomo.errors import RunError
-from iontomo.live import PROGRESS
+from iontomo.runtime.live import PROGRESS
+from iontomo.standalone.managers import DatasetFile, Scheduler
+from iontomo.standalone.runner import Request, Run, prepared
 from sim_backend import standin
 
 
@@ -69,7 +69,7 @@ def run(
     )
     folder = output.parent if output else Path("results")
     # The notices that a run logs at its start are printed with its result.
-    logging.getLogger("iontomo.session").setLevel(logging.ERROR)
+    logging.getLogger("iontomo.runtime.session").setLevel(logging.ERROR)
     failure = None
     with (
         progress_bar("Shots") as on_broadcast,

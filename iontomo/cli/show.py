@@ -9,11 +9,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from analysis import page
 from analysis.output import printable
+from analysis.report import page
 
 if TYPE_CHECKING:
-    from analysis.result import Result
+    from analysis.report.result import Result
 
 
 def show(result: "Result", as_json: bool, extra: dict[str, Any] | None = None) -> None:

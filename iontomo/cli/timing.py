@@ -15,18 +15,19 @@ import typer
 
 from analysis.errors import InputError
 from analysis.output import printable
-from iontomo.cli import lab, options
+from iontomo.cli import options
 from iontomo.cli.core import Cost, CostScale, Lanes, core_settings
-from iontomo.cli.managers import DatasetFile, DatasetManager
 from iontomo.cli.run import progress_bar
-from iontomo.cli.runner import Request, _calibration_datasets, built
 from iontomo.errors import RunError
+from iontomo.standalone import lab
+from iontomo.standalone.managers import DatasetFile, DatasetManager
+from iontomo.standalone.runner import Request, _calibration_datasets, built
 from sim_backend import standin
 from sim_backend.virtual.launch import child_core
 from sim_backend.virtual.report.budget import DEAD, USEFUL, budget, shots
+from sim_backend.virtual.report.trace import MAX_EVENTS, Slack, Trace
 from sim_backend.virtual.report.vcd import write_vcd
 from sim_backend.virtual.settings import CoreError, Settings
-from sim_backend.virtual.trace import MAX_EVENTS, Slack, Trace
 
 REPORT, DIAGRAM, WAVEFORMS = "timing.json", "pulses.png", "light.vcd"
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from analysis.page import Section, Table, render_page
-from analysis.plots import draw_bloch_ellipsoid, draw_chi_bars
+from analysis.report.page import Section, Table, render_page
+from analysis.report.plots import draw_bloch_ellipsoid, draw_chi_bars
 from iontomo.paper.published import GM, TABLE_II, TIMES, Published
 
 Results = Mapping[str, Any]

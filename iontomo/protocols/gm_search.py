@@ -12,11 +12,11 @@ from dataclasses import astuple
 import numpy as np
 from scipy.optimize import minimize
 
-from analysis.design import Design
+from analysis.data.design import Design
 from iontomo.gates import MS, Circuit, U, Z, unitary
 from iontomo.protocols.protocol import Configuration, Protocol, effects
+from iontomo.protocols.refocusing import merge_phases
 from iontomo.protocols.tomography import gm_measurement
-from iontomo.refocusing import merge_phases
 
 #: Λ is kept comfortably better conditioned than this project's limit of 8.
 _CONDITION = 6.5

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable
 
+from analysis.channels.language import Step, parse_process, process_chi, process_qubits
+from analysis.channels.pauli import chi_from_kraus
 from analysis.errors import InputError
-from analysis.pauli import chi_from_kraus
-from analysis.process import Step, parse_process, process_chi, process_qubits
 from iontomo.gates import MS, Circuit, Operation, Pump, Repump, Transfer, U, Wait, Z, unitary
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from analysis.design import Design
-from analysis.process import process_chi
+from analysis.channels.language import process_chi
+from analysis.data.design import Design
 from iontomo.gates import Circuit, unitary
-from iontomo.refocusing import for_detection, rotate
+from iontomo.protocols.refocusing import for_detection, rotate
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Configuration:
 class Protocol:
     """Configurations on a string of `ions`, of which the first `qubits` are the system."""
 
-    kind: str  #: selects the analysis; one of `analysis.record.KINDS`
+    kind: str  #: selects the analysis; one of `analysis.data.record.KINDS`
     ions: int
     configurations: tuple[Configuration, ...]
     qubits: int = 1

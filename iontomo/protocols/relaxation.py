@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from math import pi
 
+from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
-from analysis.process import MAX_WAIT
 from iontomo.gates import U, Wait
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.protocols.tomography import Setting, bell_measurement, dcqd_input, sqpt_settings

@@ -13,7 +13,13 @@ from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Pulse, U, Wait, Z
 from iontomo.protocols.processes import Process, as_process
 from iontomo.protocols.protocol import Configuration, Protocol
-from iontomo.refocusing import confine, entangle_pairs, for_detection, merge_phases, rotate_each
+from iontomo.protocols.refocusing import (
+    confine,
+    entangle_pairs,
+    for_detection,
+    merge_phases,
+    rotate_each,
+)
 
 #: Table I of the paper, from |11>: an MS gate, then a rotation of both ions.
 DCQD_INPUTS = {

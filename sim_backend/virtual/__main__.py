@@ -12,7 +12,7 @@ import secrets
 import sys
 import threading
 
-from sim_backend.virtual.server import Server, bind_failure
+from sim_backend.virtual.server.listener import Server, bind_failure
 from sim_backend.virtual.settings import CoreError, Settings
 
 _ATTEMPTS = 8

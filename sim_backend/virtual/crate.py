@@ -9,12 +9,12 @@ from typing import Any
 
 from sim_backend.profile import ProfileError, load_profile
 from sim_backend.trap import Trap
-from sim_backend.virtual.apparatus import Apparatus
-from sim_backend.virtual.memory import Abort
-from sim_backend.virtual.rtio import Output, Rtio
+from sim_backend.virtual.cpu.memory import Abort
+from sim_backend.virtual.peripherals.apparatus import Apparatus
+from sim_backend.virtual.peripherals.rtio import Output, Rtio
+from sim_backend.virtual.peripherals.wiring import Wiring, read_device_db
+from sim_backend.virtual.report.trace import Tracer
 from sim_backend.virtual.settings import CoreError, Settings
-from sim_backend.virtual.trace import Tracer
-from sim_backend.virtual.wiring import Wiring, read_device_db
 
 MAX_KEPT_EVENTS = 4_000_000
 #: How long queued events get to happen once their client has left.

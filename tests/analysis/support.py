@@ -5,9 +5,9 @@ from itertools import product
 import numpy as np
 
 from analysis import Counts, Design, Record
-from analysis.pauli import chi_from_kraus, pauli_basis
-from analysis.process import process_chi
-from analysis.schemes import DCQD, SQPT, SQPT_TWO_QUBITS
+from analysis.channels.language import process_chi
+from analysis.channels.pauli import chi_from_kraus, pauli_basis
+from analysis.data.schemes import DCQD, SQPT, SQPT_TWO_QUBITS
 
 FOUR_INPUTS = ("z+", "z-", "x+", "y+")
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from analysis import InputError, analyze, load
-from analysis.journal import Journal
-from analysis.process import process_chi
-from analysis.record import MAX_SHOTS
+from analysis.channels.language import process_chi
+from analysis.data.journal import Journal
+from analysis.data.record import MAX_SHOTS
 from tests.analysis.support import dcqd_design, make_record, save
 
 
@@ -112,7 +112,7 @@ def test_paths_and_arguments_that_make_no_sense(path):
 
 
 def test_importing_the_package_loads_no_extension_but_numpy():
-    code = "import sys, analysis.design, analysis.result; print(*sys.modules)"
+    code = "import sys, analysis.design, analysis.report.result; print(*sys.modules)"
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

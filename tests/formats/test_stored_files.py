@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import analysis
+from analysis.data.record import FORMAT_VERSION, KINDS
 from analysis.files import read
-from analysis.record import FORMAT_VERSION, KINDS
 from tests.support import iontomo
 
 FOLDERS = sorted(Path(__file__).parent.glob("v*"))

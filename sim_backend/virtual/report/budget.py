@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from sim_backend.timeline import DDS_CHANNELS, Switch
-from sim_backend.virtual.trace import Playback, Trace
+from sim_backend.virtual.report.trace import Playback, Trace
 
 #: Darkness within a shot is a wait if it is longer than this, and else a gap between pulses.
 LONGEST_GAP_MU = 50_000

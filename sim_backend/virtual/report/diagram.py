@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES, Switch, Tune
-from sim_backend.virtual.trace import Playback, Trace
+from sim_backend.virtual.report.trace import Playback, Trace
 
 #: Only the beginning of a busier shot is drawn.
 MAX_EDGES = 600

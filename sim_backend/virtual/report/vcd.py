@@ -6,7 +6,7 @@ from operator import itemgetter
 from typing import TextIO
 
 from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES, Switch, Tune
-from sim_backend.virtual.trace import Trace
+from sim_backend.virtual.report.trace import Trace
 
 _WIRES = ("shot", *TTL_LINES, PMT_GATE, *DDS_CHANNELS)
 _QUANTITIES = ("frequency_mhz", "phase_turns", "amplitude", "attenuation_db")

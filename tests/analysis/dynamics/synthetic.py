@@ -8,9 +8,9 @@ import qutip
 from scipy.linalg import expm
 
 from analysis import analyze
-from analysis.process import process_chi
-from analysis.record import Record
-from tests.sequencer.redraw import redraw
+from analysis.channels.language import process_chi
+from analysis.data.record import Record
+from tests.redraw import redraw
 
 ROOT_HALF = np.sqrt(0.5)
 PHI_PLUS, PHI_MINUS = np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) * ROOT_HALF

@@ -1,0 +1,1 @@
+"""Quantum channels: their forms, their figures of merit and the process language."""

@@ -1,0 +1,1 @@
+"""The maximum-likelihood χ, its uncertainty and the tests of its fit."""

@@ -1,0 +1,236 @@
+"""Exact multinomial maximum likelihood over completely positive, trace-preserving maps.
+
+χ = 1/4ⁿ + Σ x_m B_m preserves the trace for any x, so positivity is the only constraint. A
+primal-dual interior-point method (Mehrotra's predictor and corrector, HKM direction) solves
+
+    y_i p_i = n_i,      Σ y_i ∂p_i/∂x_m + Tr(Z B_m) = 0,      χ Z = μ → 0
+
+for a whole batch of count tables at once. Every iterate is a physical process, and the duality
+gap bounds how far its log-likelihood lies below the maximum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from analysis.channels.forms import adjoint
+from analysis.data.design import Design
+from analysis.mle.newton import cone_of, factorize, inverse_root, spectral_range, trace_product
+
+#: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
+TOLERANCE = 1e-5
+_TOLERANCE_PER_SHOT = 2e-14
+MAX_ITERATIONS = 100
+#: A fit that takes longer is held up by rounding, and may end at ten times the gap.
+_PATIENCE = 30
+#: Fits that run together, by qubit number: as many as stay in the processor's cache.
+_BATCH = {1: 256, 2: 1}
+#: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
+_STIFFNESS = 100.0
+#: Past this many shots the Newton matrix is so ill-conditioned that its solution needs refining.
+_DELICATE_SHOTS = 1e5
+_SHORT_STEP = 0.5
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The side condition Tr(functional · χ) = value, one for each fit of a batch."""
+
+    functional: np.ndarray  #: (B, 4ⁿ, 4ⁿ)
+    value: np.ndarray  #: (B,)
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """A batch of fits. One that has not converged still holds a physical χ: its last iterate."""
+
+    chi: np.ndarray  #: (B, 4ⁿ, 4ⁿ)
+    deviance: np.ndarray  #: (B,) twice the log-likelihood ratio of the frequencies to the fit
+    converged: np.ndarray  #: (B,)
+
+
+def maximize_likelihood(
+    design: Design, counts: np.ndarray, level: Level | None = None, tolerance: float = TOLERANCE
+) -> Fits:
+    """Fit χ to each table of `counts`, shape (B, C, K)."""
+    cone = cone_of(design.qubits)
+    offsets = design.response[..., 0].ravel() / 2**design.qubits
+    possible = offsets > 1e-12
+    slopes, offsets = design.slopes[possible], offsets[possible]
+    flat = counts.reshape(len(counts), -1)[:, possible].astype(float)
+    parts = []
+    for start in range(0, len(counts), _BATCH[design.qubits]):
+        batch = slice(start, start + _BATCH[design.qubits])
+        side = level and Level(level.functional[batch], level.value[batch])
+        parts.append(_Search(design.qubits, slopes, offsets, flat[batch], side, tolerance).run())
+    x, converged = (np.concatenate(part) for part in zip(*parts, strict=True))
+    chi = np.eye(cone.size) / cone.size + cone.matrices(x)
+    expected = design.probabilities(chi) * counts.sum(axis=-1, keepdims=True)
+    return Fits(chi, 2 * _divergence(counts, expected).sum(axis=(1, 2)), converged)
+
+
+def log_likelihood(counts: np.ndarray, probabilities: np.ndarray) -> float:
+    """Σ n ln p."""
+    return float((counts * np.log(np.maximum(probabilities, _TINY))).sum())
+
+
+def linear_inversion(design: Design, counts: np.ndarray) -> np.ndarray:
+    """χ from Eq. (2) by least squares. It preserves the trace, but need not be positive."""
+    cone = cone_of(design.qubits)
+    centre = np.eye(cone.size) / cone.size
+    change = counts / counts.sum(axis=-1, keepdims=True) - design.probabilities(centre)
+    x = np.linalg.lstsq(design.slopes, change.ravel(), rcond=None)[0]
+    return centre + cone.matrices(x[None])[0]
+
+
+def _divergence(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """n ln(n/m) − n + m, in a form that keeps its precision at large counts."""
+    excess = expected - counts
+    ratio = np.maximum(excess / np.maximum(counts, 1) * (counts > 0), 1e-16 - 1)
+    return excess - counts * np.log1p(ratio)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("bi,bi->b", a, b)
+
+
+class _Search:
+    """The unfinished fits of one batch. Finished ones leave every array of `_PER_FIT`."""
+
+    _PER_FIT = (
+        "index",
+        "n",
+        "x",
+        "y",
+        "z",
+        "tolerance",
+        "normal",
+        "goal",
+        "softness",
+        "force",
+        "length",
+    )
+
+    def __init__(
+        self,
+        qubits: int,
+        slopes: np.ndarray,
+        offsets: np.ndarray,
+        counts: np.ndarray,
+        level: Level | None,
+        tolerance: float,
+    ) -> None:
+        self.cone, self.slopes, self.offsets = cone_of(qubits), slopes, offsets
+        size, shots = self.cone.size, np.maximum(counts.sum(axis=1), 1)
+        self.centre = np.eye(size) / size
+        self.index, self.n = np.arange(len(counts)), counts
+        self.tolerance = np.maximum(tolerance, _TOLERANCE_PER_SHOT * shots)
+        self.x = np.zeros((len(counts), slopes.shape[1]))
+        self.y, self.length = counts / offsets, np.ones(len(counts))
+        # This Z satisfies the dual equation, and the steps keep it so.
+        gradient = self.cone.matrices(self.y @ slopes)
+        margin = 1.2 * np.sqrt(trace_product(gradient, gradient)) + 0.1 * shots
+        self.z = margin[:, None, None] * np.eye(size) - gradient
+        self.refinements = 2 if shots.max() > _DELICATE_SHOTS else 0
+        self.constrained = level is not None
+        self.force, self.softness = np.zeros(len(counts)), 1 / (_STIFFNESS * shots**2)
+        self.normal, self.goal = np.zeros_like(self.x), np.zeros(len(counts))
+        if level:
+            self.normal = self.cone.coordinates(np.ascontiguousarray(level.functional, complex))
+            self.goal = level.value - np.einsum("bii->b", level.functional).real / size
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        x, converged = np.empty_like(self.x), np.zeros(len(self.x), bool)
+        for iteration in range(MAX_ITERATIONS):
+            if iteration == _PATIENCE:
+                self.tolerance = 10 * self.tolerance
+            chi = self.centre + self.cone.matrices(self.x)
+            p = np.maximum(self.offsets + self.x @ self.slopes.T, 1e-30)
+            gap = trace_product(chi, self.z)
+            done = gap < self.tolerance
+            if done.any():
+                done &= gap + self._infeasibility(p) < self.tolerance
+                x[self.index[done]], converged[self.index[done]] = self.x[done], True
+                if done.all():
+                    return x, converged
+                for name in self._PER_FIT:
+                    setattr(self, name, getattr(self, name)[~done])
+                chi, p, gap = chi[~done], p[~done], gap[~done]
+            self._step(chi, p, gap)
+        x[self.index] = self.x
+        return x, converged
+
+    def _residual(self, y: np.ndarray, z: np.ndarray, force: np.ndarray) -> np.ndarray:
+        return y @ self.slopes + self.cone.coordinates(z) + force[:, None] * self.normal
+
+    def _miss(self) -> np.ndarray:
+        return self.goal - _dot(self.normal, self.x) - self.softness * self.force
+
+    def _infeasibility(self, p: np.ndarray) -> np.ndarray:
+        """What the equations other than χZ = 0 add to the duality gap."""
+        residual = self._residual(self.y, self.z, self.force)
+        return (
+            _divergence(self.n, self.y * p).sum(axis=1)
+            + 0.1 * np.sqrt(_dot(residual, residual))
+            + np.abs(self._miss()) * (1 + np.abs(self.force))
+        )
+
+    def _step(self, chi: np.ndarray, p: np.ndarray, gap: np.ndarray) -> None:
+        cone, slopes, y, z, batch = self.cone, self.slopes, self.y, self.z, len(p)
+        roots = inverse_root(np.concatenate([chi, z]))
+        conjugates = adjoint(roots)
+        inverse = conjugates[:batch] @ roots[:batch]
+        weights, wanted = y / p, self.n / p
+        solve = factorize(cone.curvature(z, inverse), slopes, weights)
+        if self.constrained:
+            pushed = solve(self.normal)
+            compliance = _dot(self.normal, pushed) + self.softness
+        miss, pull = self._miss(), self.force[:, None] * self.normal
+
+        def direction(rhs: np.ndarray, miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The changes of x and of the force that take up `rhs` and the level's `miss`."""
+            dx = solve(rhs)
+            if not self.constrained:
+                return dx, self.force
+            dforce = (miss - _dot(self.normal, dx)) / compliance
+            return dx + dforce[:, None] * pushed, dforce
+
+        # The predictor aims at μ = 0. How far it gets sets the corrector's μ.
+        dx, _ = direction(wanted @ slopes + pull, miss)
+        dchi, dp = cone.matrices(dx), dx @ slopes.T
+        lowest, highest = spectral_range(roots[:batch] @ dchi @ conjugates[:batch])
+        reach = 1 / np.maximum(np.maximum(-lowest, 1 + highest), 1)
+        # After a step that was cut short, the next one returns to the central path instead.
+        trusted = self.length > _SHORT_STEP
+        reach *= trusted
+        dchi, dp = dchi * trusted[:, None, None], dp * trusted[:, None]
+        relative = dchi @ inverse
+        mu = np.maximum(gap * (1 - reach) ** 2, 0.3 * self.tolerance) / cone.size
+        dz = -z - _hermitian(z @ relative)
+        second = (wanted - y - weights * dp) * dp / p
+        wanted = np.maximum(wanted - second, 0.1 * wanted) * (self.n > 0)
+        aim = mu[:, None, None] * inverse - dz @ relative
+
+        dx, dforce = direction(wanted @ slopes + cone.coordinates(aim) + pull, miss)
+        dchi = cone.matrices(dx)
+        dz = _hermitian(aim - z @ (dchi @ inverse)) - z
+        dy = wanted - y - weights * (dx @ slopes.T)
+        for _ in range(self.refinements):
+            residual = self._residual(y + dy, z + dz, self.force + dforce)
+            more, more_force = direction(residual, 0 * miss)
+            dx, dforce, more_chi = dx + more, dforce + more_force, cone.matrices(more)
+            dchi, dz = dchi + more_chi, dz - _hermitian(z @ (more_chi @ inverse))
+            dy -= weights * (more @ slopes.T)
+        changes = roots @ np.concatenate([dchi, dz]) @ conjugates
+        shrink = -spectral_range(changes)[0].reshape(2, batch).min(axis=0)
+        shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
+        self.length = length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
+        self.x = self.x + length[:, None] * dx
+        self.y = y + length[:, None] * dy
+        self.z = z + length[:, None, None] * dz
+        self.force = self.force + length * dforce
+
+
+def _hermitian(matrices: np.ndarray) -> np.ndarray:
+    return (matrices + adjoint(matrices)) / 2

@@ -1,0 +1,1 @@
+"""The shots and the time that each method needs."""

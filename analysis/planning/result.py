@@ -1,0 +1,180 @@
+"""A shot plan: the forecasts side by side, and which method to use."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis.data.record import MAX_SHOTS
+from analysis.planning.prediction import (
+    SAMPLES,
+    Forecast,
+    Method,
+    Scatter,
+    check_uncertainty,
+    forecast,
+    scaling,
+)
+from analysis.report.page import Table
+from analysis.report.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Result):
+    """The forecasts of all methods for one process, and which to use."""
+
+    process: str
+    target: np.ndarray
+    uncertainty: float
+    own_fidelity: float
+    forecasts: Sequence[Forecast]
+    notices: tuple[str, ...] = ()
+    title: str = "Shot plan"
+    record: None = None
+
+    @property
+    def simulated(self) -> bool:
+        return True
+
+    @property
+    def recommended(self) -> Forecast:
+        """The quickest method whose apparatus bias is within the uncertainty, or the truest."""
+        fair = [f for f in self.forecasts if _lasting(f) <= self.uncertainty]
+        return min(fair, key=lambda f: f.seconds) if fair else min(self.forecasts, key=_lasting)
+
+    @property
+    def quickest_for_chi(self) -> Forecast:
+        return min(self.forecasts, key=lambda f: f.chi_seconds)
+
+    def reason(self) -> str:
+        best, quickest = self.recommended, min(self.forecasts, key=lambda f: f.seconds)
+        if _lasting(best) > self.uncertainty:
+            return (
+                "Gate and readout errors shift every method by more than the uncertainty, and "
+                "this one the least. Correct it with an identity run (analyze --reference)."
+            )
+        if best is quickest:
+            return "It is the quickest, and its gate and readout bias is within the uncertainty."
+        return (
+            f"{quickest.method.name.upper()} is quicker, but its gate and readout errors shift "
+            f"the fidelity by {quickest.gate_bias + quickest.readout_bias:+.2g}."
+        )
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "process": self.process,
+            "uncertainty": self.uncertainty,
+            "process_fidelity": self.own_fidelity,
+            "methods": {f.method.name: f.summary() for f in self.forecasts},
+            "recommendation": self.recommended.method.name,
+            "reason": self.reason(),
+            "quickest_for_chi": self.quickest_for_chi.method.name,
+        }
+
+    def rows(self) -> list[tuple[str, str]]:
+        best = self.recommended
+        return [
+            ("Process", f"{self.process}, with a fidelity of {self.own_fidelity:.4f} on this trap"),
+            ("Wanted 1σ", f"{self.uncertainty:g}"),
+            ("Recommendation", f"{best.method.name.upper()} with shots={best.run.shots}"),
+            ("Why", self.reason()),
+            ("Quickest for all of χ", self.quickest_for_chi.method.name.upper()),
+        ]
+
+    def tables(self) -> list[Table]:
+        digits = max(4, 1 - math.floor(math.log10(self.uncertainty)))
+        columns = [
+            {
+                "Configurations": str(f.method.configurations),
+                "Shots in each": str(f.run.shots),
+                "Shots in all": str(f.shots),
+                "Time": _duration(f.seconds),
+                "1σ of the fidelity": f"{f.run.fidelity:.{digits}f}",
+                "Fidelity that it reads": f"{f.run.mean_fidelity:.{digits}f}",
+                "Bias from gates": f"{f.gate_bias:+z.{digits}f}",
+                "Bias from readout": f"{f.readout_bias:+z.{digits}f}",
+                "Bias from few shots": f"{f.shot_bias:+z.{digits}f}",
+                "1σ of χ as a whole": f"{f.run.chi:.{digits}f}",
+                f"Shots for {self.uncertainty:g} in χ": str(f.summary()["chi_shots"]),
+                f"Time for {self.uncertainty:g} in χ": _duration(f.chi_seconds),
+            }
+            for f in self.forecasts
+        ]
+        rows = [(label, *(column[label] for column in columns)) for label in columns[0]]
+        header = ("", *(f.method.name.upper() for f in self.forecasts))
+        return [Table(rows, header, "What each method needs")]
+
+    def figure(self) -> "Figure":
+        """Simulates every method at seven shot numbers, which takes longer than the plan did."""
+        figure = self.new_figure(9, 3.8)
+        left, right = figure.subplots(1, 2)
+        rng = np.random.default_rng(0)
+        shots = [f.shots for f in self.forecasts]
+        totals = np.geomspace(min(shots) / 10, max(shots) * 100, 7)
+        for f in self.forecasts:
+            samples = SAMPLES["fidelity"][f.method.design.qubits] // 5
+            draw_scaling(
+                (left, right), f.method, scaling(f.method, self.target, totals, samples, rng)
+            )
+        for axes in (left, right):
+            axes.axhline(self.uncertainty, color="0.5", linestyle=":", label="wanted")
+        left.legend()
+        figure.suptitle(self.process[:80], parse_math=False)
+        return figure
+
+
+def make_plan(
+    process: str,
+    target: np.ndarray,
+    methods: Sequence[Method],
+    own: float,
+    uncertainty: float,
+    notices: Sequence[str] = (),
+    seed: int = 0,
+) -> Plan:
+    """Forecast each method. `own` is the fidelity of the process itself, from `own_fidelity`."""
+    check_uncertainty(uncertainty)
+    rng = np.random.default_rng(seed)
+    forecasts = [forecast(method, target, own, uncertainty, rng) for method in methods]
+    too_long = [
+        f"{f.method.name.upper()} needs more than the {MAX_SHOTS} shots that one run holds."
+        for f in forecasts
+        if f.shots > MAX_SHOTS
+    ]
+    plan = Plan(process, target, uncertainty, own, forecasts, (*notices, *too_long))
+    best = plan.recommended
+    if best.shot_bias < -uncertainty:
+        notice = (
+            f"With so few shots {best.method.name.upper()} reads {-best.shot_bias:.2g} too low on "
+            "average, which is more than it scatters. Take more, or quote the fidelity's interval."
+        )
+        return replace(plan, notices=(*plan.notices, notice))
+    return plan
+
+
+def draw_scaling(panels: Sequence["Axes"], method: Method, runs: Sequence[Scatter]) -> None:
+    """The fidelity's uncertainty on the first panel, and that of χ on the second."""
+    totals = [run.shots * method.configurations for run in runs]
+    labels = {"fidelity": "1σ of the fidelity", "chi": "1σ of χ as a whole"}
+    for axes, (quantity, label) in zip(panels, labels.items(), strict=True):
+        values = [getattr(run, quantity) for run in runs]
+        axes.loglog(totals, values, "o-", markersize=3, label=method.name.upper())
+        axes.set(xlabel="shots in all", ylabel=label)
+        axes.grid(True, alpha=0.3)
+
+
+def _lasting(found: Forecast) -> float:
+    return abs(found.gate_bias + found.readout_bias)
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"

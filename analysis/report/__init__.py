@@ -1,0 +1,1 @@
+"""What all results share: text, JSON, pictures and the page."""

@@ -1,0 +1,1 @@
+"""χ of a tomography run, raw and corrected."""

@@ -1,0 +1,225 @@
+"""The analysis of a tomography run: raw χ, corrected χ, and warnings in words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from analysis.channels.forms import to_transfer
+from analysis.channels.language import process_chi
+from analysis.data.counts import Counts, is_positive, listing, require_complete
+from analysis.data.counts_table import read_confusion
+from analysis.data.record import Record
+from analysis.errors import InputError
+from analysis.mle.checks import SIGNIFICANCE, drift_p_value, residuals
+from analysis.mle.estimate import Estimate, estimate
+from analysis.mle.likelihood import maximize_likelihood
+from analysis.mle.uncertainty import Resampler
+from analysis.tomography.corrections import reference_blur, with_readout, with_reference
+from analysis.tomography.result import TomographyResult
+
+_FEW_SHOTS = 10
+_WORST_REFERENCE = 0.6
+
+
+def analyze_tomography(
+    data: Record | Counts,
+    target: str | np.ndarray | None,
+    resamples: int,
+    reference: Record | Counts | None,
+    confusion: ArrayLike | PathLike[str] | None,
+    seed: int,
+) -> TomographyResult:
+    """See `analysis.analyze`, which checks the arguments that every analysis shares."""
+    record = data if isinstance(data, Record) else None
+    counts, rng = _usable_counts(data), np.random.default_rng(seed)
+    name, target_chi = _target(target, record, counts.design.qubits)
+    notices = [*_run_notices(record), *counts.notices]
+    if target is None and record is None:
+        notices.append("No target was given (--target), so the fidelity is that to the identity.")
+
+    model, corrections, baseline = counts, [], None
+    if isinstance(confusion, str | PathLike):
+        confusion = read_confusion(Path(confusion), counts.outcomes)
+    readout = _confusion(data, confusion)
+    if readout is not None:
+        model = replace(counts, design=with_readout(counts.design, readout))
+        corrections.append("readout")
+    if reference is not None:
+        baseline = _reference_counts(reference, data, confusion, readout)
+        corrections.append("preparation and measurement")
+
+    raw, corrected = estimate(counts, target_chi, resamples, rng), None
+    if baseline is not None:
+        corrected = _against_reference(model, baseline, target_chi, resamples, rng)
+    elif corrections:
+        corrected = estimate(model, target_chi, resamples, rng)
+    drift = drift_p_value(record) if record else None
+    notices += _warnings(counts, raw, corrected, drift)
+    return TomographyResult(
+        title=f"{counts.method} of {record.process}" if record else f"{counts.method} counts",
+        notices=tuple(notices),
+        record=record,
+        counts=counts,
+        target=target_chi,
+        target_name=name,
+        raw=raw,
+        corrected=corrected,
+        corrections=tuple(corrections),
+        drift_p_value=drift,
+    )
+
+
+def _usable_counts(data: Record | Counts) -> Counts:
+    planned = data if isinstance(data, Counts) else Counts.from_record(data)
+    counts = planned.measured()
+    empty = listing(np.array(planned.labels)[planned.shots == 0])
+    remedy = f"There are no shots of {empty}: measure them." if empty else "Add configurations."
+    require_complete(counts.design, remedy)
+    impossible = (counts.design.response[..., 0] < 1e-12) & (counts.counts > 0)
+    if impossible.any():
+        label = counts.labels[impossible.any(axis=1).argmax()]
+        raise InputError(f"Configuration {label} has counts of an outcome that no process gives.")
+    return counts
+
+
+def _target(
+    target: str | np.ndarray | None, record: Record | None, qubits: int
+) -> tuple[str, np.ndarray]:
+    if isinstance(target, str):
+        return target, process_chi(target, qubits)
+    if target is not None:
+        name, chi = "the given χ", np.asarray(target)
+    elif record is not None:
+        name, chi = record.process, record.target
+    else:
+        return "identity", process_chi("identity", qubits)
+    size = 4**qubits
+    if not (
+        chi.shape == (size, size)
+        and chi.dtype.kind in "iufc"
+        and is_positive(chi)
+        and np.allclose(to_transfer(chi)[0], np.eye(size)[0], atol=1e-6)
+    ):
+        raise InputError(
+            f"The target must be a process such as 'rx(pi/2)', or a positive, trace-preserving "
+            f"{size} × {size} χ with trace 1."
+        )
+    return name, chi.astype(complex)
+
+
+def _confusion(data: Record | Counts, given: ArrayLike | None) -> ArrayLike | None:
+    if given is None and isinstance(data, Record) and data.confusion.size:
+        return data.confusion
+    return given
+
+
+def _reference_counts(
+    reference: Record | Counts,
+    data: Record | Counts,
+    given: ArrayLike | None,
+    readout: ArrayLike | None,
+) -> Counts:
+    """The reference's counts, in a design that is corrected for readout if the run's is."""
+    if isinstance(reference, Record):
+        if reference.kind != "tomography" or reference.target[0, 0].real < 1 - 1e-9:
+            raise InputError(
+                f"The reference is a {reference.experiment} run of {reference.process}. "
+                "Give a tomography run of the identity."
+            )
+        if isinstance(data, Record) and reference.simulated != data.simulated:
+            raise InputError("A simulated run and a measured one cannot correct each other.")
+    ours, theirs = (d.design if isinstance(d, Counts) else d for d in (data, reference))
+    if ours.qubits != theirs.qubits or not all(
+        a.shape == b.shape and np.allclose(a, b, atol=1e-6)
+        for a, b in ((ours.states, theirs.states), (ours.effects, theirs.effects))
+    ):
+        raise InputError(
+            "The reference has other input states or measurements than the run, and so other "
+            "errors. Measure the identity with the same method, settings and readout."
+        )
+    try:
+        counts = _usable_counts(reference)
+    except InputError as error:
+        raise InputError(f"In the reference: {error}") from None
+    if readout is None:
+        return counts
+    own = _confusion(reference, given)
+    return replace(counts, design=with_readout(counts.design, readout if own is None else own))
+
+
+def _against_reference(
+    counts: Counts, reference: Counts, target: np.ndarray, resamples: int, rng: np.random.Generator
+) -> Estimate:
+    """The estimate with the reference's errors in the design and its noise in the error bars."""
+    fit = maximize_likelihood(reference.design, reference.counts[None])
+    errors = fit.chi[0]
+    if errors[0, 0].real < _WORST_REFERENCE:
+        raise InputError(
+            f"The reference has a fidelity of only {errors[0, 0].real:.2f} to the identity; a "
+            f"correction needs {_WORST_REFERENCE}. Check that it is a run of the identity."
+        )
+    model = replace(counts, design=with_reference(counts.design, errors))
+    require_complete(model.design, "The reference erases these, so it cannot correct the run.")
+    resampler, blur = Resampler(reference.design, reference.shots, rng), None
+    if resamples:
+        blur = reference_blur(
+            counts.design, errors, resampler.bootstrap(errors, resamples).chi, rng
+        )
+    result = estimate(model, target, resamples, rng, blur)
+    return replace(
+        result,
+        converged=result.converged and bool(fit.converged[0]),
+        unconverged_resamples=result.unconverged_resamples + resampler.unconverged,
+    )
+
+
+def _run_notices(record: Record | None) -> Iterator[str]:
+    if record is not None:
+        yield from record.settings.get("notices", [])
+        if not record.valid.all():
+            yield f"{(~record.valid).sum()} of {len(record.valid)} shots were set aside."
+
+
+def _warnings(
+    counts: Counts, raw: Estimate, corrected: Estimate | None, drift: float | None
+) -> Iterator[str]:
+    for name, result in (("fit", raw), ("corrected fit", corrected)):
+        if result is None:
+            continue
+        if not result.converged:
+            yield f"The {name} did not converge. χ is physical, but may not be the most likely."
+        if result.unconverged_resamples:
+            yield (
+                f"{result.unconverged_resamples} of the refits behind the error bars of the {name} "
+                "did not converge. They are included as they stood."
+            )
+    if raw.p_value < SIGNIFICANCE:
+        deviations = residuals(counts.counts, counts.design.probabilities(raw.chi))
+        row, column = np.unravel_index(np.abs(deviations).argmax(), deviations.shape)
+        yield (
+            f"No single process explains these counts (p = {raw.p_value:.2g}). The worst is "
+            f"outcome {counts.outcomes[column]} of {counts.labels[row]}, off by "
+            f"{deviations[row, column]:+.1f}σ. Look for errors of preparation, readout or "
+            "labelling, or for drift; the error bars cover projection noise only."
+        )
+    # Only resamples can tell how much misfit the noise of a reference explains.
+    elif corrected and len(corrected.resamples) and corrected.p_value < SIGNIFICANCE:
+        yield (
+            f"The corrections do not fit this run (p = {corrected.p_value:.2g}): in some respect "
+            "it has less error than they assume. The errors depend on the process, or have "
+            "changed, so the corrected values may be off by more than their error bars."
+        )
+    if drift is not None and drift < SIGNIFICANCE:
+        yield (
+            f"The outcome probabilities drifted during the run (p = {drift:.2g}), so χ is an "
+            "average over changing conditions. Calibrate again, or take shorter runs."
+        )
+    if counts.shots.min() < _FEW_SHOTS:
+        yield (
+            f"Some configurations have fewer than {_FEW_SHOTS} shots. Expect a noisy χ and a "
+            "fidelity that is too low."
+        )

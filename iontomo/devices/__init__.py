@@ -1,0 +1,1 @@
+"""What talks to hardware: the kernel, and the camera's controller with its client."""

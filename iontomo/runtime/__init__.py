@@ -1,0 +1,1 @@
+"""The run stage: blocks of shots, faults, the journal and the live view."""

@@ -1,0 +1,133 @@
+"""What a run broadcasts while it goes, and the applets that draw it.
+
+The kernel waits while the host fits, so each redraw is paid for by a pause in proportion to what
+it cost. Nothing here may raise into a run.
+"""
+
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.resources import files
+from typing import Any
+
+import analysis
+from analysis.data.journal import ShotLog
+from analysis.data.record import Record
+from analysis.errors import InputError
+from iontomo.applets import pictures
+
+logger = logging.getLogger(__name__)
+
+PREFIX = "iontomo.live."
+PROGRESS = PREFIX + "progress"
+
+#: The share of a run's time that pictures may take: on a crate, and in a simulation.
+_SHARES = {False: 0.003, True: 0.05}
+_SHORTEST_PAUSE = 0.5
+#: The picture of each kind of run, where it is not "curves". Calibrate broadcasts its own.
+_PICTURES = {"tomography": "chi", "pauli": "chi", "calibration": "calibration"}
+_APPLETS = {
+    "chi": "Process matrix",
+    "curves": "Relaxation",
+    "photons": "Photon counts",
+    "calibration": "Calibration",
+}
+_GROUP = "iontomo"
+
+
+def watched(experiment: Any) -> bool:
+    """Whether a master or a browser runs the experiment, and not artiq_run or `iontomo run`."""
+    return type(experiment.get_device("ccb")).__name__ not in ("DummyCCB", "NoDashboard")
+
+
+def preload(experiment: Any) -> None:
+    """Import the fits while an earlier run still has the crate."""
+    if watched(experiment):
+        with _harmless():
+            import_module("analysis.dispatch")
+            import_module("analysis.dynamics")
+
+
+def show_result(experiment: Any, result: Any) -> None:
+    """Draw an analysed run. It requests no applet, because that would end a browser's worker."""
+    with _harmless():
+        _broadcast(experiment, "photons", pictures.of_photons(result.record))
+        _broadcast(experiment, _picture_of(result.record), pictures.of_result(result))
+
+
+class LiveView:
+    """Broadcasts the progress towards `wanted` shots, and pictures if anybody could see them."""
+
+    def __init__(self, experiment: Any, log: ShotLog, wanted: int) -> None:
+        self._experiment = experiment
+        self._log = log
+        self._wanted = wanted
+        #: When the next pictures may be drawn. None if nobody watches, or after a failure.
+        self._due: float | None = None
+        self._reporting = True
+        with _harmless():
+            self._report_progress()
+            if watched(experiment):
+                self._begin(log.record())
+                self._due = time.monotonic() + _SHORTEST_PAUSE
+
+    def update(self, final: bool = False) -> None:
+        """Call it between blocks. After the final one, `show_result` draws the fit."""
+        with _harmless():
+            self._report_progress()
+            start = time.monotonic()
+            if self._due is None or not self._log.valid or not (final or start >= self._due):
+                return
+            self._due = None
+            record = self._log.record()
+            _broadcast(self._experiment, "photons", pictures.of_photons(record))
+            if not final and record.kind != "calibration":
+                _broadcast(self._experiment, _picture_of(record), _fitted(record))
+            cost = time.monotonic() - start
+            self._due = start + max(cost / _SHARES[record.simulated], _SHORTEST_PAUSE)
+
+    def _begin(self, record: Record) -> None:
+        ccb = self._experiment.get_device("ccb")
+        ccb.issue("create_applet", "Progress", "${artiq_applet}progress_bar " + PROGRESS, _GROUP)
+        code = files("iontomo.applets").joinpath("viewer.py").read_text(encoding="utf-8")
+        for name in ("photons", _picture_of(record)):
+            ccb.issue("create_applet", _APPLETS[name], name, _GROUP, code=code)
+            if record.kind != "calibration":
+                _broadcast(self._experiment, name, pictures.blank(record, ""))
+
+    def _report_progress(self) -> None:
+        if self._reporting:
+            self._reporting = False  # so that a failure is logged once
+            percent = 100 * self._log.valid / self._wanted
+            self._experiment.set_dataset(PROGRESS, percent, broadcast=True, archive=False)
+            self._reporting = True
+
+
+def _picture_of(record: Record) -> str:
+    return _PICTURES.get(record.kind, "curves")
+
+
+def _fitted(record: Record) -> pictures.Picture:
+    with warnings.catch_warnings(action="ignore"):  # the first few shots make odd fits
+        try:
+            return pictures.of_result(analysis.analyze(record, bootstrap=0))
+        except InputError:
+            return pictures.blank(record, "Too few shots for a fit")
+
+
+def _broadcast(experiment: Any, name: str, picture: pictures.Picture) -> None:
+    rid = experiment.get_device("scheduler").rid
+    if rid is not None:
+        picture = picture | {"title": f"RID {rid}: {picture['title']}"}
+    experiment.set_dataset(PREFIX + name, picture, broadcast=True, archive=False)
+
+
+@contextmanager
+def _harmless() -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        logger.warning("The live view failed. The shots are not affected.", exc_info=True)

@@ -1,0 +1,179 @@
+"""The run stage of an experiment: protocols in, records out, with the scheduler kept content."""
+
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from artiq.experiment import TerminationRequested
+
+from analysis.data.journal import ShotLog
+from analysis.data.record import PREFIX, Record
+from iontomo.calibration.store import CalibrationStore
+from iontomo.calibration.values import Calibration
+from iontomo.errors import RunError
+from iontomo.protocols.protocol import Protocol, effects, input_states
+from iontomo.pulses.compiler import compile_table
+from iontomo.runtime.acquisition import Acquisition, shuffled_order
+from iontomo.runtime.crate import Crate
+from iontomo.runtime.ion_watch import IonWatch
+from iontomo.runtime.journal import RunJournal
+from iontomo.runtime.live import LiveView
+from iontomo.versions import installed
+
+logger = logging.getLogger(__name__)
+
+#: The scheduler is asked at most this often. Only a simulation plays blocks faster.
+_POLL_SECONDS = 0.1
+_MAINS_PERIOD = 0.02
+
+
+class Session:
+    """One string of ions, for one or more protocols in a row."""
+
+    def __init__(self, experiment: Any, crate: Crate, ions: int, arguments: dict[str, Any]) -> None:
+        self._experiment = experiment
+        self._crate = crate
+        self._ions = ions
+        self._arguments = arguments
+        self._scheduler = experiment.get_device("scheduler")
+        self._polled = time.monotonic()
+        self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
+        self._rng = np.random.default_rng([self._trap["seed"], 1])
+        self.store = CalibrationStore(experiment, ions, crate.simulated)
+        #: True once the user has asked the run to stop.
+        self.terminated = False
+
+    def measure(
+        self,
+        protocol: Protocol,
+        calibration: Calibration,
+        readout: str,
+        shots: int,
+        notices: Sequence[str] = (),
+        prefix: str = PREFIX,
+        watch_ions: bool = True,
+    ) -> Record:
+        """Play `shots` of each configuration, and archive the record under `prefix`.
+
+        What was taken is archived also if the run is stopped or fails.
+        """
+        table = compile_table(protocol, calibration, readout)
+        notices = [*notices, *protocol.notices]
+        for notice in notices:
+            logger.warning("%s", notice)
+        log = ShotLog(self._template(protocol, calibration, readout, table.detectors, notices))
+        order = shuffled_order(len(protocol.configurations), shots, self._rng)
+        live = LiveView(self._experiment, log, len(order))
+        with closing(RunJournal(log, self._scheduler)) as journal:
+            acquisition = Acquisition(
+                table,
+                order,
+                journal,
+                IonWatch(calibration) if watch_ions and self._experiment.watch_ions else None,
+                lambda: self._between_blocks(live),
+                self._experiment.ion_timeout,
+                (_MAINS_PERIOD + calibration.mains_delay) * self._crate.mains,
+                self._crate.camera if readout == "camera" else None,
+            )
+            ending = "The run failed"
+            try:
+                self._play(acquisition)
+                ending = "The run was stopped on request"
+            except RunError as error:
+                ending = f"{error} The run ended"
+                raise RunError(f"{error} {log.valid} shots are kept in {journal.path}.") from None
+            finally:
+                record = self._archive(acquisition, journal, len(order), ending, prefix)
+        live.update(final=True)
+        return record
+
+    def _play(self, acquisition: Acquisition) -> None:
+        while True:
+            self._crate.play(acquisition)
+            if acquisition.finished:
+                return
+            self._crate.release()
+            try:
+                self._scheduler.pause()
+            except TerminationRequested:
+                self.terminated = True
+                return
+            self._crate.load_ions(self._ions, int(self._rng.integers(2**31)))
+            acquisition.recheck_ions()
+
+    def _between_blocks(self, live: LiveView) -> bool:
+        if time.monotonic() - self._polled < _POLL_SECONDS:
+            return False
+        live.update()
+        self._polled = time.monotonic()
+        return self._scheduler.check_pause()
+
+    def _archive(
+        self, acquisition: Acquisition, journal: RunJournal, wanted: int, ending: str, prefix: str
+    ) -> Record:
+        log = journal.log
+        notices = [
+            f"Met {fault} {'once' if times == 1 else f'{times} times'}."
+            for fault, times in acquisition.faults.items()
+        ]
+        if log.valid < wanted:
+            notices.append(f"{ending} after {log.valid} of {wanted} shots.")
+        log.settings.update(
+            notices=[*log.settings["notices"], *notices],
+            faults=dict(acquisition.faults),
+            timeline_seconds=acquisition.timeline_seconds,
+        )
+        record = log.record()
+        for key, value in record.to_datasets(prefix).items():
+            self._experiment.set_dataset(key, value)
+        journal.finish()
+        self._experiment._journals.append(journal.path)
+        self._experiment._timeline_seconds += acquisition.timeline_seconds
+        return record
+
+    def _template(
+        self,
+        protocol: Protocol,
+        calibration: Calibration,
+        readout: str,
+        detectors: int,
+        notices: list[str],
+    ) -> Record:
+        return Record(
+            experiment=type(self._experiment).__name__,
+            kind=protocol.kind,
+            process=protocol.process,
+            readout=readout,
+            qubits=protocol.qubits,
+            simulated=self._crate.simulated,
+            target=protocol.target,
+            labels=tuple(configuration.label for configuration in protocol.configurations),
+            states=input_states(protocol),
+            effects=effects(protocol, readout),
+            waits=np.array(
+                [configuration.wait for configuration in protocol.configurations], float
+            ),
+            thresholds=calibration.thresholds(readout),
+            confusion=calibration.confusion(readout),
+            configuration=np.zeros(0, np.int32),
+            counts=np.zeros((0, detectors), np.int32),
+            cooling_counts=np.zeros(0, np.int32),
+            times=np.zeros(0),
+            valid=np.zeros(0, bool),
+            settings={
+                "arguments": {key: _plain(value) for key, value in self._arguments.items()},
+                "calibration": calibration.describe(),
+                **self._trap,
+                "started": datetime.now(UTC).isoformat(timespec="seconds"),
+                "versions": {name: installed(name) for name in ("iontomo", "artiq")},
+                "notices": notices,
+            },
+        )
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str | int | float | None) else str(value)

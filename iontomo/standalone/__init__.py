@@ -1,0 +1,1 @@
+"""Running without a master. It is the sequencer's one seam to `sim_backend`."""

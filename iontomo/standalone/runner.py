@@ -1,0 +1,162 @@
+"""Runs an experiment file in this process, with ARTIQ if it is there and else with the stand-in."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from analysis.data.record import Record
+from analysis.errors import InputError
+from iontomo.calibration.store import dataset_key
+from iontomo.calibration.values import MAX_IONS, require_known
+from iontomo.standalone import lab
+from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
+from sim_backend import standin
+
+
+@dataclass(frozen=True)
+class Request:
+    """A run. Without a `trap` or a `seed`, the environment chooses them."""
+
+    experiment: str
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    trap: str | None = None
+    overrides: Mapping[str, str] = field(default_factory=dict)
+    seed: int | None = None
+    calibration: Mapping[str, Any] = field(default_factory=dict)  #: for this run alone
+    stored: Mapping[str, Any] = field(default_factory=dict)  #: persistent datasets
+    device_db: Path | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)  #: for arguments that it may lack
+
+
+@dataclass
+class Run:
+    """An experiment that is built and prepared."""
+
+    experiment: Any
+    datasets: DatasetManager
+    scheduler: Scheduler
+    run_seconds: float = 0.0
+
+    def run(self) -> None:
+        start = time.perf_counter()
+        try:
+            self.experiment.run()
+        finally:
+            self.run_seconds = time.perf_counter() - start
+
+    def analyze(self, **options: Any) -> Any:
+        """The experiment's `analysis.Result`, or None if it made none."""
+        self.experiment._analysis_options = options
+        self.experiment.analyze()
+        return getattr(self.experiment, "_result", None)
+
+    @property
+    def record(self) -> Record:
+        return Record.from_datasets(self.datasets.get)
+
+
+def simulate(request: Request) -> Run:
+    """Run an experiment to its end on the `sim` backend, whatever IONTOMO_BACKEND says."""
+    with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:
+        run.run()
+    return run
+
+
+@contextmanager
+def prepared(
+    request: Request,
+    journal_folder: Path,
+    backend: str | None = None,
+    on_broadcast: Callable[[str, Any], None] = lambda key, value: None,
+) -> Iterator[Run]:
+    """Build and prepare an experiment, and close its devices afterwards."""
+    backend = backend or os.environ.get("IONTOMO_BACKEND") or "sim"
+    if standin.register() and backend in ("virtual", "hardware"):
+        raise InputError(f"The {backend} backend needs ARTIQ, which this Python does not have.")
+    path = lab.find_experiment(request.experiment)
+    classes = lab.load_experiments(path)
+    if len(classes) != 1:
+        raise InputError(f"{path} must hold exactly one experiment, and has {len(classes)}.")
+    stored = {**request.stored, **_calibration_datasets(request.calibration)}
+    with ExitStack() as stack:
+        device_db = _device_db(request, backend, stack)
+        yield stack.enter_context(
+            built(
+                classes[0], request, device_db, DatasetManager(stored, on_broadcast), journal_folder
+            )
+        )
+
+
+@contextmanager
+def built(
+    experiment_class: Any,
+    request: Request,
+    device_db: lab.DeviceDB,
+    datasets: DatasetManager,
+    journal_folder: Path,
+) -> Iterator[Run]:
+    """`prepared`, for a class and a device DB that are loaded already."""
+    from artiq.master.worker_db import DeviceManager
+
+    scheduler = Scheduler(journal_folder)
+    devices = DeviceManager(device_db, {"scheduler": scheduler, "ccb": NoDashboard()})
+    seed = {} if request.seed is None else {"seed": request.seed}
+    arguments = ArgumentManager(request.arguments, {**seed, **request.defaults})
+    try:
+        experiment = experiment_class((devices, datasets, arguments, {}))
+        arguments.refuse_unknown()
+        experiment.prepare()
+        yield Run(experiment, datasets, scheduler)
+    finally:
+        devices.close_devices()
+
+
+def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB:
+    from sim_backend.profile import load_profile
+    from sim_backend.wiring import trap_settings
+
+    path = lab.find_device_db(request.device_db)
+    environment = {"IONTOMO_BACKEND": backend}
+    if backend not in ("sim", "virtual"):
+        if request.trap or request.overrides:
+            raise InputError(f"--trap and --set describe a simulation; the backend is {backend}.")
+        return lab.DeviceDB(path, environment)
+
+    try:
+        settings = trap_settings(os.environ)
+        trap = request.trap or settings["trap"]
+        overrides = {**({} if request.trap else settings["overrides"]), **request.overrides}
+        load_profile(trap, overrides)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    seed = settings["seed"] if request.seed is None else request.seed
+    if backend == "virtual":
+        from sim_backend.virtual import running_core
+
+        address = stack.enter_context(running_core(path, trap, overrides, seed))
+        return lab.DeviceDB(path, {**environment, "IONTOMO_CORE_ADDR": address})
+    device_db = lab.DeviceDB(path, environment)
+    entry = device_db.get_device_db().get("trap")
+    if not isinstance(entry, dict) or not entry.get("module", "").startswith("sim_backend."):
+        raise InputError(
+            f"{path} does not follow IONTOMO_BACKEND=sim, so it might drive a real crate. Start "
+            "from the device_db.py of `iontomo init`, or set IONTOMO_BACKEND=hardware."
+        )
+    entry["arguments"].update(trap=trap, overrides=overrides, seed=seed)
+    return device_db
+
+
+def _calibration_datasets(values: Mapping[str, Any]) -> dict[str, Any]:
+    for name in values:
+        require_known(name)
+    return {
+        dataset_key(name, ions, simulated): value
+        for name, value in values.items()
+        for ions in range(1, MAX_IONS + 1)
+        for simulated in (False, True)
+    }

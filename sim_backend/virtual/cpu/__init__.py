@@ -1,0 +1,1 @@
+"""The kernel's RISC-V processor: memory, loading and exceptions."""

@@ -1,0 +1,1 @@
+"""The functions that ARTIQ's firmware offers to a kernel."""

@@ -1,0 +1,1 @@
+"""RTIO, and the cards behind it."""

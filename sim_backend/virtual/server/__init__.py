@@ -1,0 +1,1 @@
+"""ARTIQ's network protocols, as a core device speaks them."""

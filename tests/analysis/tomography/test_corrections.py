@@ -1,0 +1,145 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from analysis import Counts, InputError, analyze
+from analysis.channels.language import process_chi
+from analysis.channels.metrics import process_fidelity
+from benchmarks.correction import fidelities
+from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
+
+ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
+ERROR = "amplitude_damping(0.04); phase_damping(0.05); rx(0.05)"
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_a_confusion_matrix_removes_readout_error():
+    design, truth = dcqd_design(), depolarized(process_chi("ry(1)"), 0.02)
+    confusion = np.kron(ONE_ION, ONE_ION)
+    counts = Counts(design, np.round(1e6 * design.probabilities(truth) @ confusion.T))
+    result = analyze(counts, target="ry(1)", confusion=confusion, bootstrap=50)
+    assert result.fidelity < 0.92
+    assert np.abs(result.corrected.chi - truth).max() < 1e-4
+    assert result.corrected.fidelity_interval[0] < 0.98 < result.corrected.fidelity_interval[1]
+    assert result.summary()["corrected"]["fidelity"] == pytest.approx(0.98, abs=1e-4)
+
+
+READOUT = "Ion 1\nRead;Prepared;Count\n0;0;970\n1;0;30\n0;1;120\n1;1;1880,0\n"
+
+
+def test_a_readout_table_stands_for_its_confusion_matrix(tmp_path, rng):
+    counts, path = draw(standard_design(1), process_chi("x"), 50, rng), tmp_path / "readout.csv"
+    path.write_text(READOUT, "utf-16")
+    from_table, typed = (analyze(counts, confusion=c, bootstrap=0) for c in (path, ONE_ION))
+    assert np.allclose(from_table.corrected.chi, typed.corrected.chi)
+    assert not np.allclose(from_table.corrected.chi, from_table.chi, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (READOUT.replace(";1;", ";0;"), "no shots with 1 prepared"),
+        (READOUT + "2;0;5", "line 7: unknown read label '2'"),
+        (READOUT + "0;0;0,97", "line 7: .* fractional"),
+        ("0.97,0.06\n0.03,0.94", "columns prepared, read, count"),
+        (None, "no such file"),
+    ],
+)
+def test_a_wrong_readout_table_is_refused(content, cause, tmp_path, rng):
+    path = tmp_path / "readout.csv"
+    if content:
+        path.write_text(content)
+    with pytest.raises(InputError, match=cause):
+        analyze(draw(standard_design(1), process_chi("x"), 50, rng), confusion=str(path))
+
+
+@pytest.mark.parametrize("design", [dcqd_design(), standard_design(1)])
+@pytest.mark.parametrize("process", ["rx(pi/2 + 0.2)", "amplitude_damping(0.3); rx(pi/2)"])
+def test_a_reference_removes_errors_before_and_after_the_process(design, process, rng):
+    run, reference = (
+        draw(design, process_chi(f"{ERROR}; {middle}; {ERROR}"), 10**6, rng)
+        for middle in (process, "identity")
+    )
+    result = analyze(run, target="rx(pi/2)", reference=reference, bootstrap=0)
+    truth = process_fidelity(process_chi(process), process_chi("rx(pi/2)"))
+    assert abs(result.fidelity - truth) > 0.04
+    assert result.corrected.fidelity == pytest.approx(truth, abs=0.003)
+
+
+@pytest.mark.parametrize("process", ["x", "y", "z"])
+def test_on_the_nominal_trap_the_correction_is_three_times_closer(process, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth, raw, corrected = fidelities("dcqd", process)
+    assert abs(raw - truth) > 3 * abs(corrected - truth)
+
+
+def test_a_noisy_reference_widens_the_corrected_interval(rng):
+    design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
+    run = draw(design, depolarized(process_chi("x"), 0.2), 20_000, rng)
+    noisy, sharp = (
+        analyze(
+            run, target="x", reference=draw(design, errors, shots, rng), bootstrap=100
+        ).corrected
+        for shots in (1000, 10**6)
+    )
+    assert np.ptp(noisy.fidelity_interval) > 2 * np.ptp(sharp.fidelity_interval)
+    assert noisy.chi_error[1, 1].real > 2 * sharp.chi_error[1, 1].real
+
+
+def test_the_corrected_errors_are_the_scatter_of_repeated_pairs_of_runs(rng):
+    design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
+    truth = depolarized(process_chi("rx(1)"), 0.3)
+    results = [
+        analyze(
+            draw(design, truth, 20_000, rng),
+            target="rx(1)",
+            reference=draw(design, errors, 4000, rng),
+            bootstrap=0 if run else 200,
+        ).corrected
+        for run in range(100)
+    ]
+    scatter = np.std([result.fidelity for result in results])
+    assert results[0].fidelity_error == pytest.approx(scatter, rel=0.25)
+
+
+def test_a_wrong_reference_is_refused(rng):
+    def record(process, design=dcqd_design()):  # noqa: B008
+        return make_record(design, process_chi(process), 50, rng, process)
+
+    run = record("x")
+    for reference, cause in [
+        (run, "run of the identity"),
+        (record("identity", standard_design(1)), "other input states"),
+        (replace(record("identity"), simulated=False), "simulated run and a measured"),
+        (draw(dcqd_design(), process_chi("x"), 50, rng), "fidelity of only"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            analyze(run, reference=reference, bootstrap=0)
+
+
+@pytest.mark.parametrize(
+    ("confusion", "cause"),
+    [(ONE_ION.T, "adds up to 1"), (np.eye(4), "2 × 2"), (np.full((2, 2), 0.5), "singular")],
+)
+def test_a_wrong_confusion_matrix_is_refused(confusion, cause, rng):
+    with pytest.raises(InputError, match=cause):
+        analyze(draw(standard_design(1), process_chi("x"), 50, rng), confusion=confusion)
+
+
+def test_new_thresholds_mend_a_run_and_retire_its_confusion_matrix(rng):
+    changes = {"thresholds": np.array([3, 20]), "confusion": np.eye(4)}
+    record = make_record(dcqd_design(), process_chi("x"), 500, rng, "x", **changes)
+    stored, mended = analyze(record, bootstrap=0), analyze(record, thresholds=20, bootstrap=0)
+    assert stored.fidelity < 0.9
+    assert stored.corrections == ("readout",)
+    assert mended.fidelity > 0.99
+    assert mended.corrected is None
+    assert "other thresholds" in mended.notices[0]
+    for thresholds in ([1, 2, 3], -1, np.nan, "many"):
+        with pytest.raises(InputError, match="one or 2 thresholds"):
+            analyze(record, thresholds=thresholds)

@@ -1,0 +1,121 @@
+from math import pi
+
+import numpy as np
+import pytest
+import qutip
+
+from analysis.errors import InputError
+from iontomo import protocols
+from iontomo.calibration.values import Calibration
+from iontomo.gates import MS, Pulse, U, Wait, Z, unitary
+from iontomo.pulses import table
+from iontomo.pulses.compiler import compile_table
+
+
+def shot(*gates, ions=2, readout="pmt", **calibration):
+    configuration = protocols.Configuration("", process=gates)
+    protocol = protocols.Protocol("tomography", ions, (configuration,))
+    return compile_table(protocol, Calibration.for_ions(ions, calibration), readout).shots[0]
+
+
+def pulses(rows, line):
+    channel = table.SWITCHES.index(line)
+    edges = [r.time_mu for r in rows if r.operation == table.SWITCH and r.channel == channel]
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def tone(rows, dds, time_mu):
+    """Frequency, phase at `time_mu` and amplitude of a DDS, from its last words."""
+    channel = table.DDS.index(dds)
+    tunes = [r for r in rows if r.operation == table.TUNE and r.channel == channel]
+    row = [r for r in tunes if r.time_mu < time_mu][-1]
+    turns = row.pow / 2**16 + row.value * (time_mu - table.TUNE_LATENCY_MU) % 2**32 / 2**32
+    return row.value / 2**32 * 1e9, 2 * pi * turns, row.asf / 0x3FFF
+
+
+@pytest.mark.parametrize("theta", [pi / 2, pi / 4, 0.3, 0.01, 2.5, -1.0])
+def test_every_ms_gate_closes_its_loops_and_has_its_angle(theta):
+    rows = shot(MS(theta))
+    ((start, stop),) = pulses(rows, "dds_tone_b")
+    (red, _, amplitude), (blue, _, _) = (tone(rows, f"dds_tone_{x}", start) for x in "ab")
+    detuning = (blue - red) / 2 - 1.2e6
+    loops = detuning * (stop - start) * 1e-9
+    assert loops == pytest.approx(round(loops), abs=1e-3)
+    sideband_rabi = 0.06 / 2**0.5 * 400e3 * amplitude
+    assert 2 * pi * loops * (sideband_rabi / detuning) ** 2 == pytest.approx(theta, rel=2e-3)
+
+
+def test_the_ms_words_give_the_gate_with_the_carrier_that_the_simulator_leaves_out():
+    """No rotating-wave approximation on the motion, and every order in η."""
+    rows = shot(MS(pi / 4, 0.4))
+    ((start, stop),) = pulses(rows, "dds_tone_b")
+    phonon, one, raising = qutip.destroy(6), qutip.qeye(2), qutip.sigmap()
+    kick = (1j * 0.06 / 2**0.5 * (phonon + phonon.dag())).expm()
+    coupling = ((raising & one) + (one & raising)) & kick
+    # Phases count from a reference at the line's own frequency.
+    line = 2 * pi * 480e6 * (start - table.TUNE_LATENCY_MU) * 1e-9
+    frequency, phase, _ = tone(rows, "dds_global", start)
+    tones = [tone(rows, f"dds_tone_{x}", start) for x in "ab"]
+
+    def field(t):  # in µs
+        return sum(
+            pi * 0.4 * a * np.exp(-1j * (2 * pi * (2 * frequency + f - 480e6) * t / 1e6 + p))
+            for f, p, a in tones
+        ) * np.exp(-1j * (2 * phase - line))
+
+    hamiltonian = [
+        2 * pi * 1.2 * (one & one & qutip.num(6)),
+        [coupling, field],
+        [coupling.dag(), lambda t: np.conj(field(t))],
+    ]
+    ground = qutip.basis([2, 2, 6], [1, 1, 0])
+    times = [0, (stop - start) / 1000]
+    final = qutip.sesolve(hamiltonian, ground, times, options={"nsteps": 10**6}).states[-1]
+    wanted = unitary([MS(pi / 4, 0.4)], 2)[:, -1]
+    assert (wanted.conj() @ final.ptrace([0, 1]).full() @ wanted).real > 0.999
+
+
+def test_the_deflector_settles_before_each_addressed_pulse():
+    rows = shot(Z(1, 3), Z(1, 0), U(1), Z(1, 2), ions=4)
+    bits = [table.SWITCHES.index(f"ttl_address{bit}") for bit in (0, 1)]
+    moves = [r for r in rows if r.operation == table.SWITCH and r.channel in bits]
+    for (start, stop), ion in zip(pulses(rows, "dds_addressed"), (3, 0, 2), strict=True):
+        low, high = [move for move in moves if move.time_mu <= stop][-2:]
+        assert low.value + 2 * high.value == ion
+        assert start - high.time_mu >= 15_000
+
+
+@pytest.mark.parametrize("readout", ["pmt", "camera"])
+def test_a_shot_ends_as_it_began(readout):
+    rows = shot(MS(1), Z(1, 0), readout=readout)
+    state = {table.SWITCHES[r.channel]: r.value for r in rows if r.operation == table.SWITCH}
+    assert {line for line, on in state.items() if on} == set(table.IDLE)
+    assert rows[0].time_mu == table.LEAD_MU
+    assert rows[-1].operation == table.END
+
+
+def test_dense_pulses_wait_for_the_dma_engine():
+    gates = [U(0.1, phi) for phi in range(60)]
+    first, *_, last = pulses(shot(*gates), "dds_tone_a")[1:]
+    events = 59 * (table.TUNE_EVENTS + 4)
+    assert last[0] - first[0] > (events - 128) * 1000
+    first, *_, last = pulses(shot(*gates, event_time=0), "dds_tone_a")[1:]
+    assert last[0] - first[0] < 59 * 4000
+
+
+def test_a_wait_past_the_range_of_int32():
+    _, (_, stop), (start, _) = pulses(shot(U(1), Wait(5), U(1)), "dds_tone_a")
+    assert start - stop == pytest.approx(5e9, abs=5000)
+
+
+def test_what_the_crate_cannot_play_is_refused():
+    with pytest.raises(InputError, match="dds_tone_a"):
+        shot(Pulse(1e-6, amplitude=5))
+    with pytest.raises(InputError, match="MHz"):
+        shot(Pulse(1e-6, detuning=1e9, ion=0))
+    with pytest.raises(InputError, match="more than the 2 ions"):
+        shot(Z(1, 2))
+    with pytest.raises(InputError, match="limit is 2000"):
+        compile_table(protocols.wait_scan(range(200)), Calibration.for_ions(1), "pmt")
+    with pytest.raises(InputError, match="DMA memory"):
+        compile_table(protocols.sqpt("x; y@1;" * 200), Calibration.for_ions(2), "pmt")

@@ -1,0 +1,285 @@
+"""What a lab does to a run, on the simulated backend."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from artiq.experiment import TerminationRequested
+
+import analysis
+from analysis.data.journal import Journal, read_journal
+from iontomo.errors import RunError
+from iontomo.pulses.table import IDLE, SWITCHES
+from iontomo.runtime import acquisition
+from iontomo.standalone.managers import Scheduler
+from iontomo.standalone.runner import Request, prepared
+from sim_backend.timeline import Switch
+from sim_backend.trap import Trap
+from tests.iontomo.runtime import telltale
+from tests.iontomo.runtime.telltale import assert_sound
+from tests.lab.master import running_master, started
+from tests.real_artiq import environment, needs_artiq
+from tests.support import iontomo
+
+SHOTS = 100
+
+
+@pytest.fixture(autouse=True)
+def safe_light(monkeypatch):
+    """However a run ends, only the cooling light and the repumper are left on."""
+    lines = {}
+    play = Trap.play
+
+    def watched(trap, events, offset_mu=0):
+        lines.update((e.line, e.on) for e in events if isinstance(e, Switch))
+        play(trap, events, offset_mu)
+
+    monkeypatch.setattr(Trap, "play", watched)
+    monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
+    yield
+    if lines:
+        assert {line for line in SWITCHES if lines[line]} == set(IDLE)
+
+
+@contextmanager
+def job(arguments=None, experiment=telltale.__file__, trap="ideal", **faults):
+    arguments = {"shots": SHOTS, **(arguments or {})}
+    overrides = {key: str(value) for key, value in faults.items()}
+    with prepared(Request(experiment, arguments, trap, overrides, seed=0), Path()) as run:
+        yield run
+
+
+def completed(*args, **kwargs):
+    with job(*args, **kwargs) as run:
+        run.run()
+    return run.record
+
+
+def failed(cause, *args, **kwargs):
+    with job(*args, **kwargs) as run, pytest.raises(RunError, match=cause):
+        run.run()
+    return run.record
+
+
+def test_the_telltale_notices_a_shot_out_of_place():
+    record = completed()
+    assert_sound(record, SHOTS)
+    assert record.settings["faults"] == {}
+    record.counts[50:] = np.roll(record.counts[50:], 1, axis=0)
+    with pytest.raises(AssertionError):
+        assert_sound(record)
+
+
+def test_pause_and_resume(monkeypatch):
+    answers, pauses = iter([False, False, True, False, True, True]), []
+    monkeypatch.setattr(Scheduler, "check_pause", lambda self: next(answers, False))
+    monkeypatch.setattr(Scheduler, "pause", lambda self: pauses.append(1))
+    assert_sound(completed(), SHOTS)
+    assert len(pauses) == 3
+
+
+def test_a_stop_keeps_and_analyses_what_was_taken(monkeypatch):
+    def stop(self):
+        raise TerminationRequested
+
+    answers = iter([False] * 4)
+    monkeypatch.setattr(Scheduler, "check_pause", lambda self: next(answers, True))
+    monkeypatch.setattr(Scheduler, "pause", stop)
+    with job(experiment="dcqd") as run:
+        run.run()
+        result = run.analyze(bootstrap=0)
+    assert 0 < run.record.times[-1] < 3 * acquisition.BLOCK_SECONDS
+    assert result.fidelity > 0.9
+    assert f"stopped on request after {len(run.record.valid)} of 400" in " ".join(result.notices)
+
+
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        ({"underflow_rate": 0.02}, "an RTIO underflow"),
+        ({"frame_loss": 0.02}, "a lost camera frame"),
+    ],
+)
+def test_a_spoilt_block_is_repeated(fault, name):
+    record = completed(**fault)
+    assert_sound(record, SHOTS)
+    assert record.valid.all()
+    assert record.settings["faults"][name] >= 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [({"underflow_rate": 1}, "underflow. Raise"), ({"frame_loss": 1}, "camera frame. Check")],
+)
+def test_repeats_are_bounded(fault, cause):
+    record = failed(cause, **fault)
+    assert sum(record.settings["faults"].values()) == acquisition.MAX_REPEATS + 1
+    assert len(record.valid) == 0
+
+
+@pytest.mark.parametrize("lost_for", [0.06, 0.3, 2])
+@pytest.mark.parametrize("lose_ion_at", [0.4, 0.61, 1.3, 4.4])
+def test_the_shots_of_a_dark_ion_are_set_aside_and_taken_again(lose_ion_at, lost_for):
+    record = completed(lose_ion_at=lose_ion_at, lost_for=lost_for, photon_noise=True, **CLEAR)
+    assert_sound(record, SHOTS)
+    assert record.settings["faults"]["a lost or dark ion"] >= 1
+    assert (~record.valid).any()
+
+
+#: A camera that is never wrong, while the PMT, which watches the ions, has its photon noise.
+CLEAR = {"camera_rate": 1e5, "camera_background": 0, "camera_crosstalk": 0}
+
+
+def test_an_ion_that_is_lost_in_the_last_shots_is_noticed():
+    end = completed().settings["timeline_seconds"]
+    for early in (0.11, 0.12, 0.13):
+        assert_sound(completed(lose_ion_at=end - early, lost_for=0.5), SHOTS)
+
+
+def test_an_ion_that_stays_away_ends_the_run():
+    record = failed("that of 1.0 ions, and this run needs 2", {"ion_timeout": 1}, lose_ion_at=2)
+    assert_sound(record)
+    first_dark = np.argmax(record.cooling_counts < 0.75 * record.cooling_counts[0])
+    assert first_dark - 5 <= record.valid.sum() < first_dark
+
+
+def test_without_the_watch_a_lost_ion_spoils_the_data():
+    with pytest.raises(AssertionError):
+        assert_sound(completed({"watch_ions": False}, lose_ion_at=2))
+
+
+def test_the_watch_raises_no_false_alarm():
+    assert completed({"shots": 2000}, "dcqd", "nominal").valid.all()
+
+
+def test_shots_start_on_the_mains():
+    record = completed({"mains_trigger": True, "shots": 20}, mains_frequency=60)
+    assert_sound(record, 20)
+    cycles = record.times * 60
+    assert np.allclose(cycles, np.round(cycles), atol=1e-4)
+    failed("No edge came from the mains", {"mains_trigger": True}, mains_frequency=0)
+
+
+def test_an_exception_on_the_host_keeps_the_shots(monkeypatch):
+    answers = iter([False] * 4)
+    monkeypatch.setattr(Scheduler, "check_pause", lambda self: next(answers))
+    with job() as run, pytest.raises(StopIteration):
+        run.run()
+    assert_sound(run.record)
+
+
+def test_a_full_disk_ends_the_run_and_the_shots_go_elsewhere(monkeypatch, tmp_path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(elsewhere))
+    write = Journal._write
+
+    def filling(journal, entry):
+        if journal.path.parent != elsewhere and len(journal.path.read_bytes().splitlines()) > 3:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        write(journal, entry)
+
+    monkeypatch.setattr(Journal, "_write", filling)
+    record = failed(f"No space left on device.* kept in {elsewhere}")
+    assert_sound(record)
+    (rescue,) = elsewhere.iterdir()
+    assert np.array_equal(read_journal(rescue).counts, record.counts)
+
+
+def test_where_no_file_can_grow_the_journal_keeps_its_whole_blocks():
+    limited = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000));"
+        "from iontomo.cli import main; main()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", limited, "run", "dcqd", "-o", "full.h5"],
+        env=environment(TMPDIR=os.getcwd()),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    (journal,) = Path().glob("*.journal")
+    assert f"iontomo analyze {journal}" in done.stderr
+    assert not list(Path().glob("*.h5*"))
+    assert analysis.analyze(journal, bootstrap=0).fidelity > 0.8
+
+
+def blocks_in(journals):
+    return sum(path.read_bytes().count(b'{"add"') for path in journals)
+
+
+@contextmanager
+def slow_run():
+    command = [sys.executable, "-m", "iontomo", "run", "dcqd", "shots=10000", "-o", "run.h5"]
+    with started([*command, "--set", "pace=0.5"], env=environment()) as process:
+        while blocks_in(Path().glob("*.journal")) < 3:
+            assert process.poll() is None
+            time.sleep(0.05)
+        yield process
+
+
+def test_the_journal_of_a_killed_run_is_analysed():
+    with slow_run() as process:
+        process.kill()
+    (journal,) = Path().glob("*.journal")
+    result = json.loads(iontomo("analyze", journal, "--bootstrap", 0, "--json").stdout)
+    assert result["shots"] >= 120
+    assert result["fidelity"] > 0.8
+
+
+def test_ctrl_c_saves_the_shots():
+    with slow_run() as process:
+        process.send_signal(signal.SIGINT)
+        assert process.wait(300) == 0
+    assert 120 <= len(analysis.load("run.h5").valid) < 40_000
+
+
+def test_at_any_moment_the_journal_lacks_only_the_block_in_flight(monkeypatch):
+    lags, played = [], []
+    next_block = acquisition.Acquisition.next_block
+
+    def checked(feed):
+        block = next_block(feed)
+        (journal,) = Path().glob("*.journal")
+        lags.append(len(played) - len(read_journal(journal).valid))
+        played.extend(shot for shot in block if shot != feed.table.probe)
+        return block
+
+    monkeypatch.setattr(acquisition.Acquisition, "next_block", checked)
+    completed()
+    assert len(played) == 4 * SHOTS
+    assert set(lags) == {0}
+
+
+@needs_artiq
+def test_a_masters_worker_is_killed(tmp_path):
+    (tmp_path / "repository").mkdir()
+    source = Path(telltale.__file__).read_text()
+    source += f"\nimport os\nopen({str(tmp_path / 'pid')!r}, 'w').write(str(os.getpid()))\n"
+    (tmp_path / "repository" / "telltale.py").write_text(source)
+    with running_master(tmp_path, IONTOMO_TRAP="ideal", IONTOMO_SET="pace=0.5") as master:
+        rid = master.submit("telltale", shots=10_000)
+        master.until(lambda: blocks_in(master.files(rid, ".journal")) >= 3, "three blocks")
+        os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
+        master.wait(rid)
+        assert master.files(rid) == []
+        record = analysis.load(*master.files(rid, ".journal"))
+        assert_sound(record)
+        assert len(record.valid) >= 120
+        assert_sound(analysis.load(master.finish(master.submit("telltale", shots=5))), 5)
+
+
+def test_slow_drift_is_shared_by_the_configurations_and_reported():
+    record = completed({"shots": 1000, "process": "x"}, "dcqd", rabi_drift=0.004)
+    mean_times = [record.times[record.configuration == index].mean() for index in range(4)]
+    assert np.ptp(mean_times) < 1e-4 * record.times[-1]
+    assert "drift" in " ".join(analysis.analyze(record, bootstrap=0).notices)

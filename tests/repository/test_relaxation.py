@@ -1,0 +1,155 @@
+"""The scans and the one-configuration mode, from the experiment files to their results."""
+
+import json
+
+import numpy as np
+import pytest
+
+import analysis
+from analysis.channels.language import MAX_WAIT
+from iontomo import waits
+from iontomo.standalone.pilot import pilot
+from iontomo.standalone.runner import Request, simulate
+from tests.redraw import redraw
+from tests.support import iontomo
+
+PAPER = {"t1": 1.16, "t2": 0.0194}
+ALIKE = {"t1": 0.05, "t2": 0.04}
+
+
+def request(experiment, truth=None, trap="nominal", **arguments):
+    overrides = {key: str(value) for key, value in (truth or {}).items()}
+    return Request(experiment, arguments, trap, overrides, 1)
+
+
+def played(*args, **arguments):
+    return analysis.analyze(simulate(request(*args, **arguments)).record, bootstrap=0)
+
+
+def drawn(runs, *args, **arguments):
+    method, record = pilot(request(*args, **arguments))
+    records = (redraw(record, method.probabilities, 250, seed) for seed in range(runs))
+    return [analysis.analyze(record, bootstrap=0).summary() for record in records]
+
+
+def pull(summary, key, truth):
+    return (summary[key] - truth) / summary[f"{key}_error"]
+
+
+def test_dcrt_has_honest_errors_at_the_papers_values():
+    summaries = drawn(40, "dcrt")
+    for key, truth in PAPER.items():
+        pulls = [pull(summary, key, truth) for summary in summaries]
+        assert abs(np.mean(pulls)) < 0.55 and 0.7 < np.std(pulls) < 1.35
+        assert max(summary[f"{key}_error"] for summary in summaries) < 0.045 * truth
+
+
+@pytest.mark.parametrize(
+    ("truth", "arguments"),
+    [
+        (ALIKE, {"t1_guess": 0.05, "t2_guess": 0.04}),
+        (PAPER, {"readout": "pmt", "measurement": "paper"}),
+        ({**PAPER, "dephasing": "independent"}, {"dephasing": "independent"}),
+        ({**PAPER, "equilibrium_population": 0.2}, {"equilibrium": 0.2}),
+        ({**PAPER, "t1": 5}, {"t1_guess": 5}),
+    ],
+    ids=str,
+)
+def test_dcrt_is_within_five_percent_with_the_waits_that_it_places(truth, arguments):
+    (summary,) = drawn(1, "dcrt", truth, **arguments)
+    for key in ("t1", "t2"):
+        assert abs(pull(summary, key, truth[key])) < 3
+        assert summary[f"{key}_error"] < 0.05 * truth[key]
+
+
+def test_dcrt_reports_a_detuned_laser():
+    (summary,) = drawn(1, "dcrt", {"laser_detuning": 20})
+    assert abs(pull(summary, "t2", PAPER["t2"])) < 3 and abs(pull(summary, "detuning", 20)) < 3
+
+
+def test_dcrt_prints_no_times_if_the_detuning_breaks_the_gates():
+    result = played("dcrt", {"laser_detuning": 3000}, points=40, shots=100)
+    assert result.t1 is None and result.t2 is None
+    assert "Calibrate" in result.notices[0]
+
+
+def test_decay_gives_t1():
+    assert abs(pull(played("decay").summary(), "t1", PAPER["t1"])) < 3
+
+
+@pytest.mark.parametrize(("experiment", "detuning"), [("ramsey", 30), ("scan", -30)])
+def test_one_ion_gives_t2_and_the_sign_of_the_detuning(experiment, detuning):
+    (summary,) = drawn(1, experiment, {"laser_detuning": detuning})
+    assert abs(pull(summary, "t2", PAPER["t2"])) < 3
+    assert abs(pull(summary, "detuning", detuning)) < 3 and summary["detuning_error"] < 1
+    assert not summary.get("non_markovian")
+
+
+def test_the_scan_flags_the_simulators_quasi_static_noise():
+    result = played("scan", {"static_noise": 40}, waits="0, 0.001, 0.002, 0.004, 0.007", shots=150)
+    assert result.dynamics.non_markovian
+    assert abs(pull(result.summary(), "static_noise", 40)) < 3
+
+
+@pytest.mark.parametrize("readout", ["camera", "pmt"])
+@pytest.mark.parametrize(
+    ("process", "rates"),
+    [
+        ("y", {"Y": 1}),
+        ("amplitude_damping(0.6)", {"I": 0.6662, "X": 0.15, "Y": 0.15, "Z": 0.0338}),
+        ("ms(pi/3, 0); z@1", {"IZ": 0.75, "XY": 0.25}),
+    ],
+)
+def test_one_configuration_gives_the_pauli_rates(process, rates, readout):
+    run = request("dcqd", trap="ideal", process=process, diagonal=True, readout=readout)
+    method, record = pilot(run)
+    result = analysis.analyze(redraw(record, method.probabilities, 20_000, 0))
+    assert readout == "pmt" or len(record.labels) == 1
+    assert result.rates == pytest.approx([rates.get(p, 0) for p in result.labels], abs=0.012)
+
+
+@pytest.mark.parametrize("experiment", ["dcrt", "ramsey", "decay", "scan"])
+@pytest.mark.parametrize(
+    ("listed", "message"),
+    [
+        ("0, 0.01", "at least 3 waits"),
+        ("0, 0.01, 0.02, 0.010", "0.01 s is listed twice"),
+        ("0, -0.01, 0.02", "-0.01, but each must lie between"),
+        ("0, nan, 0.02", "nan, but each must lie between"),
+        ("0, 1, 5000", "Give seconds"),
+        (",".join(map(str, range(501))), "1 to 500 waits"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_bad_waits_are_refused_before_the_run(experiment, listed, message):
+    with pytest.raises(analysis.InputError, match=message):
+        simulate(request(experiment, waits=listed))
+
+
+@pytest.mark.parametrize("t1", [1e-5, 0.05, 100, 599])
+@pytest.mark.parametrize("t2", [1e-5, 0.02, 100])
+@pytest.mark.parametrize("points", [4, 500])
+def test_placed_waits_are_valid_for_any_guess(t1, t2, points):
+    for times in (
+        waits.dcrt_waits(t1, t2, points),
+        waits.dcrt_waits(t1, t2, points, 0.5),
+        waits.ramsey_waits(t2, points),
+        waits.decay_waits(t1, points),
+        waits.scan_waits(t2, points),
+    ):
+        assert times[0] == 0 and (np.diff(times) > 0).all() and times[-1] <= MAX_WAIT
+        assert 3 <= len(times) <= points
+
+
+def test_the_command_line_tells_which_dephasing_it_is(tmp_path):
+    truth = {"dephasing": "independent"}
+    short = ",".join(map(str, np.linspace(0, 0.03, 25)))
+    simulate(request("dcrt", truth, waits=short)).datasets.write_hdf5(tmp_path / "dcrt.h5")
+    simulate(request("ramsey", truth, shots=100)).datasets.write_hdf5(tmp_path / "ramsey.h5")
+    done = iontomo("analyze", "dcrt.h5", "--reference", "ramsey.h5", "--json", "--report", "a.html")
+    summary = json.loads(done.stdout)
+    assert summary["dephasing_found"] == "independent"
+    assert abs(pull(summary, "t2", PAPER["t2"])) < 3
+    assert summary["t1"] is None and summary["t1_error"] is None
+    assert "too short to fix T1" in done.stderr
+    assert "independent (correlation" in (tmp_path / "a.html").read_text()
