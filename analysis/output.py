@@ -4,10 +4,11 @@ import csv
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from analysis.errors import InputError
 
@@ -32,14 +33,24 @@ def check_output(path: str | PathLike[str], *, overwrite: bool = False) -> None:
 def write_text(path: str | PathLike[str], text: str, *, overwrite: bool = False) -> None:
     """Write UTF-8 whole or not at all, so that a full disk leaves an older file intact."""
     check_output(path, overwrite=overwrite)
-    partial = Path(path).with_name(f".iontomo-{os.getpid()}.partial")
     try:
-        partial.write_bytes(text.encode(errors="replace"))
-        partial.replace(path)
+        with replacing(Path(path)) as file:
+            file.write(text.encode(errors="replace"))
     except OSError as error:
-        if os.path.exists(partial):
-            partial.unlink()
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is written whole."""
+    partial = path.with_name(f".iontomo-{os.getpid()}.partial")
+    try:
+        with partial.open("w+b") as file:
+            yield file
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

@@ -63,7 +63,7 @@ def main(seeds: int = 3) -> None:
                 job = simulate(Request("calibrate", arguments, "nominal", overrides, seed))
                 good += job.analyze().ok
                 cpu_seconds.append(time.process_time() - start)
-                lab_seconds.append(job.experiment._timeline_seconds)
+                lab_seconds.append(job.report.timeline_seconds)
                 calibrated = {"overrides": overrides, "stored": job.datasets.kept}
                 for run in runs:
                     after[run].append(fidelity(*run, readout, 1000 + seed, **calibrated))

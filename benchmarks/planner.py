@@ -11,7 +11,7 @@ import numpy as np
 from analysis.channels.metrics import process_fidelity
 from analysis.data.design import Design
 from analysis.mle.likelihood import maximize_likelihood
-from iontomo.cli.plan import plan_for
+from iontomo.standalone.planner import plan_for
 from iontomo.standalone.runner import Request, simulate
 
 #: The wanted uncertainties for each process.

@@ -2,19 +2,29 @@
 
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Protocol
 
 from artiq.experiment import EnumerationValue, NumberValue, StringValue
 
 from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
+from iontomo.interfaces import Environment, Processor
 from iontomo.protocols.tomography import BELL_MEASUREMENTS
+
+__all__ = ["ask_bell_measurement", "ask_process", "ask_waits", "waits"]
 
 _GUESSES = {"t1": (1.16, "s", 3), "t2": (0.0194, "ms", 2)}
 _MAX_POINTS = 500
 
 
-def ask_process(experiment: Any) -> None:
+class _Scan(Protocol):
+    """An experiment that has called `ask_waits`."""
+
+    waits: str | list[float]
+    points: int
+
+
+def ask_process(experiment: Environment) -> None:
     experiment.setattr_argument(
         "process",
         StringValue("identity"),
@@ -24,7 +34,7 @@ def ask_process(experiment: Any) -> None:
     )
 
 
-def ask_bell_measurement(experiment: Any) -> None:
+def ask_bell_measurement(experiment: Environment) -> None:
     experiment.setattr_argument(
         "measurement",
         EnumerationValue(list(BELL_MEASUREMENTS), "bell"),
@@ -33,7 +43,7 @@ def ask_bell_measurement(experiment: Any) -> None:
     )
 
 
-def ask_waits(experiment: Any, points: int, *guesses: str) -> None:
+def ask_waits(experiment: Environment, points: int, *guesses: str) -> None:
     """Ask for a guess of each of "t1" and "t2" that the scan needs, or for the waits."""
     for name in guesses:
         default, unit, precision = _GUESSES[name]
@@ -57,7 +67,7 @@ def ask_waits(experiment: Any, points: int, *guesses: str) -> None:
     )
 
 
-def waits(experiment: Any, place: Callable[..., Iterable[float]], *guesses: float) -> list[float]:
+def waits(experiment: _Scan, place: Callable[..., Iterable[float]], *guesses: float) -> list[float]:
     """The waits that the user listed, or else `place(*guesses, points)`."""
     listed = experiment.waits
     words = re.findall(r"[^\s,;\[\]()]+", listed) if isinstance(listed, str) else listed
@@ -74,7 +84,7 @@ def waits(experiment: Any, place: Callable[..., Iterable[float]], *guesses: floa
     return list(place(*guesses, experiment.points))
 
 
-def require_within_limits(name: str, value: float, processor: Any) -> None:
+def require_within_limits(name: str, value: float, processor: Processor) -> None:
     description = processor.describe()
     low, high = description.get("min"), description.get("max")
     if low is not None and not value >= low:

@@ -15,9 +15,10 @@ from typing import Any
 from analysis.errors import InputError
 from iontomo.calibration.values import Calibration
 from iontomo.experiment import Sequencer
+from iontomo.interfaces import Environment
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime import live
-from iontomo.standalone.lab import load_experiments
+from iontomo.standalone.lab import load_experiment
 from iontomo.standalone.managers import ArgumentManager
 
 __all__ = ["plan", "submit"]
@@ -31,7 +32,7 @@ QUEUED = "iontomo.campaign"
 
 
 @dataclass(frozen=True)
-class Run:
+class PlannedRun:
     experiment: str  #: the name of its file, without .py
     class_name: str
     arguments: dict[str, Any]  #: those that the campaign sets
@@ -44,13 +45,13 @@ class Run:
 
 
 def plan(
-    campaign: Any,
+    campaign: Environment,
     folder: Path,
     methods: str,
     processes: str,
     calibrate: bool,
     shared: Mapping[str, Any],
-) -> list[Run]:
+) -> list[PlannedRun]:
     """The runs in their order. Raises `InputError` at the first one that could not be played.
 
     :param folder: holds the experiment files that `methods` names.
@@ -83,7 +84,7 @@ def plan(
     return runs
 
 
-def submit(campaign: Any, runs: list[Run]) -> None:
+def submit(campaign: Environment, runs: list[PlannedRun]) -> None:
     """Queue the runs behind the campaign, in its pipeline and with its priority."""
     strings = [ions for ions, _ in groupby(run.ions for run in runs if run.ions)]
     if len(strings) > 1 and "trap" not in campaign.get_device_db():
@@ -113,7 +114,7 @@ def submit(campaign: Any, runs: list[Run]) -> None:
 class _Checker:
     """Builds experiments with the campaign's devices and datasets, and compiles their pulses."""
 
-    def __init__(self, campaign: Any, folder: Path, shared: Mapping[str, Any]) -> None:
+    def __init__(self, campaign: Environment, folder: Path, shared: Mapping[str, Any]) -> None:
         self._files = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
         self._shared = shared
         self._own_name = type(campaign).__name__
@@ -132,7 +133,7 @@ class _Checker:
             self._build(name, asked)
         return argument in asked.values
 
-    def check(self, name: str, given: dict[str, str]) -> Run:
+    def check(self, name: str, given: dict[str, str]) -> PlannedRun:
         manager = ArgumentManager(given, self._shared)
         asked = _Arguments(manager)
         with _naming(name, given):
@@ -141,21 +142,18 @@ class _Checker:
             ions = None
             plays = isinstance(experiment, Sequencer)
             if plays and type(experiment).protocol is not Sequencer.protocol:
-                protocol = experiment._checked_protocol()
+                protocol = experiment.checked_protocol()
                 ions = protocol.ions
                 compile_table(protocol, Calibration.for_ions(ions), experiment.readout)
         chosen = {k: v for k, v in asked.values.items() if k in given or k in self._shared}
-        return Run(self._stem(name), type(experiment).__name__, chosen, ions)
+        return PlannedRun(self._stem(name), type(experiment).__name__, chosen, ions)
 
     def _build(self, name: str, arguments: "_Arguments") -> Any:
         stem = self._stem(name)
         if stem not in self._classes:
-            classes = load_experiments(self._files[stem])
-            if len(classes) != 1:
-                raise InputError(f"{stem}.py must hold one experiment, and has {len(classes)}.")
-            if classes[0].__name__ == self._own_name:
+            self._classes[stem] = load_experiment(self._files[stem])
+            if self._classes[stem].__name__ == self._own_name:
                 raise InputError("A campaign cannot queue a campaign.")
-            self._classes[stem] = classes[0]
         return self._classes[stem]((self._devices, self._datasets, arguments, {}))
 
     def _stem(self, name: str) -> str:

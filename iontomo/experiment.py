@@ -6,7 +6,6 @@ class Hadamard(Sequencer, EnvExperiment):
 """
 
 import logging
-from pathlib import Path
 from typing import Any
 
 from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, NumberValue
@@ -15,9 +14,11 @@ import analysis
 from analysis.data.record import MAX_SHOTS, Record
 from analysis.errors import InputError
 from iontomo.arguments import require_within_limits
+from iontomo.interfaces import Processor
 from iontomo.protocols.protocol import Protocol, for_readout
 from iontomo.runtime import live
 from iontomo.runtime.crate import Crate
+from iontomo.runtime.report import RunReport
 from iontomo.runtime.session import Session
 
 __all__ = ["Sequencer"]
@@ -36,14 +37,11 @@ class Sequencer(HasEnvironment):
     """
 
     _crate: Crate
-    _result: Any = None
     _logged_notices: tuple[str, ...] = ()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._arguments: dict[str, Any] = {}
-        self._analysis_options: dict[str, Any] = {}
-        self._journals: list[Path] = []
-        self._timeline_seconds = 0.0
+        self.run_report = RunReport()
         super().__init__(*args, **kwargs)
 
     def build(self) -> None:
@@ -70,7 +68,7 @@ class Sequencer(HasEnvironment):
         raise NotImplementedError
 
     def prepare(self) -> None:
-        self._protocol = self._checked_protocol()
+        self._protocol = self.checked_protocol()
         self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
         live.preload(self)
 
@@ -78,16 +76,16 @@ class Sequencer(HasEnvironment):
         # The calibration is read here, because a run ahead in the queue may change it after
         # this one was prepared.
         session = self._open_session(self._protocol.ions)
-        notices = session.store.review()
+        notices = session.store.review(self.readout)
         self._logged_notices = (*notices, *self._protocol.notices)
         session.measure(self._protocol, session.store.load(), self.readout, self.shots, notices)
 
-    def analyze(self) -> None:
+    def analyze(self, bootstrap: int | None = None) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""
         # Raising would stop artiq_run from writing the shots.
         try:
             record = Record.from_datasets(lambda key: self.get_dataset(key, archive=False))
-            result = analysis.analyze(record, **self._analysis_options)
+            result = analysis.analyze(record, bootstrap=bootstrap)
             summary, rows = result.summary(), result.rows()
         except InputError as error:
             logger.warning("The shots are kept, but were not analysed. %s", error)
@@ -95,7 +93,7 @@ class Sequencer(HasEnvironment):
         except Exception:
             logger.exception("The shots are kept, but their analysis failed.")
             return
-        self._result = result
+        self.run_report.result = result
         in_browser = self.get_device("scheduler").rid is None
         for key, value in summary.items():
             if _is_numeric(value):
@@ -104,13 +102,13 @@ class Sequencer(HasEnvironment):
         if not live.watched(self):
             logger.info("%s", text)
             return
-        live.show_result(self, result)
+        live.show_result(self, record, result)
         print(text)  # a worker's prints reach the log at every logging level
         for notice in result.notices:
             if notice not in self._logged_notices:
                 logger.warning("%s", notice)
 
-    def get_argument(self, key: str, processor: Any, *args: Any, **kwargs: Any) -> Any:
+    def get_argument(self, key: str, processor: Processor, *args: Any, **kwargs: Any) -> Any:
         """ARTIQ holds a number to its limits only in the dashboard, so that is done here."""
         value = self._arguments[key] = super().get_argument(key, processor, *args, **kwargs)
         if isinstance(value, int | float):
@@ -123,7 +121,7 @@ class Sequencer(HasEnvironment):
             value = int(value)
         super().set_dataset(key, value, **options)
 
-    def _checked_protocol(self) -> Protocol:
+    def checked_protocol(self) -> Protocol:
         """The protocol for the chosen readout. It needs no device."""
         protocol = for_readout(self.protocol(), self.readout)
         total = self.shots * len(protocol.configurations)

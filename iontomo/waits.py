@@ -11,6 +11,18 @@ import numpy as np
 from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
 
+__all__ = [
+    "DCRT_POINTS",
+    "DECAY_POINTS",
+    "RAMSEY_POINTS",
+    "SCAN_POINTS",
+    "dcrt_waits",
+    "decay_waits",
+    "fittable",
+    "ramsey_waits",
+    "scan_waits",
+]
+
 DCRT_POINTS = 180
 RAMSEY_POINTS = 16
 DECAY_POINTS = 12

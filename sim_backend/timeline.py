@@ -6,6 +6,8 @@ machine units of 1 ns. Lines and channels carry the names of their aliases in de
 
 from typing import NamedTuple
 
+__all__ = ["Attenuate", "Switch", "Tune"]
+
 #: AD9910 channels, clocked at 1 GHz. Each has an RF switch, which is a line of the same name.
 DDS_CHANNELS = ("dds_global", "dds_tone_a", "dds_tone_b", "dds_addressed")
 TTL_LINES = (

@@ -92,12 +92,18 @@ def _local(module: str, name: str, **arguments: Any) -> dict[str, Any]:
     return {"type": "local", "module": module, "class": name, "arguments": arguments}
 
 
+def resolve(device_db: dict[str, Any], name: str) -> str:
+    """The name behind an alias. Aliases that run in a circle end at one of them."""
+    for _ in device_db:
+        if isinstance(device_db.get(name), str):
+            name = device_db[name]
+    return name
+
+
 def _entry(device_db: dict[str, Any], name: Any) -> dict[str, Any]:
     """The device behind an alias. A missing one is the sequencer's to report."""
-    for _ in device_db:
-        if isinstance(name, str):
-            name = device_db.get(name)
-    return name if isinstance(name, dict) else {}
+    entry = device_db.get(resolve(device_db, name))
+    return entry if isinstance(entry, dict) else {}
 
 
 def _is_loopback(host: str) -> bool:

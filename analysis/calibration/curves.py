@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from analysis.calibration.scan import Fit, Scan, Value, quantity
+from analysis.calibration.scan import Scan, ScanFit, Value, quantity
 from analysis.data.record import Record
 
 #: The least height of the fitted curve: as a share of the ideal one, and in standard errors.
@@ -30,12 +30,12 @@ _GRID = 400
 _WEAKNESSES = np.geomspace(0.4, 2.5, 13)
 
 
-def fit_curve(scan: Scan, record: Record) -> Fit:
+def fit_curve(scan: Scan, record: Record) -> ScanFit:
     from scipy.special import chdtrc
 
     points = _points(scan, record)
     if points is None:
-        return Fit("Some points have no shots.")
+        return ScanFit("Some points have no shots.")
     y, variance = points
     x, model = np.array(scan.x), _Model(scan, record)
     parameters, covariance = model.fit(y, variance)
@@ -66,7 +66,7 @@ def fit_curve(scan: Scan, record: Record) -> Fit:
     values: dict[str, Value] = {scan.name: float(value)}
     if scan.model == "line":
         values["line_pi_time"] = float(np.clip(abs(parameters[1]), 0.4, 2.5) * scan.duration)
-    return Fit(
+    return ScanFit(
         problem, values, error, x, y, np.sqrt(variance), lambda x: model.curve(x, parameters)
     )
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.calibration.scan import Fit, Scan, Value
+from analysis.calibration.scan import Scan, ScanFit, Value
 from analysis.data.record import Record
 
 #: A threshold must lie this many widths from the peaks on either side: 7% of errors at worst.
@@ -44,7 +44,7 @@ class _Peaks:
         return (normal / (2 * roots)) @ self.sizes / math.sqrt(math.tau)
 
 
-def fit_thresholds(scan: Scan, record: Record) -> Fit:
+def fit_thresholds(scan: Scan, record: Record) -> ScanFit:
     """Configuration 0 leaves every ion bright, and the others shelve some.
 
     The scan's `duration` is how long the PMT counts during cooling.
@@ -53,7 +53,7 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
     configuration = record.configuration[record.valid]
     untouched = configuration == 0
     if untouched.sum() < MIN_SHOTS:
-        return Fit(f"There are fewer than {MIN_SHOTS} shots a point.")
+        return ScanFit(f"There are fewer than {MIN_SHOTS} shots a point.")
     pmt = record.readout == "pmt"
     problem, channels = None, []
     for channel, own in enumerate(counts.T):
@@ -76,7 +76,7 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
     width = max(1, math.ceil(np.ptp(counts) / 80))
     edges = np.arange(int(counts.min()), int(counts.max()) + width + 1, width) - 0.5
     shots = np.histogram(counts, edges)[0].astype(float)
-    return Fit(
+    return ScanFit(
         problem,
         values,
         x=edges[:-1] + width / 2,
@@ -86,12 +86,12 @@ def fit_thresholds(scan: Scan, record: Record) -> Fit:
     )
 
 
-def fit_confusion(scan: Scan, record: Record) -> Fit:
+def fit_confusion(scan: Scan, record: Record) -> ScanFit:
     """Configuration k prepares the outcome k."""
     tally = record.tally()
     shots = tally.sum(axis=1)
     if shots.min() < MIN_SHOTS:
-        return Fit(f"There are fewer than {MIN_SHOTS} shots a state.")
+        return ScanFit(f"There are fewer than {MIN_SHOTS} shots a state.")
     confusion = tally.T / shots
     wrong = 1 - confusion.diagonal()
     worst, problem = wrong.argmax(), None
@@ -100,7 +100,7 @@ def fit_confusion(scan: Scan, record: Record) -> Fit:
             f"The state {record.labels[worst]} reads as itself in {1 - wrong[worst]:.0%} of its "
             f"shots, and {MIN_CORRECT:.0%} is needed."
         )
-    return Fit(
+    return ScanFit(
         problem,
         {scan.name: tuple(confusion.ravel().tolist())},
         x=np.array(scan.x, float),

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from analysis.calibration.run import CalibrationRun, Outcome, fit_scan
-from analysis.calibration.scan import ARGUMENT, Fit, Scan, Value, display_unit, quantity
+from analysis.calibration.run import CalibrationRun, StepOutcome, fit_scan
+from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value, display_unit, quantity
 from analysis.data.record import Record
 from analysis.report.page import Section, Table
 from analysis.report.result import Result
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_RATES, _MATRICES = ("cooling_rate", "cooling_background"), ("pmt_confusion", "camera_confusion")
 _COLUMNS = 4
-_Panel = tuple[Scan, Fit, Record]
+_Panel = tuple[Scan, ScanFit, Record]
 
 
 class CalibrationResult(Result):
@@ -72,7 +73,7 @@ class CalibrationResult(Result):
         return [Table(rows, ("Value", "Before", "Measured", "Status"), "Values")] if rows else []
 
     def details(self) -> list[Section]:
-        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "Fit"))])]
+        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "ScanFit"))])]
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
@@ -99,11 +100,11 @@ class CalibrationResult(Result):
         last = {scan.ion: fit.error for scan, fit, _ in self.scans if scan.name == name}
         return tuple(error for error in last.values() if math.isfinite(error))
 
-    def _value_rows(self, outcome: Outcome) -> list[tuple[str, ...]]:
+    def _value_rows(self, outcome: StepOutcome) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = []
         units = {scan.name: scan.unit for scan, *_ in self.scans}
         for name in outcome.previous:
-            unit = units.get(name, "Hz" if name.startswith("cooling") else "")
+            unit = units.get(name, "Hz" if name in _RATES else "")
             before = _text(name, outcome.previous[name], unit)
             after = _text(name, outcome.values.get(name, ()), unit, self._errors(name))
             rows.append((name, before, after, outcome.status))
@@ -128,13 +129,13 @@ def _text(name: str, value: Value, unit: str, errors: tuple[float, ...] = ()) ->
     values = value if isinstance(value, tuple) else (value,)
     if not values:
         return "none"
-    if name.endswith("confusion"):
+    if name in _MATRICES:
         return f"{1 - np.mean(values[:: math.isqrt(len(values)) + 1]):.2%} read wrong"
     padded = (*errors, *[math.nan] * len(values))
     return ", ".join(quantity(v, unit, error) for v, error in zip(values, padded, strict=False))
 
 
-def _draw(axes: "Axes", scan: Scan, fit: Fit, record: Record) -> None:
+def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
     colour = "C3" if fit.problem else "C0"
     title = scan.title + "\nrefused" * bool(fit.problem)
     axes.set_title(title, fontsize=9, color="C3" if fit.problem else "k", parse_math=False)

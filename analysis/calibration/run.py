@@ -10,8 +10,8 @@ import numpy as np
 
 from analysis.calibration.curves import fit_curve
 from analysis.calibration.readout import fit_confusion, fit_thresholds
-from analysis.calibration.scan import Fit, Scan, Value
-from analysis.data.record import PREFIX, Record
+from analysis.calibration.scan import Scan, ScanFit, Value
+from analysis.data.record import MAX_IONS, PREFIX, Record
 from analysis.errors import InputError
 
 #: JSON: the outcome of each step, and notices.
@@ -20,20 +20,20 @@ CONTENTS = PREFIX + "calibrate"
 #: datasets would say so at the cost of 40 MB, so they are left out.
 IMPLIED = ("states", "effects")
 STATUSES = ("saved", "measured", "refused", "skipped", "stopped")
-_MAX_SCANS, _MAX_POINTS, _MAX_IONS = 200, 1000, 4
+_MAX_SCANS, _MAX_POINTS = 200, 1000
 
 
 def scan_prefix(index: int) -> str:
     return f"{PREFIX}scan{index}."
 
 
-def fit_scan(scan: Scan, record: Record) -> Fit:
+def fit_scan(scan: Scan, record: Record) -> ScanFit:
     fit = {"thresholds": fit_thresholds, "confusion": fit_confusion}.get(scan.model, fit_curve)
     return fit(scan, record)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StepOutcome:
     """What became of one step. Only "saved" has changed any dataset."""
 
     step: str
@@ -51,7 +51,7 @@ class Outcome:
         return f"{self.step} was {self.status}. {self.reason}".strip()
 
 
-def contents(outcomes: list[Outcome], notices: list[str]) -> str:
+def contents(outcomes: list[StepOutcome], notices: list[str]) -> str:
     """The value of the dataset `CONTENTS`."""
     return json.dumps({"steps": list(map(asdict, outcomes)), "notices": notices})
 
@@ -60,7 +60,7 @@ def contents(outcomes: list[Outcome], notices: list[str]) -> str:
 class CalibrationRun:
     """The steps of a run, and the record of each scan in the order played."""
 
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[StepOutcome, ...]
     records: tuple[Record, ...]
     notices: tuple[str, ...] = ()
 
@@ -87,7 +87,9 @@ def holds(get: Callable[[str], Any], key: str) -> bool:
     return True
 
 
-def _outcome(step: Any, status: Any, reason: Any, values: Any, previous: Any, **_: Any) -> Outcome:
+def _outcome(
+    step: Any, status: Any, reason: Any, values: Any, previous: Any, **_: Any
+) -> StepOutcome:
     if status not in STATUSES:
         raise ValueError(f"a step has the status {status!r}")
     values, previous = (
@@ -97,7 +99,7 @@ def _outcome(step: Any, status: Any, reason: Any, values: Any, previous: Any, **
         }
         for stored in (values, previous)
     )
-    return Outcome(str(step), status, str(reason), values, previous)
+    return StepOutcome(str(step), status, str(reason), values, previous)
 
 
 def _record(get: Callable[[str], Any], prefix: str) -> Record:
@@ -106,7 +108,7 @@ def _record(get: Callable[[str], Any], prefix: str) -> Record:
         if name not in IMPLIED:
             return get(key)
         points, ions = len(get(prefix + "waits")), len(get(prefix + "thresholds"))
-        if points > _MAX_POINTS or ions > _MAX_IONS:
+        if points > _MAX_POINTS or ions > MAX_IONS:
             raise InputError(f"The scan {prefix} has {points} points on {ions} ions: too many.")
         outcomes = np.arange(2**ions)
         if get(prefix + "readout") in ("pmt", b"pmt"):

@@ -86,7 +86,7 @@ def _nothing() -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ScanFit:
     """The points of a scan and what they give. With a `problem`, the values must not be used."""
 
     problem: str | None = None  #: in a whole sentence

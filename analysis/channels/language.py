@@ -47,7 +47,7 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 
 
 @dataclass(frozen=True)
-class Step:
+class ProcessStep:
     """One step of a process. x, y, rx and ry are parsed to ``u``, and z to ``rz``."""
 
     name: str
@@ -55,7 +55,7 @@ class Step:
     qubit: int = 0
 
 
-def parse_process(text: str) -> tuple[Step, ...]:
+def parse_process(text: str) -> tuple[ProcessStep, ...]:
     """The steps of a process in time order. Raises `InputError` on anything else."""
     if not isinstance(text, str):
         raise InputError(f"A process is text such as 'rx(pi/2)', not {text!r}.")
@@ -68,7 +68,7 @@ def parse_process(text: str) -> tuple[Step, ...]:
     return steps
 
 
-def process_qubits(steps: tuple[Step, ...]) -> int:
+def process_qubits(steps: tuple[ProcessStep, ...]) -> int:
     """The number of qubits that the steps need."""
     return 2 if any(step.name == "ms" or step.qubit for step in steps) else 1
 
@@ -97,7 +97,7 @@ def _signature(name: str) -> str:
     return f"{name}({', '.join(_PARAMETERS[name])})" if _PARAMETERS[name] else name
 
 
-def _parse_step(text: str) -> Step:
+def _parse_step(text: str) -> ProcessStep:
     match = _STEP.fullmatch(text)
     if not match or match[1] not in _PARAMETERS:
         raise InputError(f"Unknown process {text!r}. Choose from {_menu()}; join steps with ';'.")
@@ -116,7 +116,7 @@ def _parse_step(text: str) -> Step:
         name, values = "r" + name, (math.pi,)
     if name in ("rx", "ry"):
         name, values = "u", (values[0], 0.0 if name == "rx" else math.pi / 2)
-    return Step(name, values, qubit)
+    return ProcessStep(name, values, qubit)
 
 
 def _number(word: str, step: str) -> float:
@@ -150,7 +150,7 @@ def _equator(phi: float) -> np.ndarray:
     return math.cos(phi) * PAULI[1] + math.sin(phi) * PAULI[2]
 
 
-def _kraus(step: Step, qubits: int) -> np.ndarray:
+def _kraus(step: ProcessStep, qubits: int) -> np.ndarray:
     match step.name, step.values:
         case "ms", (theta, phi):
             return np.array([_rotation(theta, np.kron(_equator(phi), _equator(phi)))])

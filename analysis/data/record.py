@@ -12,6 +12,7 @@ from analysis.errors import InputError
 FORMAT_VERSION = 1
 PREFIX = "iontomo."
 MAX_SHOTS = 20_000_000
+MAX_IONS = 4
 KINDS = ("tomography", "pauli", "scan", "dcrt", "ramsey", "decay", "calibration")
 
 _TEXTS = ("experiment", "kind", "process", "readout")

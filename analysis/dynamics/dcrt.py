@@ -11,7 +11,7 @@ from analysis.data.record import Record
 from analysis.dynamics.baselines import analyze_ramsey
 from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
 from analysis.dynamics.curves import Curve, mean_score
-from analysis.dynamics.fitting import Estimate, Fit, Parameter, Values
+from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
 from analysis.dynamics.frequency import rank_fits
 from analysis.dynamics.relaxation import (
     POOR_FIT,
@@ -81,7 +81,7 @@ def analyze_dcrt(
     notices += fit_notices(fit, p_value, "drift, slow field noise or a large detuning")
     fits, longest = [fit, *rivals], waits.max()
 
-    def coherence_time(model: str, notices: list[str]) -> Estimate | None:
+    def coherence_time(model: str, notices: list[str]) -> Quantity | None:
         return lifetime("T2", _DEPHASING[model], fits, _SPEEDS[model] * longest, notices)
 
     ramsey = verdict = correlation = None
@@ -143,7 +143,7 @@ def analyze_dcrt(
 
 
 def _summary(
-    dephasing: str, verdict: str | None = None, limit: float | None = None, **found: Estimate | None
+    dephasing: str, verdict: str | None = None, limit: float | None = None, **found: Quantity | None
 ) -> dict[str, Any]:
     """The same keys for every run, so that a script need not ask which are there."""
     named = {"dephasing": dephasing, "dephasing_found": verdict, "detuning_limit": limit}
@@ -210,7 +210,7 @@ def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
 
 def _detuning(
     fit: Fit, rivals: list[Fit], notices: list[str]
-) -> tuple[Estimate | None, float | None]:
+) -> tuple[Quantity | None, float | None]:
     """The size of a resolved detuning in Hz, or else its upper limit at 2σ."""
     bend = fit.estimate("bend")
     if bend.error:
@@ -227,8 +227,8 @@ def _detuning(
 
 
 def _compare(
-    fit: Fit | None, ramsey: Estimate | None, notices: list[str]
-) -> tuple[str, Estimate | None]:
+    fit: Fit | None, ramsey: Quantity | None, notices: list[str]
+) -> tuple[str, Quantity | None]:
     """Which dephasing agrees with the Ramsey T2 within 3σ, and the noise's correlation.
 
     The Bell state decays at 2/T2 + c (2/T2 − 1/T1), where c is the correlation between the
@@ -249,12 +249,12 @@ def _compare(
         )
         return "undecided", None
 
-    def correlation(rate: float) -> Estimate:
+    def correlation(rate: float) -> Quantity:
         return fit.estimate(lambda v: (v["rate"] - 2 * rate) / (2 * rate - v["decay"]))
 
     middle = correlation(single)
     slope = (correlation(single + 1e-3 * spread).value - middle.value) * 1e3
-    found = Estimate(middle.value, math.hypot(middle.error, slope))
+    found = Quantity(middle.value, math.hypot(middle.error, slope))
     if not agreeing:
         notices.append(
             f"Neither collective nor independent dephasing agrees with the Ramsey run: the noise "

@@ -45,17 +45,17 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Quantity:
     """A value and its 1σ error."""
 
     value: float
     error: float
 
-    def scaled(self, factor: float) -> "Estimate":
-        return Estimate(self.value * factor, self.error * abs(factor))
+    def scaled(self, factor: float) -> "Quantity":
+        return Quantity(self.value * factor, self.error * abs(factor))
 
-    def inverse(self) -> "Estimate":
-        return Estimate(1 / self.value, self.error / self.value**2)
+    def inverse(self) -> "Quantity":
+        return Quantity(1 / self.value, self.error / self.value**2)
 
     def __format__(self, unit: str) -> str:
         """Rounded to two digits of the error, as in ``f"{t2:ms}"``."""
@@ -83,11 +83,11 @@ class Fit:
         spread = np.tensordot(self._covariance_root, slopes, 1)
         return value, np.sqrt((spread**2).sum(axis=0))
 
-    def estimate(self, quantity: str | Callable[[Values], np.ndarray]) -> Estimate:
+    def estimate(self, quantity: str | Callable[[Values], np.ndarray]) -> Quantity:
         """One parameter, or one number that depends on them."""
         function = (lambda values: values[quantity]) if isinstance(quantity, str) else quantity
         value, error = self.propagate(function)
-        return Estimate(value.item(), error.item())
+        return Quantity(value.item(), error.item())
 
     def refit(self, **changes: Parameter) -> "Fit":
         """Fit again from here, with some parameters declared anew."""

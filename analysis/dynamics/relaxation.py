@@ -8,7 +8,7 @@ import numpy as np
 
 from analysis.data.record import Record
 from analysis.dynamics.curves import UNITS, Curve, time_unit
-from analysis.dynamics.fitting import Estimate, Fit, Values
+from analysis.dynamics.fitting import Fit, Quantity, Values
 from analysis.report.result import Result
 
 if TYPE_CHECKING:
@@ -35,9 +35,9 @@ class RelaxationResult(Result):
     record: Record
     notices: tuple[str, ...]
     curves: Mapping[str, Curve]
-    t1: Estimate | None = None
-    t2: Estimate | None = None
-    detuning: Estimate | None = None  #: Hz, laser minus ion; DCRT sees only its size
+    t1: Quantity | None = None
+    t2: Quantity | None = None
+    detuning: Quantity | None = None  #: Hz, laser minus ion; DCRT sees only its size
     p_value: float | None = None
     extra_summary: Mapping[str, Any] = field(default_factory=dict)
     extra_rows: Sequence[tuple[str, str]] = ()
@@ -71,7 +71,7 @@ class RelaxationResult(Result):
         return figure
 
 
-def pairs(**estimates: Estimate | None) -> dict[str, float | None]:
+def pairs(**estimates: Quantity | None) -> dict[str, float | None]:
     """`name` and `name_error` for each estimate."""
     summary: dict[str, float | None] = {}
     for name, estimate in estimates.items():
@@ -92,7 +92,7 @@ def closing_rows(record: Record, p_value: float | None) -> list[tuple[str, str]]
     ]
 
 
-def time_text(time: Estimate | None) -> str:
+def time_text(time: Quantity | None) -> str:
     if time is None:
         return "not determined"
     unit = time_unit(time.value)
@@ -115,7 +115,7 @@ def lifetime(
     fits: Sequence[Fit],
     longest: float,
     notices: list[str],
-) -> Estimate | None:
+) -> Quantity | None:
     """1/rate from the first fit, or None and a notice. The other fits are its rivals.
 
     :param longest: the longest wait, times the speed of the signal relative to `rate`.

@@ -12,7 +12,7 @@ from analysis.channels.forms import from_transfer, to_transfer
 from analysis.data.design import Design
 from analysis.data.record import Record
 from analysis.dynamics.curves import Curve
-from analysis.dynamics.fitting import Estimate, Fit, Values
+from analysis.dynamics.fitting import Fit, Quantity, Values
 from analysis.dynamics.lindblad import FREQUENCIES, fit_lindblad, generator, transfer
 from analysis.dynamics.relaxation import (
     TOO_FEW,
@@ -67,13 +67,13 @@ _CURVES: dict[str, tuple[str, _Reading]] = {
 class Dynamics:
     """What the fit of all waits found, free of errors in preparation and measurement."""
 
-    detuning: Estimate | None = None  #: Hz, laser minus ion
-    t1: Estimate | None = None
-    t2: Estimate | None = None
-    hamiltonian: Mapping[str, Estimate] = field(default_factory=dict)  #: Hz: H/h = Σ value σ/2
-    rates: Mapping[str, Estimate] = field(default_factory=dict)  #: 1/s
+    detuning: Quantity | None = None  #: Hz, laser minus ion
+    t1: Quantity | None = None
+    t2: Quantity | None = None
+    hamiltonian: Mapping[str, Quantity] = field(default_factory=dict)  #: Hz: H/h = Σ value σ/2
+    rates: Mapping[str, Quantity] = field(default_factory=dict)  #: 1/s
     generator: tuple[np.ndarray, np.ndarray] | None = None  #: L in 1/s, and its errors
-    static_noise: Estimate | None = None  #: Hz rms, if it was found
+    static_noise: Quantity | None = None  #: Hz rms, if it was found
     markov_p_value: float | None = None
     p_value: float | None = None
 
@@ -188,7 +188,7 @@ def _curve(
     )
 
 
-def _tabulated(name: str, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+def _tabulated(name: str, estimates: Mapping[str, Quantity]) -> dict[str, Any]:
     return {
         name: {key: estimate.value for key, estimate in estimates.items()} or None,
         f"{name}_error": {key: estimate.error for key, estimate in estimates.items()} or None,

@@ -13,6 +13,8 @@ from iontomo.experiment import RESULT_PREFIX, Sequencer
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.runtime.live import PROGRESS, watched
 
+__all__ = ["Calibrator"]
+
 logger = logging.getLogger(__name__)
 
 
@@ -34,15 +36,15 @@ class Calibrator(Sequencer):
         )
         self._procedure.run()
         # Each scan has a journal, tens of megabytes in all for four ions. The values are safe now.
-        while self._journals:
-            self._journals.pop().unlink(missing_ok=True)
+        while self.run_report.journals:
+            self.run_report.journals.pop().unlink(missing_ok=True)
 
-    def analyze(self) -> None:
+    def analyze(self, bootstrap: int | None = None) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""
         # Raising would stop artiq_run from writing the shots.
         try:
             run = CalibrationRun.from_datasets(lambda key: self.get_dataset(key, archive=False))
-            self._result = result = CalibrationResult(run)
+            self.run_report.result = result = CalibrationResult(run)
         except InputError as error:
             logger.warning("The shots are kept, but were not analysed. %s", error)
             return

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from analysis.calibration.run import CONTENTS, Outcome, contents, fit_scan, scan_prefix
-from analysis.calibration.scan import ARGUMENT, Fit, Scan, Value
+from analysis.calibration.run import CONTENTS, StepOutcome, contents, fit_scan, scan_prefix
+from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value
 from analysis.errors import InputError
-from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, Plan
-from iontomo.calibrating.steps import Options, measured_values, prerequisites, rounds
-from iontomo.calibration.values import Calibration
+from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, ScanPlan
+from iontomo.calibrating.steps import GROUPS, Options, measured_values, prerequisites, rounds
+from iontomo.calibration.values import ENTRIES, Calibration
 from iontomo.protocols.protocol import Protocol
 from iontomo.runtime.live import PROGRESS
 from iontomo.runtime.session import Session
@@ -42,7 +42,7 @@ class Procedure:
         self._options = options
         self._arguments = arguments
         self._set_dataset = set_dataset
-        self._outcomes: dict[str, Outcome] = {}
+        self._outcomes: dict[str, StepOutcome] = {}
         self._notices: list[str] = []
         self._unsaved: dict[str, Value] = {}
         self._scans = 0
@@ -62,10 +62,12 @@ class Procedure:
                 calibration = self._session.store.load().replaced(self._unsaved)
                 previous = {name: getattr(calibration, name) for name in measured_values(step)}
                 status, reason, values = self._attempt(step, calibration)
-                outcome = self._outcomes[step] = Outcome(step, status, reason, values, previous)
+                outcome = self._outcomes[step] = StepOutcome(step, status, reason, values, previous)
                 logger.log(logging.WARNING if reason else logging.INFO, "%s", outcome.notice)
         finally:
-            outcomes = [self._outcomes.get(step, Outcome(step, "stopped")) for step in self._steps]
+            outcomes = [
+                self._outcomes.get(step, StepOutcome(step, "stopped")) for step in self._steps
+            ]
             left = [outcome.step for outcome in outcomes if outcome.status == "stopped"]
             if left:
                 self._note(f"The run ended early, and did not do {', '.join(left)}.")
@@ -104,8 +106,8 @@ class Procedure:
 
     def _outdated(self, step: str, before: Calibration, after: Calibration) -> dict[str, Value]:
         """A confusion matrix holds only for the thresholds that it was measured with."""
-        readout, _, kind = step.partition("_")
-        if kind != "thresholds" or not before.confusion(readout).size:
+        readout = ENTRIES[step].readout or self._options.readout
+        if step not in GROUPS["thresholds"] or not before.confusion(readout).size:
             return {}
         if np.array_equal(np.floor(before.thresholds(readout)), after.thresholds(readout)):
             return {}
@@ -114,7 +116,7 @@ class Procedure:
             self._note(f"{name} was cleared with the old thresholds. Run that step.")
         return {name: ()}
 
-    def _measure(self, plan: Plan, calibration: Calibration) -> Fit | None:
+    def _measure(self, plan: ScanPlan, calibration: Calibration) -> ScanFit | None:
         """Play and fit a scan. None if the run was stopped during it."""
         session, options = self._session, self._options
         self._arguments[ARGUMENT] = plan.scan.to_json()
@@ -154,13 +156,13 @@ class Procedure:
         self._progress = start / total, end / total
 
 
-def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: Fit) -> None:
+def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: ScanFit) -> None:
     title = scan.title + f", in {scan.unit}" * bool(scan.unit) + " (refused)" * bool(fit.problem)
     for key, value in {"x": fit.x, "y": fit.y, "fit": fit.curve(fit.x), "title": title}.items():
         set_dataset(LIVE_PREFIX + key, value, broadcast=True, archive=False)
 
 
-def _updated(calibration: Calibration, scan: Scan, fit: Fit) -> Calibration:
+def _updated(calibration: Calibration, scan: Scan, fit: ScanFit) -> Calibration:
     values: dict[str, Any] = dict(fit.values)
     if scan.ion is not None:
         each = list(getattr(calibration, scan.name))

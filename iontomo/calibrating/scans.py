@@ -33,7 +33,7 @@ _MOVED = "Look for drift or noise, or lower amplification."
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScanPlan:
     """A scan, and what to play for each of its points."""
 
     scan: Scan
@@ -42,7 +42,7 @@ class Plan:
     shots: int = 1  #: a factor on the run's shots
 
 
-def thresholds(readout: str, span: float, calibration: Calibration) -> Plan:
+def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
     """No pulse, and pulses that shelve a varying share of the ions.
 
     Nothing is calibrated yet, so most shots drive a comb of frequencies across the search span.
@@ -70,7 +70,7 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> Plan:
     return _plan(scan, circuits, readout)
 
 
-def confusion(readout: str, calibration: Calibration) -> Plan:
+def confusion(readout: str, calibration: Calibration) -> ScanPlan:
     """Each pattern of bright ions, or for the PMT each number of them."""
     ions = calibration.ions
     patterns = range(2**ions) if readout == "camera" else [2**n - 1 for n in range(ions + 1)]
@@ -91,10 +91,10 @@ def confusion(readout: str, calibration: Calibration) -> Plan:
         tuple(range(len(labels))),
         remedy="Calibrate the thresholds and the π times, and check the addressing.",
     )
-    return Plan(scan, configurations, readout, shots=max(40 // len(labels), 8))
+    return ScanPlan(scan, configurations, readout, shots=max(40 // len(labels), 8))
 
 
-def line(name: str, span: float, calibration: Calibration) -> Plan:
+def line(name: str, span: float, calibration: Calibration) -> ScanPlan:
     """One π pulse at each frequency."""
     value = FREQUENCIES[name]
     centre, duration = getattr(calibration, value), getattr(calibration, PI_TIMES[name])
@@ -115,7 +115,7 @@ def line(name: str, span: float, calibration: Calibration) -> Plan:
     return _plan(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
 
 
-def ramsey(name: str, wait: float, calibration: Calibration) -> Plan:
+def ramsey(name: str, wait: float, calibration: Calibration) -> ScanPlan:
     """The central Ramsey fringe, whose top is on resonance whatever the pulse areas."""
     value, half = FREQUENCIES[name], Transfer(name, pi / 2)
     pulses = 2 / pi * getattr(calibration, PI_TIMES[name]) + calibration.aom_settling_time
@@ -130,7 +130,7 @@ def ramsey(name: str, wait: float, calibration: Calibration) -> Plan:
     return _varied(scan, (*_enter(name), half, Wait(wait), half))
 
 
-def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) -> Plan:
+def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) -> ScanPlan:
     """Rabi flops over four π times if `pulses` is 1, or else a train of that many π pulses.
 
     `name` is a line, or "stark" for the Z gate.
@@ -170,7 +170,7 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
     return _plan(scan, [_stark_echo(ion, share, pulses, calibration) for share in shares])
 
 
-def axial_frequency(loops: int, calibration: Calibration) -> Plan:
+def axial_frequency(loops: int, calibration: Calibration) -> ScanPlan:
     """One MS gate of that many loops. Only if they close does it keep the parity of the ions."""
     guess, spacing = calibration.axial_frequency, 1 / calibration.ms_time
     if loops == 1:  # the tones meet the sidebands one spacing below the mode
@@ -195,7 +195,7 @@ def axial_frequency(loops: int, calibration: Calibration) -> Plan:
     return replace(_varied(scan, (MS(loops * pi / 2),)), shots=2 if loops == 1 else 5)
 
 
-def ms_amplitude(turns: int, calibration: Calibration) -> Plan:
+def ms_amplitude(turns: int, calibration: Calibration) -> ScanPlan:
     """2 × `turns` MS(π/2) gates, which for an odd number of turns leave the most ions dark."""
     guess, limit = calibration.ms_amplitude, ENTRIES["ms_amplitude"].high
     if turns == 1:
@@ -224,7 +224,7 @@ def ms_amplitude(turns: int, calibration: Calibration) -> Plan:
     return replace(_varied(scan, (MS(pi / 2),) * 2 * turns), shots=1 + 2 * (calibration.ions > 2))
 
 
-def ms_phase(turns: int, calibration: Calibration) -> Plan:
+def ms_phase(turns: int, calibration: Calibration) -> ScanPlan:
     """Ions that point along the axis of an MS gate stay as they are, and return to bright.
 
     On an even number of ions, MS(π) turns each by π about that axis. Followed by U(π), it turns
@@ -298,14 +298,16 @@ def _detunings(span: float, step: float) -> np.ndarray:
     return step * np.arange(-each_side, each_side + 1)
 
 
-def _plan(scan: Scan, circuits: Iterable[Circuit], readout: str | None = None) -> Plan:
+def _plan(scan: Scan, circuits: Iterable[Circuit], readout: str | None = None) -> ScanPlan:
     points = zip(scan.x, circuits, strict=True)
-    return Plan(scan, [Configuration(f"{x:.10g}", process=gates) for x, gates in points], readout)
+    return ScanPlan(
+        scan, [Configuration(f"{x:.10g}", process=gates) for x, gates in points], readout
+    )
 
 
-def _varied(scan: Scan, circuit: Circuit) -> Plan:
+def _varied(scan: Scan, circuit: Circuit) -> ScanPlan:
     """One circuit, with the calibration value itself set to each point of the scan."""
-    return Plan(
+    return ScanPlan(
         scan,
         [Configuration(f"{x:.10g}", process=circuit, calibration={scan.name: x}) for x in scan.x],
     )

@@ -11,8 +11,10 @@ import numpy as np
 
 from analysis.errors import InputError
 from iontomo.calibrating import scans
-from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, Plan
-from iontomo.calibration.values import Calibration
+from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, ScanPlan
+from iontomo.calibration.values import ENTRIES, Calibration
+
+__all__ = ["GROUPS", "NEEDS"]
 
 #: Each step is named after the value that it measures, and lists the steps that it relies on.
 #: The aux line comes early because sideband cooling uses it.
@@ -47,7 +49,7 @@ _RAMSEY_RATIO = 6
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
 _SENSITIVE_SHARE = 1 / 16
 
-Round = Callable[[Calibration], Plan]
+Round = Callable[[Calibration], ScanPlan]
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,10 @@ def measured_values(step: str) -> tuple[str, ...]:
 
 def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]:
     """The scans of a step, from coarse to fine."""
-    detector, _, kind = step.partition("_")
-    if kind == "thresholds":
+    detector = ENTRIES[step].readout or options.readout
+    if step in GROUPS["thresholds"]:
         return [partial(scans.thresholds, detector, options.search_span)]
-    if kind == "confusion":
+    if step in GROUPS["confusion"]:
         return [partial(scans.confusion, detector)]
     trains = _ladder(options.amplification)
     for line in FREQUENCIES:
@@ -111,7 +113,7 @@ def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]
             return [partial(scans.line, line, options.search_span), *fringes]
         if step == PI_TIMES[line]:
             return [partial(scans.rotation, line, None, pulses) for pulses in trains]
-    if kind == "pi_times":
+    if step in ("addressed_pi_times", "stark_pi_times"):
         beam = "stark" if step == "stark_pi_times" else "qubit"
         ions = range(options.ions)
         return [partial(scans.rotation, beam, ion, pulses) for ion in ions for pulses in trains]
@@ -124,9 +126,9 @@ def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]
 
 
 def _obstacle(step: str, options: Options) -> str | None:
-    if step in GROUPS["ms"] and options.ions == 1:
+    if options.ions < ENTRIES[step].least_ions:
         return "at least two ions"
-    if step.startswith("camera_") and options.readout != "camera":
+    if ENTRIES[step].readout == "camera" and options.readout != "camera":
         return "readout=camera"
     return None
 

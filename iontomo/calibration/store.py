@@ -16,6 +16,7 @@ import numpy as np
 
 from analysis.errors import InputError
 from iontomo.calibration.values import ENTRIES, MAX_IONS, Calibration, ImpossibleValue
+from iontomo.interfaces import Environment
 
 #: Values that one string of ions takes from another until they are measured on its own.
 _CARRIED = (
@@ -32,7 +33,7 @@ def dataset_key(name: str, ions: int, simulated: bool, group: str = "calibration
 class CalibrationStore:
     """Reads and writes the calibration of one string of ions through an ARTIQ experiment."""
 
-    def __init__(self, environment: Any, ions: int, simulated: bool) -> None:
+    def __init__(self, environment: Environment, ions: int, simulated: bool) -> None:
         self._environment = environment
         self._ions = ions
         self._simulated = simulated
@@ -55,11 +56,18 @@ class CalibrationStore:
         """Whether a value can be relied on. The defaults describe the simulator."""
         return self._simulated or bool(self._stored([name]))
 
-    def review(self) -> list[str]:
+    def review(self, readout: str) -> list[str]:
         """Notices about the calibration. Refuses a real trap of which nothing was measured."""
         stored = self._stored()
         own = self._checked(stored)
-        used = [name for name, entry in ENTRIES.items() if entry.measured and self._uses(name)]
+        # A lab without a camera, or with one ion, need not hear of values that it cannot have.
+        used = [
+            name
+            for name, entry in ENTRIES.items()
+            if entry.measured
+            and entry.readout in (None, readout)
+            and self._ions >= entry.least_ions
+        ]
         estimates = {k: ions for k, (ions, _) in self._estimates(own, stored).items() if k in used}
         unmeasured = [name for name in used if name not in stored and name not in estimates]
         remedy = f"Run calibrate with ions={self._ions}"
@@ -92,13 +100,6 @@ class CalibrationStore:
                 f"{', '.join(sorted(ages))}. {remedy}."
             )
         return notices
-
-    def _uses(self, name: str) -> bool:
-        """A lab without a camera, or with one ion, need not hear of values that it cannot have."""
-        detector = name.partition("_")[0]
-        if detector in ("camera", "pmt"):
-            return getattr(self._environment, "readout", detector) == detector
-        return self._ions > 1 or not name.startswith(("ms_", "axial_"))
 
     def _checked(self, stored: Mapping[str, Any]) -> Calibration:
         try:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from analysis.data.record import MAX_IONS
 from analysis.errors import InputError
 
-MAX_IONS = 4
 _ZEEMAN = 1.39962449e6 * 4.2  # μB/h times the field of 4.2 G
 _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
 
@@ -35,6 +35,8 @@ class Entry:
     high: float
     meaning: str
     measured: bool  #: `calibrate` measures it; the others are choices and wiring
+    readout: str | None = None  #: the one detector that needs it
+    least_ions: int = 1  #: of a run that needs it
 
     @property
     def per_crystal(self) -> bool:
@@ -45,8 +47,8 @@ def _entry(default: Any, unit: str, low: float, high: float, meaning: str) -> An
     return field(metadata={"entry": Entry(default, unit, low, high, meaning, False)})
 
 
-def _measured(default: Any, unit: str, low: float, high: float, meaning: str) -> Any:
-    return field(metadata={"entry": Entry(default, unit, low, high, meaning, True)})
+def _measured(default: Any, unit: str, low: float, high: float, meaning: str, **use: Any) -> Any:
+    return field(metadata={"entry": Entry(default, unit, low, high, meaning, True, **use)})
 
 
 def _each(value: float) -> Callable[[int], tuple[float, ...]]:
@@ -86,7 +88,7 @@ class Calibration:
     aux_splitting: float = _measured(
         -2 * 1.2003340 * _ZEEMAN, "Hz", -100e6, 100e6, "The aux line, from the qubit line")
     axial_frequency: float = _measured(
-        1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode")
+        1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode", least_ions=2)
 
     global_amplitude: float = _entry(
         1.0, "", 0.001, 1, "RF amplitude of the global double pass")
@@ -112,9 +114,10 @@ class Calibration:
     ms_time: float = _entry(
         120e-6, "s", 10e-6, 5e-3, "Duration of MS(π/2), which is one loop")
     ms_amplitude: float = _measured(
-        lambda ions: math.sqrt(ions) / 5.76, "", 0.001, 0.5, "RF amplitude of each MS tone")
+        lambda ions: math.sqrt(ions) / 5.76, "", 0.001, 0.5, "RF amplitude of each MS tone",
+        least_ions=2)
     ms_phase: float = _measured(
-        0.0, "rad", -math.tau, math.tau, "Added to the phase of every MS gate")
+        0.0, "rad", -math.tau, math.tau, "Added to the phase of every MS gate", least_ions=2)
     ms_light_shift: float = _entry(
         0.0, "Hz", -100e3, 100e3, "Shift of the qubit line while both MS tones are on")
 
@@ -146,13 +149,16 @@ class Calibration:
     rois: tuple[float, ...] = _entry(
         _rois, "", 0, 4095, "x0, y0, x1, y1 of each ion's region on the camera")
     pmt_thresholds: tuple[float, ...] = _measured(
-        _pmt_thresholds, "", 0, 2e9, "Counts above the nth mean at least n bright ions")
+        _pmt_thresholds, "", 0, 2e9, "Counts above the nth mean at least n bright ions",
+        readout="pmt")
     camera_thresholds: tuple[float, ...] = _measured(
-        _each(19), "", 0, 2e9, "Counts above it mean bright, for each ion")
+        _each(19), "", 0, 2e9, "Counts above it mean bright, for each ion", readout="camera")
     pmt_confusion: tuple[float, ...] = _measured(
-        lambda ions: (), "", 0, 1, "P(read row | true column) of the PMT, row by row")
+        lambda ions: (), "", 0, 1, "P(read row | true column) of the PMT, row by row",
+        readout="pmt")
     camera_confusion: tuple[float, ...] = _measured(
-        lambda ions: (), "", 0, 1, "P(read row | true column) of the camera, row by row")
+        lambda ions: (), "", 0, 1, "P(read row | true column) of the camera, row by row",
+        readout="camera")
     cooling_rate: float = _measured(
         _PMT_RATE, "Hz", 100, 1e8, "PMT count rate of one ion during Doppler cooling")
     cooling_background: float = _measured(

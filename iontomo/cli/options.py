@@ -1,13 +1,9 @@
 """Options that several commands share."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 import typer
-
-from analysis.errors import InputError
-from sim_backend.wiring import parse_overrides
 
 Experiment = Annotated[
     str, typer.Argument(help="dcqd, gm, sqpt, dcrt, ramsey, decay, scan, calibrate, or FILE.py")
@@ -30,10 +26,3 @@ DeviceDB = Annotated[
     Path | None, typer.Option(help="By default ./device_db.py, or else the one iontomo ships")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files that exist")]
-
-
-def assignments(words: Iterable[str] | None) -> dict[str, str]:
-    try:
-        return parse_overrides(words or ())
-    except ValueError as error:
-        raise InputError(str(error)) from None

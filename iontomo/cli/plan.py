@@ -1,26 +1,17 @@
 """`iontomo plan`: the shots and the time that each method needs for a wanted uncertainty."""
 
 import logging
-import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from analysis.channels.language import parse_process, process_qubits
 from analysis.errors import InputError
 from analysis.output import check_output
 from iontomo.cli import options
 from iontomo.cli.show import show
-
-if TYPE_CHECKING:
-    from analysis.planning.result import Plan
-
-_METHODS = {1: ("sqpt", "dcqd", "gm"), 2: ("sqpt", "dcqd")}
-#: The identity on one qubit, and on two.
-_IDENTITIES = {1: "identity", 2: "identity@1"}
+from iontomo.standalone.simulator import assignments
 
 
 def plan(
@@ -39,6 +30,8 @@ def plan(
     """Predict the shots, time and bias of SQPT, DCQD and GM on the simulated trap."""
     from threadpoolctl import threadpool_limits
 
+    from iontomo.standalone.planner import plan_for
+
     if plot:
         check_output(plot, overwrite=overwrite)
         if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -48,7 +41,7 @@ def plan(
     # The notices that the pilot runs log are printed with the plan.
     logging.getLogger("iontomo.runtime.session").setLevel(logging.ERROR)
     with threadpool_limits(1):
-        result = plan_for(process, uncertainty, readout, trap, options.assignments(set_), seed)
+        result = plan_for(process, uncertainty, readout, trap, assignments(set_), seed)
         show(result, as_json, {"simulated": True})
         if plot:
             try:
@@ -56,49 +49,3 @@ def plan(
             except OSError as error:
                 raise InputError(f"Cannot write {plot}: {error.strerror}.") from None
             print(f"Picture: {plot}", file=sys.stderr)
-
-
-def plan_for(
-    process: str,
-    uncertainty: float,
-    readout: str = "camera",
-    trap: str | None = None,
-    overrides: Mapping[str, str] | None = None,
-    seed: int = 0,
-) -> "Plan":
-    """Without a `trap`, the environment chooses it, as it does for a run."""
-    from analysis.planning.prediction import check_uncertainty, own_fidelity
-    from analysis.planning.result import make_plan
-    from iontomo.standalone.pilot import STEADY, pilot
-    from iontomo.standalone.runner import Request
-    from sim_backend.profile import load_profile
-    from sim_backend.wiring import trap_settings
-
-    check_uncertainty(uncertainty)
-    qubits = process_qubits(parse_process(process))
-    try:
-        if not trap:
-            settings = trap_settings(os.environ)
-            trap, overrides = settings["trap"], {**settings["overrides"], **(overrides or {})}
-        profile = load_profile(trap or "nominal", overrides)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-    def request(experiment: str, text: str) -> Request:
-        return Request(experiment, {"process": text, "readout": readout}, trap, overrides or {})
-
-    methods, records = zip(
-        *(pilot(request(name, process)) for name in _METHODS[qubits]), strict=True
-    )
-    identity, _ = pilot(request("sqpt", _IDENTITIES[qubits]))
-    target = records[0].target
-    notices = [
-        f"{method.name.upper()}: {notice}"
-        for method, record in zip(methods, records, strict=True)
-        for notice in record.settings["notices"]
-    ]
-    ignored = [key for key, steady in STEADY.items() if getattr(profile, key) != float(steady)]
-    if ignored:
-        notices.append(f"The plan is for a steady trap, and leaves out {', '.join(ignored)}.")
-    own = own_fidelity(methods[0], identity, target)
-    return make_plan(process, target, methods, own, uncertainty, notices, seed)

@@ -16,13 +16,15 @@ from rich.progress import Progress
 
 from analysis.errors import InputError
 from analysis.output import check_output
+from analysis.report.result import Result
 from iontomo.cli import options
 from iontomo.cli.show import show
 from iontomo.errors import RunError
 from iontomo.runtime.live import PROGRESS
-from iontomo.standalone.managers import DatasetFile, Scheduler
+from iontomo.standalone.dataset_file import DatasetFile
+from iontomo.standalone.managers import Scheduler
 from iontomo.standalone.runner import Request, Run, prepared
-from sim_backend import standin
+from iontomo.standalone.simulator import assignments
 
 
 def run(
@@ -55,15 +57,14 @@ def run(
         raise InputError(f"The picture {plot} must end in .png, .pdf or .svg.")
     if bootstrap and not MIN_RESAMPLES <= bootstrap <= MAX_RESAMPLES:
         raise InputError(f"--bootstrap is 0, or from {MIN_RESAMPLES} to {MAX_RESAMPLES}.")
-    stand_in = standin.register()
-    dataset_file = DatasetFile(stand_in)
+    dataset_file = DatasetFile()
     request = Request(
         experiment,
-        options.assignments(arguments),
+        assignments(arguments),
         trap,
-        options.assignments(set_),
+        assignments(set_),
         seed,
-        options.assignments(calibration),
+        assignments(calibration),
         dataset_file.read(),
         device_db,
     )
@@ -82,10 +83,10 @@ def run(
             failure = error
         finally:
             dataset_file.update(job.datasets.kept)
-    if stand_in:
+    if dataset_file.stand_in:
         print("ARTIQ is not installed; iontomo's stand-in ran the experiment.", file=sys.stderr)
     if job.datasets.archived:
-        result = job.analyze(**({} if bootstrap is None else {"bootstrap": bootstrap}))
+        result = job.analyze(bootstrap)
         output = _save(
             job, _new_name(folder, experiment) if output is None else output, overwrite, failure
         )
@@ -96,13 +97,15 @@ def run(
         raise failure
 
 
-def _present(job: Run, result: Any, output: Path, as_json: bool, plot: Path | None) -> None:
+def _present(
+    job: Run, result: Result | None, output: Path, as_json: bool, plot: Path | None
+) -> None:
     if result is None:
         if as_json:
             raise RunError(f"There is no result to print. The datasets are in {output}.")
     else:
         extra = {
-            "timeline_seconds": job.experiment._timeline_seconds,
+            "timeline_seconds": job.report.timeline_seconds,
             "run_seconds": job.run_seconds,
             "file": str(output),
         }
@@ -117,7 +120,7 @@ def _save(job: Run, output: Path, overwrite: bool, failure: RunError | None) -> 
     """Write the result file. The journals go once it is there, unless a message names them."""
     if output.exists() and not overwrite:  # it has appeared during the run
         output = _new_name(output.parent, output.stem)
-    journals = getattr(job.experiment, "_journals", [])
+    journals = job.report.journals
     try:
         output.parent.mkdir(exist_ok=True)
         job.datasets.write_hdf5(output)

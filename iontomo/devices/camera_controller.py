@@ -1,9 +1,14 @@
 """The camera's network controller, for labs with no Grabber. docs/camera.md has the interface."""
 
+import sys
 import time
+from importlib import import_module
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+
+from analysis.errors import InputError
 
 #: The name under which the controller is served.
 TARGET = "camera"
@@ -80,3 +85,18 @@ def _sums(image: np.ndarray, rois: list[int]) -> list[int]:
         # A driver that takes off the sensor's offset can leave a dark region below zero.
         sums.append(int(np.clip(np.rint(image[y0:y1, x0:x1].sum(dtype=float)), 0, 2**31 - 1)))
     return sums
+
+
+def open_driver(name: str) -> Driver:
+    module, _, class_name = name.partition(":")
+    if not (module and class_name):
+        raise InputError(f"--driver is {name!r}. Give MODULE:CLASS, such as my_camera:MyCamera.")
+    sys.path.append(str(Path.cwd()))
+    try:
+        driver = getattr(import_module(module), class_name)()
+    except Exception as error:
+        raise InputError(f"The driver {name} failed: {type(error).__name__}: {error}") from None
+    for method in ("start", "next_frame", "close"):
+        if not callable(getattr(driver, method, None)):
+            raise InputError(f"The driver {name} has no method {method}. See docs/camera.md.")
+    return driver

@@ -57,7 +57,7 @@ class Player:
         self.dma = devices["core_dma"]
         self.pmt = devices["pmt"]
         self.camera: Any = (
-            Grabber(devices["camera"]) if "camera" in devices else NoGrabber(self.core)
+            GrabberReadout(devices["camera"]) if "camera" in devices else NoGrabber(self.core)
         )
         mains = devices.get("ttl_mains")
         self.trigger: Any = MainsTrigger(mains) if mains else NoTrigger(self.core)
@@ -204,7 +204,7 @@ class Player:
         self.feed.deliver(counts, starts)
 
 
-class Grabber:
+class GrabberReadout:
     """Camera readout by a Grabber's ROI engines."""
 
     kernel_invariants = {"core", "grabber"}  # noqa: RUF012

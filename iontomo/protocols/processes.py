@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from analysis.channels.language import Step, parse_process, process_chi, process_qubits
+from analysis.channels.language import ProcessStep, parse_process, process_chi, process_qubits
 from analysis.channels.pauli import chi_from_kraus
 from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Operation, Pump, Repump, Transfer, U, Wait, Z, unitary
@@ -55,7 +55,7 @@ def as_process(process: str | Process) -> Process:
     return Process(circuit, target=process)
 
 
-def _pulses(step: Step) -> Circuit:
+def _pulses(step: ProcessStep) -> Circuit:
     ion = step.qubit
     match step.name, step.values:
         case "u", (theta, phi):

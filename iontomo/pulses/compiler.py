@@ -12,7 +12,7 @@ from analysis.errors import InputError
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Operation, Pulse, Pump, Repump, Transfer, U, Wait, Z
 from iontomo.protocols.protocol import Configuration, Protocol
-from iontomo.pulses.schedule import ShotTimeline, Tone, to_mu
+from iontomo.pulses.schedule import DdsOutput, ShotTimeline, to_mu
 from iontomo.pulses.table import (
     CAPTURE,
     COUNT,
@@ -171,7 +171,7 @@ class _Shot:
         """Tones of (detuning from `line`, phase at the start, RF amplitude)."""
         calibration = self.calibration
         offset = self._line_frequency(line)
-        double_pass = Tone.nearest(
+        double_pass = DdsOutput.nearest(
             "dds_global", calibration.global_frequency + offset / 2, calibration.global_amplitude
         )
         # The single pass makes up for the rounding of the double pass.
@@ -181,7 +181,7 @@ class _Shot:
         for dds, (detuning, phi, amplitude) in zip(
             ("dds_tone_a", "dds_tone_b"), tones, strict=False
         ):
-            tone = Tone.nearest(dds, resonance + detuning, amplitude)
+            tone = DdsOutput.nearest(dds, resonance + detuning, amplitude)
             drives.append(self._with_phase(tone, resonance, line, phi, passes=1))
         self._pulse(drives, duration)
 
@@ -189,12 +189,14 @@ class _Shot:
         self, ion: int, line: str, duration: float, detuning: float, phi: float | None, drive: float
     ) -> None:
         resonance = self.calibration.addressed_frequency + self._line_frequency(line) / 2
-        tone = Tone.nearest("dds_addressed", resonance + detuning / 2, drive)
+        tone = DdsOutput.nearest("dds_addressed", resonance + detuning / 2, drive)
         if phi is not None:
             tone = self._with_phase(tone, resonance, line, phi, passes=2)
         self._pulse([tone], duration, ion)
 
-    def _with_phase(self, tone: Tone, resonance: float, line: str, phi: float, passes: int) -> Tone:
+    def _with_phase(
+        self, tone: DdsOutput, resonance: float, line: str, phi: float, passes: int
+    ) -> DdsOutput:
         """`tone`, such that its light has the phase φ, as the ion sees it, when the pulse begins.
 
         Every DDS runs as if it had started at the shot's reference time, so a tone gains on the
@@ -204,7 +206,7 @@ class _Shot:
         gain = (tone.frequency - resonance) * MU
         return tone.phased(lambda start_mu: turns - gain * (start_mu - TUNE_LATENCY_MU))
 
-    def _pulse(self, tones: Sequence[Tone], duration: float, ion: int | None = None) -> None:
+    def _pulse(self, tones: Sequence[DdsOutput], duration: float, ion: int | None = None) -> None:
         if to_mu(duration) > 0:
             self.timeline.drive(tones, to_mu(duration + self.calibration.pulse_offset), ion)
 

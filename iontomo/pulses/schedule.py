@@ -29,7 +29,7 @@ def to_mu(seconds: float) -> int:
 
 
 @dataclass(frozen=True)
-class Tone:
+class DdsOutput:
     """The output of one DDS. `turns` gives its phase word for a pulse that starts at some time."""
 
     dds: str
@@ -38,7 +38,7 @@ class Tone:
     turns: Callable[[int], float] = lambda start_mu: 0.0
 
     @classmethod
-    def nearest(cls, dds: str, frequency: float, amplitude: float) -> "Tone":
+    def nearest(cls, dds: str, frequency: float, amplitude: float) -> "DdsOutput":
         if not 0 < frequency <= _MAX_FREQUENCY or not 0 <= amplitude <= 1:
             raise InputError(
                 f"A pulse needs {frequency / 1e6:g} MHz at amplitude {amplitude:.3g} from {dds}, "
@@ -51,7 +51,7 @@ class Tone:
     def frequency(self) -> float:
         return self.ftw * DDS_CLOCK / 2**32
 
-    def phased(self, turns: Callable[[int], float]) -> "Tone":
+    def phased(self, turns: Callable[[int], float]) -> "DdsOutput":
         return replace(self, turns=turns)
 
     def words(self, start_mu: int) -> tuple[int, int, int]:
@@ -95,7 +95,7 @@ class ShotTimeline:
         self._now_mu = max(self._now_mu, _on_grid(self._fed(2 * len(lines))))
         self._gate(lines, duration_mu)
 
-    def drive(self, tones: Sequence[Tone], duration_mu: int, ion: int | None) -> None:
+    def drive(self, tones: Sequence[DdsOutput], duration_mu: int, ion: int | None) -> None:
         """Program the DDSs that need it, aim the deflector at `ion` if there is one, and pulse."""
         if duration_mu < COARSE_MU:  # both edges in one cycle would collide
             return

@@ -9,10 +9,12 @@ from artiq.coredevice.grabber import GrabberTimeoutException, OutOfSyncException
 from artiq.experiment import RTIOOverflow, RTIOUnderflow
 
 from analysis.errors import InputError
+from iontomo.apparatus.aliases import resolve
 from iontomo.devices.camera_client import CameraClient
 from iontomo.devices.core_probe import is_virtual_core
 from iontomo.devices.kernel import CounterTimeout, MainsTimeout, Player
 from iontomo.errors import BlockFault, RunError
+from iontomo.interfaces import Environment
 from iontomo.pulses.schedule import DDS_CLOCK
 from iontomo.pulses.table import DDS, MU, TTLS
 from iontomo.runtime.acquisition import Acquisition
@@ -36,7 +38,7 @@ _TRANSIENT: dict[type[Exception], tuple[str, str]] = {
 class Crate:
     """Finds the devices by their aliases and compiles the kernel, without contacting any."""
 
-    def __init__(self, environment: Any, camera: bool, mains: bool) -> None:
+    def __init__(self, environment: Environment, camera: bool, mains: bool) -> None:
         self._environment = environment
         self._device_db = environment.get_device_db()
         self.simulated = any(
@@ -45,7 +47,11 @@ class Crate:
         )
         self.mains = mains
         self.camera = None
-        if camera and (entry := self._entry("camera")).get("type") != "local" and "port" in entry:
+        if (
+            camera
+            and (entry := resolve(self._device_db, "camera")).get("type") != "local"
+            and "port" in entry
+        ):
             self.camera = CameraClient(entry, self.simulated)
         names = ["core", "core_dma", "pmt", *DDS, *TTLS, *["camera"] * (camera and not self.camera)]
         devices = {name: self._device(name) for name in (*names, *["ttl_mains"] * mains)}
@@ -59,7 +65,7 @@ class Crate:
     def load_ions(self, ions: int, seed: int | None) -> dict[str, Any]:
         """Have a simulated trap load its ions. Returns the backend and the seed of the run."""
         if not self.simulated:
-            host = self._entry("core")["arguments"]["host"]
+            host = resolve(self._device_db, "core")["arguments"]["host"]
             if host and is_virtual_core(host):
                 raise InputError(
                     f"The core device at {host} is a virtual core, and its simulated counts would "
@@ -127,24 +133,8 @@ class Crate:
         except Exception as error:
             logger.error("Could not return the lasers to their idle state: %s", error)
 
-    def _entry(self, name: str) -> Any:
-        entry = name
-        for _ in self._device_db:
-            if not isinstance(entry, str):
-                break
-            if entry not in self._device_db:
-                alias = "" if entry == name else f", which {name!r} points to"
-                raise InputError(
-                    f"The device DB has no device {entry!r}{alias}. Add it to device_db.py; "
-                    "docs/lab.md has the wiring."
-                )
-            entry = self._device_db[entry]
-        if isinstance(entry, str):
-            raise InputError(f"The aliases for {name!r} in device_db.py run in a circle.")
-        return entry
-
     def _device(self, name: str) -> Any:
-        self._entry(name)
+        resolve(self._device_db, name)
         try:
             return self._environment.get_device(name)
         except Exception as error:

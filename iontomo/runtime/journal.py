@@ -5,19 +5,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from analysis.data.journal import Journal, ShotLog
 from analysis.data.record import Record
 from iontomo.errors import RunError
+from iontomo.interfaces import Scheduler
 
 
 class RunJournal:
     """A `ShotLog` and its `Journal`, kept in step."""
 
-    def __init__(self, log: ShotLog, scheduler: Any) -> None:
+    def __init__(self, log: ShotLog, scheduler: Scheduler) -> None:
         self.log = log
         self._failure: str | None = None
         template = log.record()

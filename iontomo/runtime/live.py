@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.resources import files
-from typing import Any
 
 import analysis
 from analysis.data.journal import ShotLog
 from analysis.data.record import Record
 from analysis.errors import InputError
 from iontomo.applets import pictures
+from iontomo.interfaces import Environment
 
 logger = logging.getLogger(__name__)
 
@@ -38,12 +38,12 @@ _APPLETS = {
 _GROUP = "iontomo"
 
 
-def watched(experiment: Any) -> bool:
+def watched(experiment: Environment) -> bool:
     """Whether a master or a browser runs the experiment, and not artiq_run or `iontomo run`."""
     return type(experiment.get_device("ccb")).__name__ not in ("DummyCCB", "NoDashboard")
 
 
-def preload(experiment: Any) -> None:
+def preload(experiment: Environment) -> None:
     """Import the fits while an earlier run still has the crate."""
     if watched(experiment):
         with _harmless():
@@ -51,17 +51,17 @@ def preload(experiment: Any) -> None:
             import_module("analysis.dynamics")
 
 
-def show_result(experiment: Any, result: Any) -> None:
+def show_result(experiment: Environment, record: Record, result: "analysis.Result") -> None:
     """Draw an analysed run. It requests no applet, because that would end a browser's worker."""
     with _harmless():
-        _broadcast(experiment, "photons", pictures.of_photons(result.record))
-        _broadcast(experiment, _picture_of(result.record), pictures.of_result(result))
+        _broadcast(experiment, "photons", pictures.of_photons(record))
+        _broadcast(experiment, _picture_of(record), pictures.of_result(result))
 
 
 class LiveView:
     """Broadcasts the progress towards `wanted` shots, and pictures if anybody could see them."""
 
-    def __init__(self, experiment: Any, log: ShotLog, wanted: int) -> None:
+    def __init__(self, experiment: Environment, log: ShotLog, wanted: int) -> None:
         self._experiment = experiment
         self._log = log
         self._wanted = wanted
@@ -118,7 +118,7 @@ def _fitted(record: Record) -> pictures.Picture:
             return pictures.blank(record, "Too few shots for a fit")
 
 
-def _broadcast(experiment: Any, name: str, picture: pictures.Picture) -> None:
+def _broadcast(experiment: Environment, name: str, picture: pictures.Picture) -> None:
     rid = experiment.get_device("scheduler").rid
     if rid is not None:
         picture = picture | {"title": f"RID {rid}: {picture['title']}"}

@@ -2,6 +2,7 @@
 
 import logging
 import time
+import typing
 from collections.abc import Sequence
 from contextlib import closing
 from datetime import UTC, datetime
@@ -15,6 +16,7 @@ from analysis.data.record import PREFIX, Record
 from iontomo.calibration.store import CalibrationStore
 from iontomo.calibration.values import Calibration
 from iontomo.errors import RunError
+from iontomo.interfaces import Environment
 from iontomo.protocols.protocol import Protocol, effects, input_states
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime.acquisition import Acquisition, shuffled_order
@@ -22,6 +24,7 @@ from iontomo.runtime.crate import Crate
 from iontomo.runtime.ion_watch import IonWatch
 from iontomo.runtime.journal import RunJournal
 from iontomo.runtime.live import LiveView
+from iontomo.runtime.report import RunReport
 from iontomo.versions import installed
 
 logger = logging.getLogger(__name__)
@@ -31,10 +34,21 @@ _POLL_SECONDS = 0.1
 _MAINS_PERIOD = 0.02
 
 
+class Host(Environment, typing.Protocol):
+    """The experiment that a session runs in."""
+
+    seed: int
+    watch_ions: bool
+    ion_timeout: float
+    run_report: RunReport
+
+
 class Session:
     """One string of ions, for one or more protocols in a row."""
 
-    def __init__(self, experiment: Any, crate: Crate, ions: int, arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, experiment: Host, crate: Crate, ions: int, arguments: dict[str, Any]
+    ) -> None:
         self._experiment = experiment
         self._crate = crate
         self._ions = ions
@@ -131,8 +145,8 @@ class Session:
         for key, value in record.to_datasets(prefix).items():
             self._experiment.set_dataset(key, value)
         journal.finish()
-        self._experiment._journals.append(journal.path)
-        self._experiment._timeline_seconds += acquisition.timeline_seconds
+        self._experiment.run_report.journals.append(journal.path)
+        self._experiment.run_report.timeline_seconds += acquisition.timeline_seconds
         return record
 
     def _template(

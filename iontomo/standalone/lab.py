@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest.mock import patch
 
 from analysis.errors import InputError
+from iontomo.apparatus.aliases import resolve
 
 
 def shipped_lab() -> Path:
@@ -58,12 +58,24 @@ def load_experiments(path: Path) -> list[Any]:
     ]
 
 
+def load_experiment(path: Path) -> Any:
+    classes = load_experiments(path)
+    if len(classes) != 1:
+        raise InputError(f"{path} must hold exactly one experiment, and has {len(classes)}.")
+    return classes[0]
+
+
 class DeviceDB:
     """A device DB as ARTIQ's device manager wants it, read with further environment variables."""
 
     def __init__(self, path: Path, environment: Mapping[str, str]) -> None:
-        with patch.dict(os.environ, environment):
+        before = dict(os.environ)
+        os.environ.update(environment)
+        try:
             self._entries = getattr(_import(path), "device_db", None)
+        finally:
+            os.environ.clear()
+            os.environ.update(before)
         if not isinstance(self._entries, dict):
             raise InputError(f"{path} defines no dictionary named device_db.")
 
@@ -71,10 +83,7 @@ class DeviceDB:
         return self._entries
 
     def get(self, key: str, resolve_alias: bool = False) -> Any:
-        entry = self.get_device_db()[key]
-        while resolve_alias and isinstance(entry, str):
-            entry = self.get_device_db()[entry]
-        return entry
+        return resolve(self.get_device_db(), key) if resolve_alias else self.get_device_db()[key]
 
 
 def _import(path: Path) -> ModuleType:

@@ -1,17 +1,16 @@
 """What a master gives an experiment, for running one without it: arguments, datasets, scheduler."""
 
 import difflib
-import json
 import math
-import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from analysis.errors import InputError
+from analysis.output import replacing
+from iontomo.interfaces import Processor
 
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -24,7 +23,7 @@ class ArgumentManager:
         self._defaults = defaults
         self._asked: list[str] = []
 
-    def get(self, key: str, processor: Any, group: Any, tooltip: Any) -> Any:
+    def get(self, key: str, processor: Processor, group: Any, tooltip: Any) -> Any:
         self._asked.append(key)
         description = processor.describe()
         if key in self._given:
@@ -44,7 +43,7 @@ class ArgumentManager:
             )
 
 
-def _read(key: str, text: str, processor: Any) -> Any:
+def _read(key: str, text: str, processor: Processor) -> Any:
     description = processor.describe()
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":  # as artiq_run wants strings
         text = text[1:-1]
@@ -62,7 +61,7 @@ def _read(key: str, text: str, processor: Any) -> Any:
     raise InputError(f"{key} is a {description['ty']}, which needs artiq_run or the dashboard.")
 
 
-def _number(key: str, text: str, processor: Any) -> float:
+def _number(key: str, text: str, processor: Processor) -> float:
     try:
         number = float(text)
     except ValueError:
@@ -110,54 +109,9 @@ class DatasetManager:
 
     def write_hdf5(self, path: Path) -> None:
         """Write the layout of ARTIQ's result files, whole or not at all."""
-        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-        try:
-            with partial.open("w+b") as stream, h5py.File(stream, "w") as file:
-                file.create_group("archive")
-                file.create_group("datasets").update(self.archived)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-class DatasetFile:
-    """The persistent datasets of this folder: ARTIQ's own file, or JSON without ARTIQ."""
-
-    def __init__(self, stand_in: bool) -> None:
-        self._stand_in = stand_in
-        self.path = Path("dataset_db.json" if stand_in else "dataset_db.mdb")
-
-    def read(self) -> dict[str, Any]:
-        if not self.path.exists():
-            return {}
-        try:
-            if self._stand_in:
-                return dict(json.loads(self.path.read_bytes()))
-            database = self._open()
-            database.close_db()
-            return {key: database.get(key) for key in database.data.raw_view}
-        except Exception as error:
-            raise InputError(f"{self.path} cannot be read ({error}). Mend or remove it.") from None
-
-    def update(self, values: Mapping[str, Any]) -> None:
-        if not values:
-            return
-        if self._stand_in:
-            plain = {key: np.asarray(value).tolist() for key, value in values.items()}
-            partial = self.path.with_suffix(f".{os.getpid()}.partial")
-            partial.write_text(json.dumps(self.read() | plain, indent=1, sort_keys=True) + "\n")
-            partial.replace(self.path)
-            return
-        database = self._open()
-        for key, value in values.items():
-            database.set(key, value, persist=True)
-        database.save()
-        database.close_db()
-
-    def _open(self) -> Any:
-        from artiq.master.databases import DatasetDB
-
-        return DatasetDB(str(self.path))
+        with replacing(path) as stream, h5py.File(stream, "w") as file:
+            file.create_group("archive")
+            file.create_group("datasets").update(self.archived)
 
 
 class Scheduler:

@@ -1,5 +1,6 @@
 """Runs an experiment file in this process, with ARTIQ if it is there and else with the stand-in."""
 
+import inspect
 import os
 import tempfile
 import time
@@ -11,10 +12,13 @@ from typing import Any
 
 from analysis.data.record import Record
 from analysis.errors import InputError
+from analysis.report.result import Result
 from iontomo.calibration.store import dataset_key
 from iontomo.calibration.values import MAX_IONS, require_known
+from iontomo.runtime.report import RunReport
 from iontomo.standalone import lab
 from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
+from iontomo.standalone.simulator import chosen_trap
 from sim_backend import standin
 
 
@@ -40,6 +44,7 @@ class Run:
     experiment: Any
     datasets: DatasetManager
     scheduler: Scheduler
+    report: RunReport
     run_seconds: float = 0.0
 
     def run(self) -> None:
@@ -49,15 +54,25 @@ class Run:
         finally:
             self.run_seconds = time.perf_counter() - start
 
-    def analyze(self, **options: Any) -> Any:
-        """The experiment's `analysis.Result`, or None if it made none."""
-        self.experiment._analysis_options = options
-        self.experiment.analyze()
-        return getattr(self.experiment, "_result", None)
+    def analyze(self, bootstrap: int | None = None) -> Result | None:
+        """None if the experiment made no result. A lab's own `analyze` may take no options."""
+        if bootstrap is None or not inspect.signature(self.experiment.analyze).parameters:
+            self.experiment.analyze()
+        else:
+            self.experiment.analyze(bootstrap)
+        return self.report.result
 
     @property
     def record(self) -> Record:
         return Record.from_datasets(self.datasets.get)
+
+
+def require_compiler(command: str) -> None:
+    if standin.register():
+        raise InputError(
+            f"{command} needs ARTIQ's compiler, and this Python has no ARTIQ. Install iontomo "
+            "beside ARTIQ: https://m-labs.hk/artiq/manual/installing.html"
+        )
 
 
 def simulate(request: Request) -> Run:
@@ -78,16 +93,17 @@ def prepared(
     backend = backend or os.environ.get("IONTOMO_BACKEND") or "sim"
     if standin.register() and backend in ("virtual", "hardware"):
         raise InputError(f"The {backend} backend needs ARTIQ, which this Python does not have.")
-    path = lab.find_experiment(request.experiment)
-    classes = lab.load_experiments(path)
-    if len(classes) != 1:
-        raise InputError(f"{path} must hold exactly one experiment, and has {len(classes)}.")
-    stored = {**request.stored, **_calibration_datasets(request.calibration)}
+    experiment_class = lab.load_experiment(lab.find_experiment(request.experiment))
+    stored = {**request.stored, **calibration_datasets(request.calibration)}
     with ExitStack() as stack:
         device_db = _device_db(request, backend, stack)
         yield stack.enter_context(
             built(
-                classes[0], request, device_db, DatasetManager(stored, on_broadcast), journal_folder
+                experiment_class,
+                request,
+                device_db,
+                DatasetManager(stored, on_broadcast),
+                journal_folder,
             )
         )
 
@@ -103,6 +119,8 @@ def built(
     """`prepared`, for a class and a device DB that are loaded already."""
     from artiq.master.worker_db import DeviceManager
 
+    from iontomo.experiment import Sequencer
+
     scheduler = Scheduler(journal_folder)
     devices = DeviceManager(device_db, {"scheduler": scheduler, "ccb": NoDashboard()})
     seed = {} if request.seed is None else {"seed": request.seed}
@@ -111,15 +129,13 @@ def built(
         experiment = experiment_class((devices, datasets, arguments, {}))
         arguments.refuse_unknown()
         experiment.prepare()
-        yield Run(experiment, datasets, scheduler)
+        report = experiment.run_report if isinstance(experiment, Sequencer) else RunReport()
+        yield Run(experiment, datasets, scheduler, report)
     finally:
         devices.close_devices()
 
 
 def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB:
-    from sim_backend.profile import load_profile
-    from sim_backend.wiring import trap_settings
-
     path = lab.find_device_db(request.device_db)
     environment = {"IONTOMO_BACKEND": backend}
     if backend not in ("sim", "virtual"):
@@ -127,14 +143,7 @@ def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB
             raise InputError(f"--trap and --set describe a simulation; the backend is {backend}.")
         return lab.DeviceDB(path, environment)
 
-    try:
-        settings = trap_settings(os.environ)
-        trap = request.trap or settings["trap"]
-        overrides = {**({} if request.trap else settings["overrides"]), **request.overrides}
-        load_profile(trap, overrides)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    seed = settings["seed"] if request.seed is None else request.seed
+    trap, overrides, seed, _ = chosen_trap(request.trap, request.overrides, request.seed)
     if backend == "virtual":
         from sim_backend.virtual import running_core
 
@@ -151,7 +160,7 @@ def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB
     return device_db
 
 
-def _calibration_datasets(values: Mapping[str, Any]) -> dict[str, Any]:
+def calibration_datasets(values: Mapping[str, Any]) -> dict[str, Any]:
     for name in values:
         require_known(name)
     return {

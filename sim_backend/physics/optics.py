@@ -46,7 +46,7 @@ class Lit(NamedTuple):
 GLOWS = {a | b: Lit(a | b) for a in (COOLING, DETECTION, FLUORESCENCE) for b in (0, REPUMP)}
 
 
-class Recording(NamedTuple):
+class Replay(NamedTuple):
     """What a tuple of events did after its first instant, with times as the tuple gives them."""
 
     events: tuple[Event, ...]  #: held so that its id stays its own
@@ -80,7 +80,7 @@ class Optics:
         self._spans: list[Span] = []
         #: line -> (phase, time_mu) of the program's first tone on it
         self._references: dict[int, tuple[int, int]] = {}
-        self._recordings: Cache[Recording] = Cache(REMEMBERED_EVENTS)
+        self._recordings: Cache[Replay] = Cache(REMEMBERED_EVENTS)
         self._cleared: set[str] = set()
         self._repeatable = True
 
@@ -125,7 +125,7 @@ class Optics:
 
     def _record(
         self, events: tuple[Event, ...], head: int, offset: int, cues: list[Cue], before: Deflector
-    ) -> Recording:
+    ) -> Replay:
         tunes: dict[str, Tune] = {}
         words: list[Event] = []
         for event in reversed(events[head:]):
@@ -136,7 +136,7 @@ class Optics:
             else:
                 words.append(event)
         after = self._deflector
-        return Recording(
+        return Replay(
             events,
             cues,
             tunes,
@@ -149,7 +149,7 @@ class Optics:
             None if after is before else after._replace(since_mu=after.since_mu - offset),
         )
 
-    def _restore(self, recording: Recording, offset: int) -> None:
+    def _restore(self, recording: Replay, offset: int) -> None:
         for channel, tune in recording.tunes.items():
             self._deferred[channel] = tune, offset
         for event in recording.words:

@@ -11,6 +11,8 @@ from typing import Any
 
 from sim_backend.standin import devices, environment, language
 
+__all__ = ["register"]
+
 
 def register() -> bool:
     """Make `import artiq` work if it would not. Returns whether the stand-in is in use."""

@@ -56,7 +56,7 @@ class Recordings:
             del self.by_pointer[recording.pointer]
 
 
-class Crate:
+class VirtualCrate:
     def __init__(self, settings: Settings) -> None:
         if settings.lanes not in (1, 2, 4, 8, 16, 32):
             raise CoreError(f"A core cannot have {settings.lanes} lanes. Give a power of 2 to 32.")

@@ -16,7 +16,7 @@ _OMITTED, _PC_RELATIVE, _INDIRECT = 0xFF, 0x10, 0x80
 _ULEB128, _WORDS = 0x01, (0x00, 0x03, 0x0B)
 
 
-class Frame(NamedTuple):
+class StackFrame(NamedTuple):
     #: The return address into this frame, counted from the start of the kernel.
     offset: int
     registers: dict[int, int]
@@ -28,23 +28,23 @@ class Unwinder:
     def __init__(self, kernel: Kernel, cpu: Cpu) -> None:
         self._kernel, self._cpu = kernel, cpu
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self) -> Iterator[StackFrame]:
         """From the caller of the firmware function in progress, outwards."""
         registers = {register: self._cpu.get(register) for register in (RA, *PRESERVED)}
         while (offset := registers[RA] - LOAD_ADDRESS) > 0:
             index = bisect_right(self._functions, offset - 1, key=_start) - 1
             function = self._functions[index] if index >= 0 else None
             if function is None or offset > _start(function) + function["address_range"]:
-                yield Frame(offset, registers, None)
+                yield StackFrame(offset, registers, None)
                 return
             table = function.lsda_pointer
-            yield Frame(offset, registers, (_start(function), table) if table else None)
+            yield StackFrame(offset, registers, (_start(function), table) if table else None)
             caller = self._caller(function, offset - 1, registers)
             if caller[SP] <= registers[SP]:
                 return
             registers = caller
 
-    def landing_pad(self, frame: Frame, exception_id: int) -> int | None:
+    def landing_pad(self, frame: StackFrame, exception_id: int) -> int | None:
         """Where the frame catches this exception or cleans up after it, if it does either."""
         if frame.handlers is None:
             return None

@@ -6,7 +6,7 @@ from sim_backend.virtual.cpu.emulator import Cpu
 from sim_backend.virtual.cpu.exceptions import Exceptions
 from sim_backend.virtual.cpu.loader import Kernel
 from sim_backend.virtual.cpu.unwind import Unwinder
-from sim_backend.virtual.crate import Crate, Recording
+from sim_backend.virtual.crate import Recording, VirtualCrate
 from sim_backend.virtual.link import Link
 
 
@@ -27,7 +27,7 @@ class Raise(Exception):
 class Machine:
     """A loaded kernel and its surroundings."""
 
-    def __init__(self, kernel: Kernel, crate: Crate, host: Host, artiq_version: int) -> None:
+    def __init__(self, kernel: Kernel, crate: VirtualCrate, host: Host, artiq_version: int) -> None:
         self.kernel, self.crate, self.host = kernel, crate, host
         self.artiq_version = artiq_version
         self.cpu = Cpu(kernel)

@@ -8,7 +8,7 @@ from sim_backend.virtual.cpu.emulator import stub_address
 from sim_backend.virtual.cpu.exceptions import Uncaught
 from sim_backend.virtual.cpu.loader import Kernel
 from sim_backend.virtual.cpu.memory import NOW, Abort
-from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.firmware import library
 from sim_backend.virtual.firmware.host import HostCalls, write_back
 from sim_backend.virtual.firmware.machine import Host, Machine, Raise
@@ -62,7 +62,9 @@ _SYMBOLS = {"now": NOW} | {name: stub_address(index) for index, name in enumerat
 
 
 class Firmware:
-    def __init__(self, binary: bytes, crate: Crate, host: Host, artiq_version: int | None) -> None:
+    def __init__(
+        self, binary: bytes, crate: VirtualCrate, host: Host, artiq_version: int | None
+    ) -> None:
         """With no `artiq_version`, it is that of the ARTIQ that compiled the kernel."""
         kernel = Kernel(binary, _SYMBOLS)
         self._machine = Machine(kernel, crate, host, artiq_version or kernel.artiq_version)

@@ -6,7 +6,6 @@ import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from sim_backend.camera import Objective
 from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES
@@ -17,7 +16,7 @@ from sim_backend.virtual.peripherals.rtio import Phy, Rtio
 from sim_backend.virtual.peripherals.spi import SpiMaster
 from sim_backend.virtual.peripherals.urukul import FIRST_CHIP, Urukul
 from sim_backend.virtual.settings import CoreError
-from sim_backend.wiring import camera_controller
+from sim_backend.wiring import camera_controller, resolve
 
 #: Outputs that are cabled to inputs, by the names that ARTIQ's hardware tests use.
 _LOOPS = {"loop_out": "loop_in", "loop_clock_out": "loop_clock_in"}
@@ -32,13 +31,17 @@ def read_device_db(path: str | Path) -> dict[str, Any]:
             f"There is no device database at {path}. Start in the lab's folder, or name the file "
             "with --device-db."
         )
-    as_hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": "127.0.0.1"}
-    search_path = [str(Path(path).resolve().parent), *sys.path]
+    environment, search_path = dict(os.environ), list(sys.path)
+    os.environ.update(IONTOMO_BACKEND="hardware", IONTOMO_CORE_ADDR="127.0.0.1")
+    sys.path.insert(0, str(Path(path).resolve().parent))
     try:
-        with patch.dict(os.environ, as_hardware), patch.object(sys, "path", search_path):
-            device_db = runpy.run_path(str(path)).get("device_db")
+        device_db = runpy.run_path(str(path)).get("device_db")
     except Exception as error:
         raise CoreError(f"{path} cannot be read: {type(error).__name__}: {error}") from error
+    finally:
+        os.environ.clear()
+        os.environ.update(environment)
+        sys.path[:] = search_path
     if not isinstance(device_db, dict):
         raise CoreError(f"{path} defines no dictionary called device_db.")
     return device_db
@@ -96,11 +99,9 @@ class Wiring:
         }
 
     def _resolve(self, name: str) -> str:
-        for _ in range(len(self._db) + 1):
-            if not isinstance(self._db.get(name), str):
-                return name
-            name = self._db[name]
-        raise CoreError(f"The alias {name!r} in the device database leads back to itself.")
+        if isinstance(self._db.get(name := resolve(self._db, name)), str):
+            raise CoreError(f"The alias {name!r} in the device database leads back to itself.")
+        return name
 
     def _device(self, name: str) -> Any:
         """The model of a device, or None if it is absent or has none."""

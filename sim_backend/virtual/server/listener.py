@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sim_backend.virtual import remote
-from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.link import Disconnected, Link, ProtocolError
 from sim_backend.virtual.server import management, session
 from sim_backend.virtual.settings import (
@@ -34,7 +34,7 @@ _PATIENCE_SECONDS = 10
 class Server:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._crate = Crate(settings)
+        self._crate = VirtualCrate(settings)
         self._artiq = _installed_artiq()
         self._log = management.CoreLog(lambda: self._crate.rtio.clock_mu)
         self._listeners: dict[socket.socket, Callable[[Link], None]] = {}
@@ -140,7 +140,7 @@ class Server:
         while len(self._latest) > 1:
             self._latest.pop(0).close()
         with self._session_lock:
-            session.Session(link, self._crate, self._crate_lock, self._artiq).serve()
+            session.ClientSession(link, self._crate, self._crate_lock, self._artiq).serve()
 
     def _manage(self, link: Link) -> None:
         if link.read(len(management.MAGIC)) != management.MAGIC:

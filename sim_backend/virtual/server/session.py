@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from enum import IntEnum
 
 from sim_backend.virtual.cpu.loader import LoadError
-from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.firmware.runner import Firmware
 from sim_backend.virtual.link import Link, ProtocolError, sized
 
@@ -17,7 +17,7 @@ SYNC = b"ZZZZ"
 _RPC_EXCEPTION_BYTES = 48
 
 
-class Request(IntEnum):
+class RequestCode(IntEnum):
     SYSTEM_INFO = 3
     LOAD_KERNEL = 5
     RUN_KERNEL = 6
@@ -36,10 +36,12 @@ class Reply(IntEnum):
     RPC_REQUEST = 10
 
 
-class Session:
+class ClientSession:
     """`lock` guards the crate. It is held throughout, except while the host has the word."""
 
-    def __init__(self, link: Link, crate: Crate, lock: threading.Lock, artiq: str | None) -> None:
+    def __init__(
+        self, link: Link, crate: VirtualCrate, lock: threading.Lock, artiq: str | None
+    ) -> None:
         """`artiq` is the version that the core claims to have, if it is to claim one."""
         self.link = link
         self._crate, self._lock, self._artiq = crate, lock, artiq
@@ -65,11 +67,11 @@ class Session:
             if self._crate.trace:
                 self._crate.trace.add_host_time(time.monotonic() - start)
             match request:
-                case Request.RPC_REPLY:
+                case RequestCode.RPC_REPLY:
                     return None
-                case Request.RPC_EXCEPTION:
+                case RequestCode.RPC_EXCEPTION:
                     return self.link.read(_RPC_EXCEPTION_BYTES)
-                case Request.LOAD_KERNEL:
+                case RequestCode.LOAD_KERNEL:
                     self.link.sized()
                     self._refuse("attempted to load a new kernel while a kernel was running")
                 case _:
@@ -77,19 +79,19 @@ class Session:
 
     def _handle(self, request: int) -> None:
         match request:
-            case Request.SYSTEM_INFO:
+            case RequestCode.SYSTEM_INFO:
                 self._reply(Reply.SYSTEM_INFO, self._identity())
-            case Request.LOAD_KERNEL:
+            case RequestCode.LOAD_KERNEL:
                 self._load(self.link.sized())
-            case Request.RUN_KERNEL:
+            case RequestCode.RUN_KERNEL:
                 self._run()
-            case Request.UPLOAD_SUBKERNEL:
+            case RequestCode.UPLOAD_SUBKERNEL:
                 self.link.read(5)
                 self.link.sized()
                 self._refuse(
                     "the virtual core has no satellites, so it does not support subkernels"
                 )
-            case Request.RPC_REPLY | Request.RPC_EXCEPTION:
+            case RequestCode.RPC_REPLY | RequestCode.RPC_EXCEPTION:
                 raise ProtocolError("unsolicited RPC reply")
             case _:
                 raise ProtocolError(f"unknown packet {request:#04x}")

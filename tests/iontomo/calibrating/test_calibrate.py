@@ -99,7 +99,7 @@ def test_a_lab_without_a_camera_calibrates_a_trap_that_is_off_the_other_way():
     truth |= {"ms_phase": 0.5, "axial_frequency": 1.207e6, "pmt_rate": 70e3, "field_gauss": 4.21}
     job, summary = calibrate(truth, readout="pmt")
     assert summary["ok"] and not [name for name in saved(job) if "camera" in name]
-    assert {record.readout for *_, record in job.experiment._result.scans} == {"pmt"}
+    assert {record.readout for *_, record in job.report.result.scans} == {"pmt"}
     after = fidelity("dcqd", truth, job.datasets.kept, readout="pmt", shots=1500)
     assert after > fidelity("dcqd", readout="pmt", shots=1500) - 0.01
 
@@ -181,7 +181,7 @@ def test_a_stop_keeps_the_steps_that_are_done_and_every_shot(monkeypatch):
     assert saved(job) == {"pi_time"} and not summary["ok"]
     assert summary["shots"] >= 50 * (17 + 9 + 17)
     assert "did not do aux_pi_time, stark_pi_times" in summary["notices"][0]
-    assert len(job.experiment._result.figure().axes) >= 2
+    assert len(job.report.result.figure().axes) >= 2
 
 
 def test_a_lost_ion_ends_the_run_and_leaves_a_result_and_journals(tmp_path):

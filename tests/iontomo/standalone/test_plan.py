@@ -13,8 +13,8 @@ from analysis.channels.metrics import process_fidelity
 from analysis.mle.likelihood import maximize_likelihood
 from analysis.planning import prediction as planning
 from analysis.planning.result import make_plan
-from iontomo.cli.plan import plan_for
 from iontomo.standalone.pilot import pilot
+from iontomo.standalone.planner import plan_for
 from iontomo.standalone.runner import Request, simulate
 from tests.support import iontomo
 

@@ -3,7 +3,7 @@
 import pytest
 
 from sim_backend.timeline import Attenuate, Switch, Tune
-from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.peripherals.rtio import Overflow
 from sim_backend.virtual.settings import CoreError, Settings
 from tests.sim_backend.virtual.support import BENCH_DB
@@ -17,7 +17,7 @@ FTW = 0x33333333
 
 class Bench:
     def __init__(self, revision=9, **overrides):
-        self.crate = Crate(Settings(str(BENCH_DB), "ideal", overrides, seed=1))
+        self.crate = VirtualCrate(Settings(str(BENCH_DB), "ideal", overrides, seed=1))
         self.crate.wiring.match_artiq(revision)
         self.rtio, self.revision, self.now, self.light = self.crate.rtio, revision, 10**6, []
         self.crate.apparatus.light_listeners.append(self.light.extend)
@@ -347,4 +347,4 @@ def test_a_device_db_that_cannot_be_modelled_is_refused(tmp_path, change, messag
         f"import runpy\ndevice_db = runpy.run_path({str(BENCH_DB)!r})['device_db']\n{change}"
     )
     with pytest.raises(CoreError, match=message):
-        Crate(Settings(str(path)))
+        VirtualCrate(Settings(str(path)))

@@ -4,7 +4,7 @@ import io
 import re
 
 from sim_backend.timeline import Attenuate, Switch, Tune
-from sim_backend.virtual.crate import Crate
+from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.peripherals.rtio import Rtio
 from sim_backend.virtual.report import trace as trace_module
 from sim_backend.virtual.report.budget import budget, shots
@@ -72,7 +72,7 @@ def test_a_run_without_detection_is_one_shot_and_one_without_light_is_all_dead()
 
 
 def test_outputs_that_do_not_reach_the_trap_are_traced_by_their_names(tmp_path):
-    crate = Crate(Settings(str(BENCH_DB), trace="wanted"))
+    crate = VirtualCrate(Settings(str(BENCH_DB), trace="wanted"))
     led, cooling, io_update, rf_switch = 0x1D, 4, 0x16, 0x17
     for time_mu, channel in enumerate((cooling, led, io_update, rf_switch), 1):
         crate.rtio.submit([(time_mu * US, channel, 0, 1)], 0, 8)

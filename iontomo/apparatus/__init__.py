@@ -1,0 +1,1 @@
+"""What is wired where, and within which limits."""

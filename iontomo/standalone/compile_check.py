@@ -1,0 +1,69 @@
+"""Compiles experiments with ARTIQ against the hardware device DB, and contacts no device."""
+
+import inspect
+import io
+from contextlib import redirect_stderr
+from pathlib import Path
+from typing import Any
+
+from rich.text import Text
+
+from analysis.errors import InputError
+from iontomo.standalone import lab
+from iontomo.standalone.managers import DatasetManager
+from iontomo.standalone.runner import Request, built
+
+#: The arguments that change which code the kernel holds.
+_VARIANTS: tuple[dict[str, Any], ...] = ({}, {"readout": "pmt", "mains_trigger": True})
+
+
+class CompileCheck:
+    """Prepares experiments for one target, on a core device that refuses to run anything."""
+
+    def __init__(self, device_db: Path, target: str) -> None:
+        hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": "127.0.0.1"}
+        self._device_db = lab.DeviceDB(device_db, hardware)
+        entries = self._device_db.get_device_db()
+        if "core" not in entries:
+            raise InputError(f"{device_db} has no device 'core'.")
+        self._device_db.get("core", True)["arguments"].update(host="127.0.0.1", target=target)
+        for name, entry in entries.items():
+            if isinstance(entry, dict) and entry.get("type", "").startswith("controller"):
+                entries[name] = {**entry, "type": "dummy"}
+        self._device_db.get("core", True).update(
+            {"module": "iontomo.standalone.offline_core", "class": "Core"}
+        )
+
+    def problem(self, experiment_class: Any) -> str | None:
+        from artiq.coredevice.core import CompileError
+
+        from iontomo.experiment import Sequencer
+
+        variants = _VARIANTS if issubclass(experiment_class, Sequencer) else _VARIANTS[:1]
+        with redirect_stderr(io.StringIO()):  # the compiler prints what it also raises
+            try:
+                for variant in variants:
+                    self._compile(experiment_class, variant)
+            except (CompileError, InputError) as error:
+                return Text.from_ansi(str(error).strip()).plain
+            except Exception as error:
+                return f"{type(error).__name__}: {error}"
+        return None
+
+    def _compile(self, experiment_class: Any, variant: dict[str, Any]) -> None:
+        request = Request(experiment_class.__name__, defaults=variant)
+        datasets = DatasetManager({}, lambda key, value: None)
+        with built(experiment_class, request, self._device_db, datasets, Path()) as run:
+            for name, method in inspect.getmembers(experiment_class, _is_entry_point):
+                core = getattr(run.experiment, method.artiq_embedded.core_name)
+                core.compile(getattr(run.experiment, name), (), {})
+
+
+def _is_entry_point(member: Any) -> bool:
+    """A kernel method that can be called as it is. The others are compiled through it."""
+    if not inspect.isfunction(member):
+        return False
+    if not getattr(getattr(member, "artiq_embedded", None), "core_name", None):
+        return False
+    parameters = list(inspect.signature(member).parameters.values())[1:]
+    return all(parameter.default is not parameter.empty for parameter in parameters)
