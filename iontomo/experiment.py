@@ -124,7 +124,7 @@ class Sequencer(HasEnvironment):
     def checked_protocol(self) -> Protocol:
         """The protocol for the chosen readout. It needs no device."""
         protocol = for_readout(self.protocol(), self.readout)
-        total = self.shots * len(protocol.configurations)
+        total = int(protocol.shots(self.shots).sum())
         if not 0 < total <= MAX_SHOTS:
             raise InputError(
                 f"shots is {self.shots}, which makes {total} in all. It must be at least 1, and "

@@ -54,6 +54,11 @@ class Result(ABC):
         return self.record is not None and self.record.simulated
 
     @property
+    def ok(self) -> bool:
+        """False if the numbers are worthless. The notices then say why."""
+        return self.record is None or not self.record.settings.get("untrusted")
+
+    @property
     def heading(self) -> str:
         """The title, marked if the data are simulated."""
         return f"{self.title} (simulated)" if self.simulated else self.title

@@ -91,8 +91,8 @@ def run(
             job, _new_name(folder, experiment) if output is None else output, overwrite, failure
         )
         _present(job, result, output, as_json, plot)
-        if not failure and not getattr(result, "ok", True):
-            failure = RunError("Not every step of the calibration succeeded. The notices say why.")
+        if not failure and result and not result.ok:
+            failure = RunError("The result cannot be relied on. The notices say why.")
     if failure:
         raise failure
 

@@ -20,6 +20,8 @@ class Configuration:
 
     `prepare` and `measure` hold native gates only. `wait` is the scanned time, if there is one.
     `calibration` replaces calibration values for this configuration, so that they can be scanned.
+    `weight` is a factor on the run's shots. `repeats` plays `process` as a train of that many,
+    all with one period; None plays it once, with no regard to a period.
     """
 
     label: str
@@ -28,6 +30,8 @@ class Configuration:
     measure: Circuit = ()
     wait: float = 0.0
     calibration: Mapping[str, Any] = field(default_factory=dict)
+    weight: float = 1.0
+    repeats: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,10 @@ class Protocol:
     process: str = "identity"
     target: np.ndarray = field(default_factory=lambda: process_chi("identity"))
     notices: tuple[str, ...] = ()
+
+    def shots(self, each: int) -> np.ndarray:
+        """The shots of each configuration, when the run asks for `each`."""
+        return np.array([max(round(each * c.weight), 1) for c in self.configurations])
 
 
 def input_states(protocol: Protocol) -> np.ndarray:

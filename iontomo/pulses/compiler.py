@@ -77,7 +77,12 @@ class _Shot:
 
     def compile(self, configuration: Configuration, readout: str) -> tuple[Row, ...]:
         self._cool()
-        for gate in (*configuration.prepare, *configuration.process, *configuration.measure):
+        repeats = 1 if configuration.repeats is None else configuration.repeats
+        for gate in (
+            *configuration.prepare,
+            *configuration.process * repeats,
+            *configuration.measure,
+        ):
             self._play(gate)
         self._detect(readout)
         return self.timeline.rows()

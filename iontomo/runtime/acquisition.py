@@ -27,10 +27,15 @@ MAX_ION_LOSSES = 50
 _PROBE_SHOTS = 8
 
 
-def shuffled_order(configurations: int, shots: int, rng: np.random.Generator) -> np.ndarray:
-    """Rounds that each hold every configuration once, so that drift touches all alike."""
-    rounds = np.tile(np.arange(configurations, dtype=np.int32), (shots, 1))
-    return rng.permuted(rounds, axis=1).ravel()
+def shuffled_order(shots: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """So many shots of each configuration, in shuffled rounds, so that drift touches all alike.
+
+    A configuration with fewer shots than others sits out rounds that are evenly spread.
+    """
+    rounds = int(shots.max())
+    played = np.diff((np.arange(rounds + 1)[:, None] * shots + rounds // 2) // rounds, axis=0) > 0
+    order = rng.permuted(np.where(played, np.arange(len(shots), dtype=np.int32), -1), axis=1)
+    return order[order >= 0]
 
 
 class Acquisition:

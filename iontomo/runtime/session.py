@@ -17,10 +17,11 @@ from iontomo.calibration.store import CalibrationStore
 from iontomo.calibration.values import Calibration
 from iontomo.errors import RunError
 from iontomo.interfaces import Environment
-from iontomo.protocols.protocol import Protocol, effects, input_states
+from iontomo.protocols.protocol import Protocol
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime.acquisition import Acquisition, shuffled_order
 from iontomo.runtime.crate import Crate
+from iontomo.runtime.description import empty_record
 from iontomo.runtime.ion_watch import IonWatch
 from iontomo.runtime.journal import RunJournal
 from iontomo.runtime.live import LiveView
@@ -79,8 +80,12 @@ class Session:
         notices = [*notices, *protocol.notices]
         for notice in notices:
             logger.warning("%s", notice)
-        log = ShotLog(self._template(protocol, calibration, readout, table.detectors, notices))
-        order = shuffled_order(len(protocol.configurations), shots, self._rng)
+        name, settings = type(self._experiment).__name__, self._settings(notices)
+        simulated = self._crate.simulated
+        log = ShotLog(
+            empty_record(name, protocol, calibration, table, readout, simulated, settings)
+        )
+        order = shuffled_order(protocol.shots(shots), self._rng)
         live = LiveView(self._experiment, log, len(order))
         with closing(RunJournal(log, self._scheduler)) as journal:
             acquisition = Acquisition(
@@ -149,44 +154,14 @@ class Session:
         self._experiment.run_report.timeline_seconds += acquisition.timeline_seconds
         return record
 
-    def _template(
-        self,
-        protocol: Protocol,
-        calibration: Calibration,
-        readout: str,
-        detectors: int,
-        notices: list[str],
-    ) -> Record:
-        return Record(
-            experiment=type(self._experiment).__name__,
-            kind=protocol.kind,
-            process=protocol.process,
-            readout=readout,
-            qubits=protocol.qubits,
-            simulated=self._crate.simulated,
-            target=protocol.target,
-            labels=tuple(configuration.label for configuration in protocol.configurations),
-            states=input_states(protocol),
-            effects=effects(protocol, readout),
-            waits=np.array(
-                [configuration.wait for configuration in protocol.configurations], float
-            ),
-            thresholds=calibration.thresholds(readout),
-            confusion=calibration.confusion(readout),
-            configuration=np.zeros(0, np.int32),
-            counts=np.zeros((0, detectors), np.int32),
-            cooling_counts=np.zeros(0, np.int32),
-            times=np.zeros(0),
-            valid=np.zeros(0, bool),
-            settings={
-                "arguments": {key: _plain(value) for key, value in self._arguments.items()},
-                "calibration": calibration.describe(),
-                **self._trap,
-                "started": datetime.now(UTC).isoformat(timespec="seconds"),
-                "versions": {name: installed(name) for name in ("iontomo", "artiq")},
-                "notices": notices,
-            },
-        )
+    def _settings(self, notices: list[str]) -> dict[str, Any]:
+        return {
+            "arguments": {key: _plain(value) for key, value in self._arguments.items()},
+            **self._trap,
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            "versions": {name: installed(name) for name in ("iontomo", "artiq")},
+            "notices": notices,
+        }
 
 
 def _plain(value: Any) -> Any:
