@@ -101,6 +101,14 @@ class Pulse(Operation):
 
 
 @dataclass(frozen=True)
+class UnphasedPulse(Pulse):
+    """A pulse whose phase against other pulses does not matter.
+
+    A bench may therefore play it where it could not keep that phase.
+    """
+
+
+@dataclass(frozen=True)
 class Pump(Operation):
     """397 nm σ⁻ light, which empties S1/2(+1/2) into |1> in every ion."""
 
