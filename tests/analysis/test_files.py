@@ -112,7 +112,7 @@ def test_paths_and_arguments_that_make_no_sense(path):
 
 
 def test_importing_the_package_loads_no_extension_but_numpy():
-    code = "import sys, analysis.design, analysis.report.result; print(*sys.modules)"
+    code = "import sys, analysis.data.design, analysis.report.result; print(*sys.modules)"
     output = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

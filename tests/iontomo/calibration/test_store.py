@@ -60,7 +60,7 @@ def test_a_real_trap_is_calibrated_from_nothing_and_then_draws_no_notice(tmp_pat
     datasets.readout = "pmt"
     assert CalibrationStore(datasets, 1, False).review("pmt") == []
     datasets.readout = "camera"
-    (notice,) = CalibrationStore(datasets, 1, False).review("pmt")
+    (notice,) = CalibrationStore(datasets, 1, False).review("camera")
     assert "at their defaults: camera_thresholds, camera_confusion." in notice
 
 
@@ -119,7 +119,7 @@ def test_a_string_takes_estimates_from_the_nearest_other_until_it_has_its_own():
     assert four.camera_thresholds == (300,) * 4
     assert four.pmt_thresholds == pytest.approx((230, 900, 1510, 2110), rel=0.01)
     assert stores[1].load().pmt_thresholds == (230,)
-    assert "ions=1 and ions=2: stark_pi_times, ms_amplitude" in stores[4].review("pmt")[-1]
+    assert "ions=1 and ions=2: stark_pi_times, ms_amplitude" in stores[4].review("camera")[-1]
 
     stores[4].save({"ms_amplitude": 0.3})
     datasets[REAL + "ions2.stark_pi_times"] = "broken"

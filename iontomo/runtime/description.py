@@ -1,0 +1,43 @@
+"""The record of a run before its first shot: all that the analysis needs to know of it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from analysis.data.record import Record
+from iontomo.calibration.values import Calibration
+from iontomo.protocols.protocol import Protocol, effects, input_states
+from iontomo.pulses.table import PulseTable
+
+
+def empty_record(
+    experiment: str,
+    protocol: Protocol,
+    calibration: Calibration,
+    table: PulseTable,
+    readout: str,
+    simulated: bool,
+    settings: Mapping[str, Any],
+) -> Record:
+    return Record(
+        experiment=experiment,
+        kind=protocol.kind,
+        process=protocol.process,
+        readout=readout,
+        qubits=protocol.qubits,
+        simulated=simulated,
+        target=protocol.target,
+        labels=tuple(configuration.label for configuration in protocol.configurations),
+        states=input_states(protocol),
+        effects=effects(protocol, readout),
+        waits=np.array([configuration.wait for configuration in protocol.configurations], float),
+        thresholds=calibration.thresholds(readout),
+        confusion=calibration.confusion(readout),
+        configuration=np.zeros(0, np.int32),
+        counts=np.zeros((0, table.detectors), np.int32),
+        cooling_counts=np.zeros(0, np.int32),
+        times=np.zeros(0),
+        valid=np.zeros(0, bool),
+        settings={**settings, "calibration": calibration.describe()},
+    )
