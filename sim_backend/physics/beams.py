@@ -8,9 +8,12 @@ from sim_backend.profile import Profile
 from sim_backend.timeline import Tune
 
 TURN = 1 << 32
-GLOBAL_RABI, ADDRESSED_RABI = 400e3, 1e6
-#: The AOMs of either beam add up to this on the qubit line: 12 turns in 25 ns.
-AOM_FREQUENCY = 480e6
+#: A turn in the units of `Ray.phase_at`, in which any whole frequency in Hz is exact.
+FINE_TURN = TURN * 10**9
+#: With the AOMs at the RF that the bench gives for them: π times of 5 and 13 µs.
+GLOBAL_RABI, ADDRESSED_RABI = 100e3, 1e6 / 26
+#: What the AOMs of either standard beam add up to. It fixes the frame of `Program.gauge`.
+AOM_FREQUENCY = 480_000_000
 #: A tone this close to the hide or aux line, in Hz, belongs to it and not to the qubit line.
 CAPTURE_RANGE = 3e6
 
@@ -43,11 +46,15 @@ class Ray(NamedTuple):
     phase: int
     cable: float
     rabi: float
-    addressed: bool
+    centre: int  #: Hz that the AOMs add when the light is on the qubit line
+    aim: "int | Deflector | None"  #: the ion of a fixed beam; None for the global beam
+    free: frozenset[str]  #: the DDSs in it whose accumulators have not been cleared
 
     def phase_at(self, time_mu: int) -> int:
-        """In units of 1 / (25 TURN) turns against the qubit line: exact at any time."""
-        return (25 * (self.phase + self.ftw * time_mu) - 12 * TURN * time_mu) % (25 * TURN)
+        """Against the qubit line, and exact at any time."""
+        return (
+            10**9 * (self.phase + self.ftw * time_mu) - self.centre * TURN * time_mu
+        ) % FINE_TURN
 
 
 class Deflector(NamedTuple):
@@ -79,7 +86,7 @@ class Spectrum:
 
     def place(self, ray: Ray) -> tuple[int, Resonance, float]:
         """The ray's line, its resonance, and its detuning from the line in Hz."""
-        frequency = ray.ftw * 1e9 / TURN - AOM_FREQUENCY
+        frequency = ray.ftw * 1e9 / TURN - ray.centre
         _, line, resonance = min(self._resonances, key=lambda entry: abs(frequency - entry[0]))
         if abs(frequency - self.offsets[line]) > max(CAPTURE_RANGE, 1.5 * self._axial):
             line = 0

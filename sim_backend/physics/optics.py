@@ -5,12 +5,15 @@ moves on, so a state that lasts no time leaves no trace.
 """
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import count, pairwise, product
 from typing import NamedTuple
 
+from sim_backend.bench import STANDARD, Bench, Chain, Rf
 from sim_backend.physics.beams import (
     ADDRESSED_RABI,
+    AOM_FREQUENCY,
+    FINE_TURN,
     GLOBAL_RABI,
     TURN,
     Dds,
@@ -21,14 +24,11 @@ from sim_backend.physics.beams import (
 from sim_backend.physics.cache import Cache
 from sim_backend.physics.light import Cue, Gate, Glow, Program, Resonance, Span, Tone
 from sim_backend.profile import Profile
-from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES, Event, Switch, Tune
+from sim_backend.timeline import PMT_GATE, Event, Switch, Tune
 
-BIT = {line: 1 << i for i, line in enumerate((*DDS_CHANNELS, *TTL_LINES, PMT_GATE))}
-COOLING, DETECTION = BIT["ttl_cooling"], BIT["ttl_detection"]
-PUMPING, REPUMP = BIT["ttl_pumping"], BIT["ttl_repump"]
-ADDRESS0, ADDRESS1, CAMERA = BIT["ttl_address0"], BIT["ttl_address1"], BIT["ttl_camera"]
+COOLING, DETECTION, PUMPING, REPUMP = 1, 2, 4, 8
+_STATES = {"cool": COOLING, "detect": DETECTION, "pump": PUMPING, "repump": REPUMP}
 FLUORESCENCE = COOLING | DETECTION
-GATES = CAMERA | BIT[PMT_GATE]
 
 #: A pulse under a moving deflector is cut into this many positions a settling time.
 GLIDE_STEPS = 5
@@ -36,11 +36,10 @@ REMEMBERED_EVENTS = 200_000
 
 
 class Lit(NamedTuple):
-    """The light now on. `deflector` is None unless the addressed beam is."""
+    """The light now on. `shining` has a bit for each of `_STATES`."""
 
-    lines: int = 0
+    shining: int = 0
     rays: tuple[Ray, ...] = ()
-    deflector: Deflector | None = None
 
 
 GLOWS = {a | b: Lit(a | b) for a in (COOLING, DETECTION, FLUORESCENCE) for b in (0, REPUMP)}
@@ -64,15 +63,35 @@ class Replay(NamedTuple):
 class Optics:
     """The lines, DDSs, AOMs and deflector between the crate and the ions."""
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Profile, bench: Bench = STANDARD) -> None:
         self._profile = profile
         self.spectrum = Spectrum(profile)
         self._settling_mu = round(profile.deflector_settling * 1e9)
-        self._lines = 0
-        self._dds = dict.fromkeys(DDS_CHANNELS, Dds())
+        self._bits = {line: 1 << i for i, line in enumerate((*bench.dds, *bench.ttls, PMT_GATE))}
+        self._camera = self._bits.get(bench.camera_trigger or "", 0)
+        self._gates = self._camera | self._bits[PMT_GATE]
+        self._address_bits = [self._bits[line] for line in bench.address_bits]
+        self._inverted = sum(self._bits.get(line, 0) for line in bench.active_low)
+        #: Which lines are open. They all start low.
+        self._lines = self._inverted
+        self._masks = {
+            line: sum(self._bits[each] for each in bench.needs(line)) for line in self._bits
+        }
+        self._states = [
+            (
+                bit,
+                sum(self._bits[line] for line in bench.needs(*bench.light[name])),
+                [(channel, rf) for channel, rf in bench.light[name].items() if rf],
+            )
+            for name, bit in _STATES.items()
+            if bench.light.get(name)
+        ]
+        self._light_channels = list({c: None for *_, tuned in self._states for c, _ in tuned})
+        self._beams = [(bench.global_beam, None), *zip(bench.addressed, count())]
+        self._dds = dict.fromkeys(bench.dds, Dds())
         #: channel -> (event, offset) that replaces its entry in _dds, once anything reads that
         self._deferred: dict[str, tuple[Tune, int]] = {}
-        self._attenuators = dict.fromkeys(DDS_CHANNELS, 0)
+        self._attenuators = dict.fromkeys(bench.dds, 0)
         self._deflector = Deflector(0.0, 0, 0)
         self._now: int | None = None
         self._lit = Lit()
@@ -81,12 +100,15 @@ class Optics:
         #: line -> (phase, time_mu) of the program's first tone on it
         self._references: dict[int, tuple[int, int]] = {}
         self._recordings: Cache[Replay] = Cache(REMEMBERED_EVENTS)
-        self._cleared: set[str] = set()
+        #: The channels that the events in hand have tuned, and whether they cleared them.
+        self._tuned: dict[str, bool] = {}
+        #: line -> the uncleared channels behind the program's first tone on it
+        self._free_running: dict[int, frozenset[str]] = {}
         self._repeatable = True
 
     def forget_program(self) -> None:
         """Drop the light that has fallen since the ions last fluoresced."""
-        self._spans, self._references = [], {}
+        self._spans, self._references, self._free_running = [], {}, {}
         self._lit_since = self._dark_since = self._now or 0
 
     def play(self, events: tuple[Event, ...], offset_mu: int) -> list[Cue]:
@@ -95,7 +117,7 @@ class Optics:
             self._now = int(events[0][0]) + offset_mu
             self.forget_program()
         cues: list[Cue] = []
-        self._cleared.clear()
+        self._tuned.clear()
         head = 1
         while head < len(events) and events[head][0] == events[0][0]:
             head += 1
@@ -103,14 +125,15 @@ class Optics:
         if head == len(events):
             return cues
         self._advance(int(events[head][0]) + offset_mu, offset_mu, cues)
-        if not self._lit.lines & FLUORESCENCE:
+        if not self._lit.shining & FLUORESCENCE:
             self._run(events[head:], offset_mu, cues)
             return cues
 
         deflector = self._deflector
         gliding = deflector.since_mu + self._settling_mu > self._now
         glide = (deflector.origin, deflector.since_mu - offset_mu) if gliding else None
-        key = (id(events), self._lines, glide, *self._attenuators.values())
+        settings = map(self._rf, self._light_channels)
+        key = (id(events), self._lines, glide, *self._attenuators.values(), *settings)
         recording = self._recordings.get(key)
         if recording is not None:
             self._restore(recording, offset_mu)
@@ -170,16 +193,15 @@ class Optics:
                 self._advance(time, offset, cues)
             if not isinstance(event, Switch):
                 self._write(event, time)
-            elif bool(self._lines & (bit := BIT[event.line])) != bool(event.on):
+            elif bool((self._lines ^ self._inverted) & (bit := self._bits[event.line])) != event.on:
                 self._lines ^= bit
-                if bit & GATES:
-                    cues.append((time - offset, Gate(bit == CAMERA, bool(event.on))))
+                if bit & self._gates:
+                    cues.append((time - offset, Gate(bit == self._camera, bool(self._lines & bit))))
 
     def _write(self, event: Event, time: int) -> None:
         if isinstance(event, Tune):
             self._dds[event.channel] = self._words(event.channel).tuned(event, time)
-            if event.clear:
-                self._cleared.add(event.channel)
+            self._tuned[event.channel] = event.clear or self._tuned.get(event.channel, False)
         elif not isinstance(event, Switch):
             self._attenuators[event.channel] = int(event.att_mu) & 0xFF
 
@@ -195,86 +217,114 @@ class Optics:
         if time < now:
             raise ValueError(f"An event at {time} mu follows one at {now} mu. Sort them by time.")
         self._now = time
-        address = bool(self._lines & ADDRESS0) + 2 * bool(self._lines & ADDRESS1)
+        address = sum(1 << i for i, bit in enumerate(self._address_bits) if self._lines & bit)
         if address != self._deflector.target:
             position = self._deflector.position(now, self._settling_mu)
             self._deflector = Deflector(position, address, now)
-        lit, was_glowing = self._look(), self._lit.lines & FLUORESCENCE
+        lit, was_glowing = self._look(), self._lit.shining & FLUORESCENCE
         if lit == self._lit:
             return
         if was_glowing:
             self._dark_since = now
         elif now > self._lit_since:
             self._close_span(now)
-        glowing = lit.lines & FLUORESCENCE
+        glowing = lit.shining & FLUORESCENCE
         if glowing or was_glowing:
             program = self._close_program() if self._spans else None
             cooling, detection = bool(glowing & COOLING), bool(glowing & DETECTION)
-            cues.append((now - offset, Glow(cooling, detection, bool(lit.lines & REPUMP), program)))
+            cues.append(
+                (now - offset, Glow(cooling, detection, bool(lit.shining & REPUMP), program))
+            )
         self._lit, self._lit_since = lit, now
 
     def _look(self) -> Lit:
-        lines, profile = self._lines, self._profile
-        if lines & FLUORESCENCE:
-            return GLOWS[lines & (FLUORESCENCE | REPUMP)]
-        rays = []
-        tones = [c for c in ("dds_tone_a", "dds_tone_b") if lines & BIT[c]]
-        if tones and lines & BIT["dds_global"]:
-            double, outer = self._source("dds_global")
-            for channel in tones:
-                single, inner = self._source(channel)
-                rabi, cable = GLOBAL_RABI * profile.rabi_scale * outer**2 * inner, 0.0
-                if len(tones) == 2:
-                    sign = 1 if channel == "dds_tone_b" else -1
-                    rabi *= profile.ms_scale * (1 + sign * profile.tone_imbalance)
-                    cable = (1 + sign) * profile.ms_phase / math.tau
-                ftw, phase = 2 * double.ftw + single.ftw, 2 * double.phase + single.phase
-                rays.append(Ray(ftw, phase % TURN, cable, rabi, False))
-        deflector = None
-        if lines & BIT["dds_addressed"]:
-            double, amplitude = self._source("dds_addressed")
-            rabi = ADDRESSED_RABI * profile.stark_scale * amplitude**2
-            rays.append(Ray(2 * double.ftw, 2 * double.phase % TURN, 0.0, rabi, True))
-            deflector = self._deflector if rabi else None
-        return Lit(lines & (PUMPING | REPUMP), tuple(ray for ray in rays if ray.rabi), deflector)
+        shining = self._shining()
+        if shining & FLUORESCENCE:
+            return GLOWS[shining & (FLUORESCENCE | REPUMP)]
+        rays = [ray for chain, ion in self._beams for ray in self._rays(chain, ion) if ray.rabi]
+        return Lit(shining, tuple(rays))
 
-    def _source(self, channel: str) -> tuple[Dds, float]:
-        """A DDS in use. One that these events did not clear has another phase in each repeat."""
-        if channel not in self._cleared:
-            self._repeatable = False
+    def _shining(self) -> int:
+        """Where cooling and detection share their channels, the nearer setting is the one."""
+        distances = {
+            bit: max((rf.distance(self._rf(channel)) for channel, rf in tuned), default=0.0)
+            for bit, mask, tuned in self._states
+            if self._lines & mask == mask
+        }
+        nearest = min(distances.get(COOLING, 1.0), distances.get(DETECTION, 1.0), 1.0)
+        return sum(
+            bit
+            for bit, distance in distances.items()
+            if distance <= (nearest if bit & FLUORESCENCE else 1.0)
+        )
+
+    def _rf(self, channel: str) -> Rf:
         dds = self._words(channel)
-        return dds, dds.amplitude(self._attenuators[channel])
+        return Rf(dds.ftw * 1e9 / TURN, dds.amplitude(self._attenuators[channel]))
+
+    def _rays(self, chain: Chain, ion: int | None) -> Iterator[Ray]:
+        """One for each way through the AOMs. The field goes with the RF to the power of passes."""
+        lines, masks, profile = self._lines, self._masks, self._profile
+        driven = []
+        for aom in chain:
+            driven.append([c for c in aom.channels if lines & masks[c] == masks[c]])
+            if not driven[-1]:
+                return
+        centre = round(sum(aom.passes * aom.rf.frequency for aom in chain))
+        aim = self._deflector if ion is not None and self._address_bits else ion
+        for path in product(*driven):
+            ftw, phase, cable = 0, 0, 0.0
+            if ion is None:
+                rabi = GLOBAL_RABI * profile.rabi_scale
+            else:
+                rabi = ADDRESSED_RABI * profile.stark_scale
+            for aom, channel in zip(chain, path, strict=True):
+                self._repeatable &= channel in self._tuned
+                dds = self._words(channel)
+                ftw, phase = ftw + aom.passes * dds.ftw, phase + aom.passes * dds.phase
+                rabi *= (self._rf(channel).drive / aom.rf.drive) ** abs(aom.passes)
+            if len(driven[-1]) == 2:
+                sign = 1 if path[-1] == driven[-1][1] else -1
+                rabi *= profile.ms_scale * (1 + sign * profile.tone_imbalance)
+                cable = (1 + sign) * profile.ms_phase / math.tau
+            free = frozenset(channel for channel in path if not self._tuned.get(channel))
+            yield Ray(ftw, phase % TURN, cable, rabi, centre, aim, free)
 
     def _close_span(self, end: int) -> None:
-        lines, rays, deflector = self._lit
+        lines, rays = self._lit
         cuts = {self._lit_since, end}
-        if deflector is not None:
+        for deflector in (ray.aim for ray in rays if isinstance(ray.aim, Deflector)):
             for step in range(1, GLIDE_STEPS + 1):
                 cut = deflector.since_mu + self._settling_mu * step // GLIDE_STEPS
                 if self._lit_since < cut < end:
                     cuts.add(cut)
         for start, stop in pairwise(sorted(cuts)):
-            position = deflector and deflector.position((start + stop) // 2, self._settling_mu)
-            tones = tuple(self._tone(ray, start, position) for ray in rays)
+            tones = tuple(self._tone(ray, start, (start + stop) // 2) for ray in rays)
             span = Span(stop - start, tones, bool(lines & PUMPING), bool(lines & REPUMP))
             self._spans.append(span)
 
-    def _tone(self, ray: Ray, time: int, position: float | None) -> Tone:
+    def _tone(self, ray: Ray, time: int, middle: int) -> Tone:
         line, resonance, detuning = self.spectrum.place(ray)
         turns = 0.0
-        if resonance != Resonance.NONE and not self._lit.lines & REPUMP:
+        if resonance != Resonance.NONE and not self._lit.shining & REPUMP:
             phase = ray.phase_at(time)
             first_phase, first_time = self._references.setdefault(line, (phase, time))
-            turns = (phase - first_phase) % (25 * TURN) / (25 * TURN) + ray.cable
+            turns = (phase - first_phase) % FINE_TURN / FINE_TURN + ray.cable
+            # An accumulator that is never cleared drops out only if all the line's tones share it.
+            self._repeatable &= self._free_running.setdefault(line, ray.free) == ray.free
             turns -= self.spectrum.offsets[line] * (time - first_time) * 1e-9
-        position = position if ray.addressed else None
+        position = None
+        if isinstance(ray.aim, Deflector):
+            position = ray.aim.position(middle, self._settling_mu)
+        elif ray.aim is not None:
+            position = float(ray.aim)
         return Tone(line, resonance, detuning, turns % 1, ray.rabi, position)
 
     def _close_program(self) -> Program:
         gauge = [0.0, 0.0, 0.0]
         for line, (phase, time) in self._references.items():
-            gauge[line] = (phase + 12 * TURN * self._dark_since) % (25 * TURN) / (25 * TURN)
+            gauge[line] = (phase + AOM_FREQUENCY * TURN * self._dark_since) % FINE_TURN / FINE_TURN
             gauge[line] -= self.spectrum.offsets[line] * (time - self._dark_since) * 1e-9
         program = Program(tuple(self._spans), tuple(gauge))
-        self._spans, self._references = [], {}
+        self._spans, self._references, self._free_running = [], {}, {}
         return program
