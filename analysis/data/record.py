@@ -9,11 +9,11 @@ import numpy as np
 
 from analysis.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREFIX = "iontomo."
 MAX_SHOTS = 20_000_000
 MAX_IONS = 4
-KINDS = ("tomography", "pauli", "scan", "dcrt", "ramsey", "decay", "calibration")
+KINDS = ("tomography", "pauli", "scan", "dcrt", "ramsey", "decay", "calibration", "gate_error")
 
 _TEXTS = ("experiment", "kind", "process", "readout")
 # Name: (dimensions, accepted numpy kinds).
@@ -29,7 +29,10 @@ _ARRAYS = {
     "cooling_counts": (1, "iu"),
     "times": (1, "f"),
     "valid": (1, "b"),
+    "repeats": (1, "iu"),
 }
+#: The format version that added a dataset. An older file opens with the field's default.
+_SINCE = {"repeats": 2, "period": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +65,14 @@ class Record:
     valid: np.ndarray  #: (S,) False for shots that were set aside
     #: JSON data: arguments, calibration, backend, seed, trap, faults, notices and so on.
     settings: dict[str, Any] = field(default_factory=dict)
+    #: (C,) how often each configuration played the process. Left out, it is once for each.
+    repeats: np.ndarray = field(default_factory=lambda: np.ones(0, int))
+    period: float = 0.0  #: seconds from one repetition of the process to the next; 0 with no train
 
     def __post_init__(self) -> None:
+        # "Once for each" also follows a `replace` that changes the number of configurations.
+        if self.repeats.shape != (len(self.labels),) and (self.repeats == 1).all():
+            object.__setattr__(self, "repeats", np.ones(len(self.labels), int))
         problem = self._problem()
         if problem:
             raise InputError(f"The stored run is inconsistent: {problem}.")
@@ -88,7 +97,8 @@ class Record:
 
     def to_datasets(self, prefix: str = PREFIX) -> dict[str, Any]:
         """The record as values that ARTIQ can both archive and send as PYON."""
-        values = {name: getattr(self, name) for name in (*_TEXTS, *_ARRAYS, "qubits", "simulated")}
+        names = (*_TEXTS, *_ARRAYS, "qubits", "simulated", "period")
+        values = {name: getattr(self, name) for name in names}
         values["format_version"] = FORMAT_VERSION
         values["labels"] = json.dumps(self.labels)
         values["settings"] = json.dumps(self.settings)
@@ -103,21 +113,24 @@ class Record:
             raise InputError(
                 f"This is not an iontomo result: it has no dataset {prefix}format_version."
             ) from None
-        if version != FORMAT_VERSION:
+        if not 1 <= version <= FORMAT_VERSION:
             raise InputError(
-                f"This result has format version {version}, and this iontomo reads version "
-                f"{FORMAT_VERSION}. Upgrade iontomo."
+                f"This result has format version {version}, and this iontomo reads versions "
+                f"1 to {FORMAT_VERSION}. Upgrade iontomo."
             )
         readers: dict[str, Callable[[Any], Any]] = {
             **dict.fromkeys(_TEXTS, _text),
             **dict.fromkeys(_ARRAYS, np.asarray),
             "qubits": int,
             "simulated": bool,
+            "period": float,
             "labels": lambda value: tuple(map(str, json.loads(_text(value)))),
             "settings": lambda value: dict(json.loads(_text(value))),
         }
         values = {}
         for name, read in readers.items():
+            if version < _SINCE.get(name, 1):
+                continue
             try:
                 values[name] = read(get(prefix + name))
             except InputError:
@@ -145,7 +158,7 @@ class Record:
             "target": (4**self.qubits,) * 2,
             "states": (configurations, size, size),
             "effects": (configurations, outcomes, size, size),
-            "waits": (configurations,),
+            **dict.fromkeys(("waits", "repeats"), (configurations,)),
             "thresholds": (self.ions,),
             "confusion": (outcomes, outcomes) if self.confusion.size else (0, 0),
             "counts": (shots, channels),
@@ -154,6 +167,8 @@ class Record:
         for name, shape in shapes.items():
             if getattr(self, name).shape != shape:
                 return f"{name} has the shape {getattr(self, name).shape} instead of {shape}"
+        if (self.repeats < 0).any() or not 0 <= self.period < np.inf:
+            return "the repeats or the period are negative or not finite"
         if shots and not 0 <= self.configuration.min() <= self.configuration.max() < configurations:
             return "a shot names a configuration that does not exist"
         if shots and self.counts.min() < 0:

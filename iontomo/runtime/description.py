@@ -20,6 +20,7 @@ def empty_record(
     simulated: bool,
     settings: Mapping[str, Any],
 ) -> Record:
+    repeats = [1 if c.repeats is None else c.repeats for c in protocol.configurations]
     return Record(
         experiment=experiment,
         kind=protocol.kind,
@@ -40,4 +41,6 @@ def empty_record(
         times=np.zeros(0),
         valid=np.zeros(0, bool),
         settings={**settings, "calibration": calibration.describe()},
+        repeats=np.array(repeats, np.int32),
+        period=0.0,
     )

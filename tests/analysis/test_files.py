@@ -54,7 +54,9 @@ def test_runs_that_stopped_early(record):
     ("name", "value", "cause"),
     [
         ("format_version", None, "not an iontomo result"),
-        ("format_version", 2, "format version 2.*Upgrade"),
+        ("format_version", 99, "format version 99.*Upgrade"),
+        ("repeats", None, "lacks the dataset iontomo.repeats"),
+        ("repeats", np.full(4, -1), "negative"),
         ("counts", None, "lacks the dataset iontomo.counts"),
         ("counts", np.full((400, 2), -1), "negative"),
         ("counts", np.full((400, 2), 0.5), "counts has the shape"),

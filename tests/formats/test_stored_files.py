@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import analysis
-from analysis.data.record import FORMAT_VERSION, KINDS
+from analysis.data.record import KINDS
 from analysis.files import read
 from tests.support import iontomo
 
@@ -28,9 +28,17 @@ def short(path):
     return f"{path.parent.name}/{path.name}"
 
 
-def test_the_present_format_has_files_of_every_kind():
-    files = (Path(__file__).parent / f"v{FORMAT_VERSION}").glob("*.h5")
-    assert {analysis.analyze(file, bootstrap=0).record.kind for file in files} == set(KINDS)
+def test_format_1_has_files_of_every_kind_that_it_knew():
+    files = (Path(__file__).parent / "v1").glob("*.h5")
+    kinds = {analysis.analyze(file, bootstrap=0).record.kind for file in files}
+    assert kinds == set(KINDS) - {"gate_error"}
+
+
+@pytest.mark.parametrize("name", ["sqpt.h5", "ion_lost.journal"])
+def test_format_1_played_each_process_once(name):
+    record = analysis.load(Path(__file__).parent / "v1" / name)
+    assert record.repeats.tolist() == [1] * len(record.labels)
+    assert record.period == 0
 
 
 @pytest.mark.parametrize("path", EXPECTED, ids=short)
