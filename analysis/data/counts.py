@@ -12,6 +12,7 @@ from analysis.errors import InputError
 
 MAX_COUNT = 10**12
 MAX_CELLS = 20_000
+MAX_REPEATS = 10**6
 _ROUNDING = 1e-6
 
 
@@ -25,6 +26,12 @@ class Counts:
     outcomes: tuple[str, ...] = ()  #: (K,); numbers by default
     method: str = "Process tomography"
     notices: tuple[str, ...] = ()
+    #: (C,) how often the process was played in a row, for `gate_error`; else None
+    repeats: np.ndarray | None = None
+    waits: np.ndarray | None = None  #: (C,) seconds, for a scan; else None
+    #: One of `record.KINDS`; it selects the analysis. Counts with `repeats` are "gate_error".
+    kind: str = "tomography"
+    target: str | None = None  #: the process that the counts' file names, if it names one
 
     def __post_init__(self) -> None:
         problem = _design_problem(self.design)
@@ -41,6 +48,18 @@ class Counts:
             if len(names) != size:
                 raise InputError(f"The design needs {size} {name}, not {len(names)}.")
             object.__setattr__(self, name, names)
+        for name, most in (("repeats", MAX_REPEATS), ("waits", np.finfo(float).max)):
+            if getattr(self, name) is not None:
+                values = np.asarray(getattr(self, name))
+                numbers = values.shape == shape[:1] and values.dtype.kind in "iuf"
+                if not numbers or not ((values >= 0) & (values <= most)).all():
+                    raise InputError(f"The design needs {shape[0]} {name}, from 0 to {most:.0e}.")
+                object.__setattr__(self, name, values.astype(float))
+        if self.repeats is not None:
+            if (self.repeats % 1).any():
+                raise InputError("The repeats must be whole numbers.")
+            object.__setattr__(self, "repeats", self.repeats.astype(np.int64))
+            object.__setattr__(self, "kind", "gate_error")
 
     @classmethod
     def from_record(cls, record: Record) -> "Counts":
@@ -50,7 +69,16 @@ class Counts:
             for k in range(record.effects.shape[1])
         )
         design = Design(record.states, record.effects, record.qubits)
-        return cls(design, record.tally(), record.labels, outcomes, record.experiment.upper())
+        return cls(
+            design,
+            record.tally(),
+            record.labels,
+            outcomes,
+            record.experiment.upper(),
+            repeats=record.repeats if record.kind == "gate_error" else None,
+            waits=record.waits if record.waits.any() else None,
+            kind=record.kind,
+        )
 
     @property
     def shots(self) -> np.ndarray:
@@ -64,13 +92,18 @@ class Counts:
             return self
         if not taken.any():
             raise InputError("There are no valid shots to analyse. Repeat the run.")
-        labels = np.array(self.labels)
+        notice = f"Left out for having no shots: {listing(np.array(self.labels)[~taken])}."
+        return replace(self.select(taken), notices=(*self.notices, notice))
+
+    def select(self, mask: np.ndarray) -> "Counts":
+        """Those of some of the configurations."""
         return replace(
             self,
-            design=self.design.select(taken),
-            counts=self.counts[taken],
-            labels=tuple(labels[taken]),
-            notices=(*self.notices, f"Left out for having no shots: {listing(labels[~taken])}."),
+            design=self.design.select(mask),
+            counts=self.counts[mask],
+            labels=tuple(np.array(self.labels)[mask]),
+            repeats=None if self.repeats is None else self.repeats[mask],
+            waits=None if self.waits is None else self.waits[mask],
         )
 
 
