@@ -17,7 +17,7 @@ from pydantic import (
     field_validator,
 )
 
-__all__ = ["Profile", "ProfileError", "load_profile"]
+__all__ = ["STOCK", "Profile", "ProfileError", "load_profile"]
 
 STOCK = ("ideal", "nominal")
 MAX_FILE_BYTES = 64 * 1024
@@ -81,11 +81,17 @@ class Profile(BaseModel):
     camera_background: Rate = 1e3
     camera_crosstalk: Fraction = 0.04
     camera_latency: float = Field(2e-3, ge=0, le=100)
+    camera_offset: int = Field(0, ge=0, le=10_000)
+    camera_excess_noise: float = Field(1.0, ge=1, le=10)
     photon_noise: bool
+    fluorescence_drift: float = Field(0.0, ge=-1, le=1)
+    fluorescence_period: float = Field(300.0, ge=1e-3, le=1e9)
+    fluorescence_phase: float = Field(0.0, ge=-100, le=100)
 
     lose_ion_at: Seconds = math.inf
     lost_for: Seconds = math.inf
     frame_loss: Fraction = 0.0
+    false_frames: Fraction = 0.0
     underflow_rate: Fraction = 0.0
     detuning_drift: float = Field(0.0, ge=-1e6, le=1e6)
     rabi_drift: float = Field(0.0, ge=-10, le=10)
@@ -95,7 +101,8 @@ class Profile(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _read_spelling(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is float:
+        kind = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and kind in (float, int):
             raise ValueError("Input should be a number")
         if isinstance(value, str):
             value = value.strip().strip("\"'").lower().replace("−", "-")

@@ -2,14 +2,14 @@
 
 import math
 from bisect import bisect
-from collections import deque
 from itertools import product
 
 import numpy as np
 
 from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
-from sim_backend.physics.chance import poisson, uniform_stream
+from sim_backend.physics.chance import uniform_stream
+from sim_backend.physics.detectors import Detectors, brightness
 from sim_backend.physics.environment import Surroundings
 from sim_backend.physics.internal import shifted
 from sim_backend.physics.levels import LINES
@@ -36,10 +36,11 @@ class Trap:
 
     def __init__(self, profile: Profile, seed: int) -> None:
         self.profile = profile
+        self._detectors = Detectors(profile)
         #: (time_mu, count), one entry each time the PMT gate closes
-        self.pmt_counts: deque[tuple[int, int]] = deque()
-        #: one entry each time ttl_camera falls, unless the frame is lost
-        self.frames: deque[Frame] = deque()
+        self.pmt_counts = self._detectors.pmt_counts
+        #: in the order of arrival; one each time ttl_camera falls, but for lost and false ones
+        self.frames = self._detectors.frames
         self._optics = Optics(profile)
         self._solvers: dict[int, Solver] = {}
         self._glow = Glow(False, False, False, None)
@@ -58,8 +59,7 @@ class Trap:
         if seed is not None:
             self.seed = seed
             self._uniform = uniform_stream(seed, "ions")
-            self._faults = uniform_stream(seed, "faults")
-            self._frames_taken = 0
+            self._detectors.restart(seed, self._uniform)
         self.ions = n = int(n)
         if n not in self._solvers:
             self._solvers[n] = Solver(self.profile, n)
@@ -182,29 +182,14 @@ class Trap:
         return PATTERNS[len(task.bright)][drawn] + (True,) * lost
 
     def _gate(self, gate: Gate) -> None:
-        now, profile = self._time_mu, self.profile
+        now, detectors = self._time_mu, self._detectors
         if gate.open:
             self._exposures[gate.camera] = now, [0.0] * self.ions
+            if gate.camera:
+                detectors.begin_exposure(now, self.ions)
             return
         opened, light = self._exposures.pop(gate.camera)
-        if not gate.camera:
-            mean = (profile.pmt_rate * sum(light) + profile.pmt_background * (now - opened)) * 1e-9
-            self.pmt_counts.append((now, self._count(mean)))
-            return
-        background = profile.camera_background * (now - opened) * 1e-9
-        rate, stray = profile.camera_rate * 1e-9, profile.camera_crosstalk
-        padded = [0.0, *light, 0.0]
-        means = [
-            background + rate * (own + stray * (padded[ion] + padded[ion + 2]))
-            for ion, own in enumerate(light)
-        ]
-        counts = [self._count(mean) for mean in means]
-        self._frames_taken += 1
-        if profile.frame_loss and self._faults() < profile.frame_loss:
-            return
-        seed = (int(self.seed) % 2**64, 1 + self._frames_taken) if profile.photon_noise else None
-        arrival = now + round(profile.camera_latency * 1e9)
-        self.frames.append(Frame(arrival, counts, means, background, seed))
-
-    def _count(self, mean: float) -> int:
-        return poisson(mean, self._uniform()) if self.profile.photon_noise else round(mean)
+        if self.profile.fluorescence_drift:
+            factor = brightness(self.profile, (now - (self._loaded_mu or 0)) * 1e-9)
+            light = [factor * own for own in light]
+        (detectors.end_exposure if gate.camera else detectors.count)(now, now - opened, light)

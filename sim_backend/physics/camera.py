@@ -22,7 +22,7 @@ def default_rois(ions: int) -> tuple[tuple[int, int, int, int], ...]:
 class Frame:
     """One exposure. Its counts are drawn for the default ROIs, and spread over pixels on demand."""
 
-    __slots__ = ("_background", "_counts", "_image", "_means", "_seed", "time_mu")
+    __slots__ = ("_background", "_counts", "_image", "_means", "_offset", "_seed", "time_mu")
 
     def __init__(
         self,
@@ -31,25 +31,31 @@ class Frame:
         means: list[float],
         background: float,
         seed: tuple[int, int] | None,
+        offset: int = 0,
     ) -> None:
-        """`means` and `background` are photons an ROI. With no seed, pixels have no noise."""
+        """`means` and `background` are photons an ROI. With no seed, pixels have no noise.
+
+        Every pixel reads `offset` more than its share of `counts`.
+        """
         self.time_mu = time_mu  #: when the frame arrives
         self._counts = counts
         self._means = means
         self._background = background
         self._seed = seed
+        self._offset = offset
         self._image: np.ndarray | None = None
 
     def exposure(self) -> list[Any]:
         """The arguments that make this frame again, in another process."""
         means = [float(mean) for mean in self._means]
-        return [int(self.time_mu), self._counts, means, float(self._background), self._seed]
+        background = float(self._background)
+        return [int(self.time_mu), self._counts, means, background, self._seed, self._offset]
 
     def roi_sum(self, x0: int, y0: int, x1: int, y1: int) -> int:
         """The counts with x0 <= x < x1 and y0 <= y < y1, as a Grabber's ROI engine sums them."""
         rois = default_rois(len(self._counts))
         if (x0, y0, x1, y1) in rois:
-            return self._counts[rois.index((x0, y0, x1, y1))]
+            return self._counts[rois.index((x0, y0, x1, y1))] + self._offset * ROI_SIZE**2
         return int(self.image()[max(y0, 0) : max(y1, 0), max(x0, 0) : max(x1, 0)].sum())
 
     def image(self) -> np.ndarray:
@@ -66,6 +72,7 @@ class Frame:
                 stray = self._background / mean if mean else 1.0
                 shape = stray / ROI_SIZE**2 + max(1 - stray, 0) * _SPOT
                 image[y0:y1, x0:x1] = _spread(count, shape, random)
+            image += self._offset
             image.flags.writeable = False
             self._image = image
         return self._image

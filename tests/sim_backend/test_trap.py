@@ -11,6 +11,7 @@ import pytest
 from sim_backend.physics.cache import Cache
 from sim_backend.physics.solver import Solver
 from sim_backend.timeline import DDS_CHANNELS, TTL_LINES, Attenuate, Switch, Tune
+from sim_backend.trap import Frame
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
 from tests.sim_backend.shots import AUX, AXIAL, HIDE, PI, Shot, make_trap, repeat, run
 
@@ -167,6 +168,38 @@ def test_lost_frames_leave_the_other_counts_alone():
         repeat(trap, mixed_shots()[0], 400)
     assert len(lossy.frames) == pytest.approx(280, abs=37)
     assert all(frame in readings(clean)[1] for frame in readings(lossy)[1][:20])
+
+
+def test_false_frames_come_at_any_time_and_leave_the_true_ones_alone():
+    clean, faulty = make_trap(2, "nominal"), make_trap(2, "nominal", false_frames=0.3)
+    for trap in (clean, faulty):
+        repeat(trap, mixed_shots()[0], 400)
+    true, frames = readings(clean)[1], readings(faulty)[1]
+    assert [frame for frame in frames if frame in true] == true
+    assert [time for time, _ in frames] == sorted(time for time, _ in frames)
+    arrivals = np.array([time for time, _ in true])
+    lags = [time - arrivals[abs(time - arrivals).argmin()] for time, _ in frames]
+    windows = np.histogram(lags, [-6e6, -2e6, 0, 1, 1e5, 3e6])[0]
+    assert windows == pytest.approx([30, 30, 400, 30, 30], abs=20)
+
+
+def test_an_emccd_adds_an_offset_and_doubles_the_variance():
+    trap = make_trap(2, photon_noise=True, camera_offset=100, camera_excess_noise=2)
+    repeat(trap, Shot().addressed(0, 13e-6, 0, 1 / 26e-6).detect(camera=True), 3000)
+    sums = np.array([counts for _, counts in readings(trap)[1]])
+    assert sums.mean(axis=0) - 14_400 == pytest.approx([4.8, 48], abs=0.6)
+    assert sums.var(axis=0) == pytest.approx([9.6, 96], rel=0.12)
+    copy = Frame(*trap.frames[0].exposure())
+    assert [copy.image()[y0:y1, x0:x1].sum() for x0, y0, x1, y1 in ROIS] == list(sums[0])
+    assert copy.image().min() == 100
+
+
+def test_fluorescence_drifts_on_both_detectors_and_the_background_does_not():
+    trap = make_trap(1, fluorescence_drift=-0.2, fluorescence_period=400)
+    for start in (0, 100, 300):
+        trap.play(Shot(1).detect(camera=True), (7 + start) * 10**9)
+    assert [count for _, count in trap.pmt_counts] == [47, 38, 56]
+    assert [frame.roi_sum(58, 58, 70, 70) for frame in trap.frames] == [48, 39, 57]
 
 
 @pytest.mark.parametrize("ions", [1, 2])
