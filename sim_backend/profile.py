@@ -1,6 +1,5 @@
 """The truth about a simulated trap, read from TOML. docs/simulator.md explains every key."""
 
-import codecs
 import difflib
 import math
 import tomllib
@@ -16,6 +15,8 @@ from pydantic import (
     ValidationInfo,
     field_validator,
 )
+
+from sim_backend.text import decode
 
 __all__ = ["STOCK", "Profile", "ProfileError", "load_profile"]
 
@@ -173,7 +174,7 @@ def _read(path: Path) -> dict[str, Any]:
             "Give a TOML file of key = value lines."
         )
     try:
-        table = tomllib.loads("\n".join(_decode(data).splitlines()))
+        table = tomllib.loads("\n".join(decode(data).splitlines()))
     except (ValueError, RecursionError) as error:
         raise ProfileError(
             f"{path} is not valid TOML: {error}. Write one key = value a line, with numbers as "
@@ -183,16 +184,3 @@ def _read(path: Path) -> dict[str, Any]:
     if len(values) < len(table):
         raise ProfileError(f"{path} gives a key twice, in different letter case. Keep one.")
     return values
-
-
-def _decode(data: bytes) -> str:
-    """Keys and values are ASCII, so a comment in a legacy code page may be misread harmlessly."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    return data.decode(encoding, errors="replace").replace("\xa0", " ")

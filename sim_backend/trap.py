@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from sim_backend.bench import STANDARD, Bench
 from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
 from sim_backend.physics.chance import uniform_stream
@@ -34,14 +35,15 @@ class Trap:
     bright or dark, and they stay classical until it goes off.
     """
 
-    def __init__(self, profile: Profile, seed: int) -> None:
+    def __init__(self, profile: Profile, seed: int, bench: Bench = STANDARD) -> None:
         self.profile = profile
+        self.bench = bench
         self._detectors = Detectors(profile)
         #: (time_mu, count), one entry each time the PMT gate closes
         self.pmt_counts = self._detectors.pmt_counts
         #: in the order of arrival; one each time ttl_camera falls, but for lost and false ones
         self.frames = self._detectors.frames
-        self._optics = Optics(profile)
+        self._optics = Optics(profile, bench)
         self._solvers: dict[int, Solver] = {}
         self._glow = Glow(False, False, False, None)
         decay = (1 - profile.equilibrium_population) / profile.t1

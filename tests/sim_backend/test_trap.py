@@ -177,8 +177,8 @@ def test_false_frames_come_at_any_time_and_leave_the_true_ones_alone():
     true, frames = readings(clean)[1], readings(faulty)[1]
     assert [frame for frame in frames if frame in true] == true
     assert [time for time, _ in frames] == sorted(time for time, _ in frames)
-    arrivals = np.array([time for time, _ in true])
-    lags = [time - arrivals[abs(time - arrivals).argmin()] for time, _ in frames]
+    exposures = [time - 5_000_000 for time, _ in true]
+    lags = [time - true[np.searchsorted(exposures, time) - 1][0] for time, _ in frames]
     windows = np.histogram(lags, [-6e6, -2e6, 0, 1, 1e5, 3e6])[0]
     assert windows == pytest.approx([30, 30, 400, 30, 30], abs=20)
 
