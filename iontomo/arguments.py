@@ -29,8 +29,10 @@ def ask_process(experiment: Environment) -> None:
         "process",
         StringValue("identity"),
         "Process",
-        "identity, x, y, z, rx(a), ry(a), rz(a), u(theta, phi), amplitude_damping(p), "
-        "phase_damping(p), wait(seconds) or ms(theta, phi). Angles may use pi; 'a; b' is a, then b",
+        "A gate such as x, h, s, t, sx, X90, cnot, cz, swap, rx(a), rxx(a), u(theta, phi) or "
+        "ms(theta, phi); or identity, amplitude_damping(p), phase_damping(p), wait(seconds). "
+        "Angles are radians, or degrees as 90deg. 'a; b' is a, then b; h@1 acts on the second "
+        "qubit",
     )
 
 

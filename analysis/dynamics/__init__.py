@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from analysis.data.counts import Counts
 from analysis.data.record import Record
 from analysis.dynamics.baselines import analyze_decay, analyze_ramsey
 from analysis.dynamics.curves import Curve
+from analysis.dynamics.data import Data
 from analysis.dynamics.dcrt import analyze_dcrt
 from analysis.dynamics.pauli_rates import PauliResult, analyze_pauli
 from analysis.dynamics.relaxation import RelaxationResult
@@ -18,29 +20,37 @@ _ONE_ION = {"ramsey": analyze_ramsey, "decay": analyze_decay, "scan": analyze_sc
 
 
 def analyze_dynamics(
-    record: Record, *, bootstrap: int = 1000, seed: int = 0, reference: Record | None = None
+    source: Record | Counts,
+    *,
+    bootstrap: int = 1000,
+    seed: int = 0,
+    reference: Record | Counts | None = None,
+    target: tuple[str, np.ndarray] | None = None,
 ) -> Result:
-    """Analyse a run of the kind dcrt, ramsey, decay, scan or pauli.
+    """Analyse a run or a table of the kind dcrt, ramsey, decay, scan or pauli.
 
     :param bootstrap: simulated runs behind the p-value (at least 200 are always taken) and behind
         the errors of a scan's χ. The errors of the fitted parameters need none.
     :param reference: a Ramsey run, which tells whether a DCRT run's dephasing is collective.
+    :param target: the name and the χ of the process behind Pauli error rates, in place of the
+        run's own. That of a table is the identity.
     """
-    if (record.waits < 0).any():
-        raise InputError("The stored run is inconsistent: a wait is negative.")
+    data, kind = Data.of(source), source.kind
     if reference is not None:
-        if (record.kind, reference.kind) != ("dcrt", "ramsey"):
+        if (kind, reference.kind) != ("dcrt", "ramsey"):
             raise InputError(
-                f"A {reference.kind} run cannot be the reference of a {record.kind} run. "
+                f"A {reference.kind} run cannot be the reference of a {kind} run. "
                 "Analyse a dcrt run with a ramsey run as its reference."
             )
-        if record.simulated != reference.simulated:
+        if len({run.simulated for run in (source, reference) if isinstance(run, Record)}) > 1:
             raise InputError("A simulated run and a measured one cannot be compared.")
     rng = np.random.default_rng(seed)
-    if record.kind == "dcrt":
-        return analyze_dcrt(record, bootstrap, rng, reference)
-    if record.kind == "pauli":
-        return analyze_pauli(record)
-    if record.kind not in _ONE_ION:
-        raise InputError(f"A {record.kind} run is not a scan. Use analysis.analyze.")
-    return _ONE_ION[record.kind](record, bootstrap, rng)
+    if kind == "dcrt":
+        return analyze_dcrt(data, bootstrap, rng, None if reference is None else Data.of(reference))
+    if kind == "pauli":
+        return analyze_pauli(data, target)
+    if kind not in _ONE_ION:
+        raise InputError(f"A {kind} run is not a scan. Use analysis.analyze.")
+    if data.ions != 1 or data.counts.counts.shape[1] != 2:
+        raise InputError(f"A {kind} run has one ion and two outcomes, unlike this one.")
+    return _ONE_ION[kind](data, bootstrap, rng)

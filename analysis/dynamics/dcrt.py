@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from analysis.data.record import Record
 from analysis.dynamics.baselines import analyze_ramsey
 from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
 from analysis.dynamics.curves import Curve, mean_score
+from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
 from analysis.dynamics.frequency import rank_fits
 from analysis.dynamics.relaxation import (
@@ -22,7 +22,6 @@ from analysis.dynamics.relaxation import (
     fit_notices,
     lifetime,
     pairs,
-    stored_notices,
     time_text,
 )
 from analysis.errors import InputError
@@ -55,18 +54,18 @@ _WRONG_EQUILIBRIUM = 11.0
 
 
 def analyze_dcrt(
-    record: Record, samples: int, rng: np.random.Generator, reference: Record | None
+    data: Data, samples: int, rng: np.random.Generator, reference: Data | None
 ) -> RelaxationResult:
-    dephasing, equilibrium = _assumptions(record)
-    waits, counts, bright = _bell_counts(record)
+    dephasing, equilibrium = _assumptions(data)
+    waits, counts, bright = _bell_counts(data)
     curves = {
         key: Curve(label, waits, *mean_score(counts, scores))
         for key, (label, scores) in _SIGNALS.items()
     }
-    notices = stored_notices(record)
+    notices = list(data.counts.notices)
     if not enough(waits, counts):
         unknown = _summary(dephasing)
-        return RelaxationResult("DCRT", record, (*notices, TOO_FEW), curves, extra_summary=unknown)
+        return RelaxationResult("DCRT", data, (*notices, TOO_FEW), curves, extra_summary=unknown)
 
     model = BellDecay(waits, counts, bright)
     fit, rivals = _with_equilibrium(*model.fit(equilibrium), notices)
@@ -138,7 +137,7 @@ def analyze_dcrt(
             fit, lambda v, times: np.exp(-_DEPHASING[dephasing](v) * times), 2.5 * t2.value
         )
     return RelaxationResult(
-        "DCRT", record, tuple(notices), curves, t1, t2, detuning, p_value, summary, rows
+        "DCRT", data, tuple(notices), curves, t1, t2, detuning, p_value, summary, rows
     )
 
 
@@ -154,8 +153,8 @@ def _signal(model: BellDecay, key: str) -> Callable[[Values, np.ndarray], np.nda
     return lambda v, times: model.probabilities(v, times) @ _SIGNALS[key][1]
 
 
-def _assumptions(record: Record) -> tuple[str, Parameter]:
-    arguments = record.settings.get("arguments")
+def _assumptions(data: Data) -> tuple[str, Parameter]:
+    arguments = data.record and data.record.settings.get("arguments")
     arguments = arguments if isinstance(arguments, dict) else {}
     dephasing = arguments.get("dephasing", "collective")
     population = arguments.get("equilibrium", 0.0)
@@ -192,20 +191,21 @@ def _with_equilibrium(fit: Fit, rivals: list[Fit], notices: list[str]) -> tuple[
     return rank_fits([free, *(rival.refit(equilibrium=parameter) for rival in rivals)])
 
 
-def _bell_counts(record: Record) -> tuple[np.ndarray, np.ndarray, int]:
+def _bell_counts(data: Data) -> tuple[np.ndarray, np.ndarray, int]:
     """The waits with shots, their counts of Φ+, Φ− and Ψ, and which of these is all-bright."""
     problem = InputError("A DCRT run must prepare Φ+ on two ions and make a Bell measurement.")
-    if record.ions != 2 or not np.allclose(record.states, np.outer(_PHI[0], _PHI[0]), atol=1e-6):
+    design = data.counts.design
+    if data.ions != 2 or not np.allclose(design.states, np.outer(_PHI[0], _PHI[0]), atol=1e-6):
         raise problem
-    shares = np.einsum("bi,ckij,bj->ckb", _PHI, record.effects, _PHI).real
+    shares = np.einsum("bi,ckij,bj->ckb", _PHI, design.effects, _PHI).real
     if not np.allclose(shares, shares.round(), atol=1e-6) or (shares.sum(axis=2) > 1.5).any():
         raise problem
     classes = np.select([shares[..., 0] > 0.5, shares[..., 1] > 0.5], [PHI_PLUS, PHI_MINUS], PSI)
     if (classes[:, 1:-1] != PSI).any() or (classes != classes[0]).any():
         raise problem
-    counts = np.einsum("ck,ckb->cb", record.tally(), np.eye(3, dtype=int)[classes])
+    counts = np.einsum("ck,ckb->cb", data.counts.counts, np.eye(3, dtype=int)[classes])
     used = counts.any(axis=1)
-    return record.waits[used], counts[used], int(classes[0, -1])
+    return data.waits[used], counts[used], int(classes[0, -1])
 
 
 def _detuning(

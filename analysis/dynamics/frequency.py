@@ -65,7 +65,16 @@ def find_ringing(
         *peaks, zero = (Ringing(steps[i] * step, rate, amplitudes[i], scores[i]) for i in chosen)
         found += peaks
         still.append(zero)
-    return [*_distinct(found, 1 / times[-1]), max(still, key=lambda ringing: ringing.score)]
+    kept = _distinct(found, 1 / times[-1])
+    # Evenly spaced waits have aliases without end, and the grid may have favoured a fast one.
+    period, best = math.tau / np.median(np.diff(times)), kept[0]
+    if abs(best.frequency) > period / 2:
+        folded = math.remainder(best.frequency, period)
+        folded = folded if signed else abs(folded)
+        (score,), (amplitude,) = _periodogram(times, sums, best.rate, np.array([folded]))
+        if score > 0.85 * best.score:
+            kept.insert(0, Ringing(folded, best.rate, amplitude, score))
+    return [*kept, max(still, key=lambda ringing: ringing.score)]
 
 
 def rank_fits(fits: Sequence[Fit]) -> tuple[Fit, list[Fit]]:

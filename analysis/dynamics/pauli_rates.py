@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import betaincinv
 
+from analysis.channels.language import process_chi
 from analysis.channels.pauli import pauli_labels
-from analysis.data.design import Design
-from analysis.data.record import Record
-from analysis.dynamics.relaxation import size_summary, stored_notices
+from analysis.dynamics.data import Data
+from analysis.dynamics.relaxation import DynamicsResult
 from analysis.errors import InputError
 from analysis.report.page import Table
-from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,27 +23,24 @@ _MAX_ITERATIONS = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class PauliResult(Result):
+class PauliResult(DynamicsResult):
     """Raw rates, with the errors of preparation and measurement in them. None without data."""
 
     title: str
-    record: Record
+    data: Data
     notices: tuple[str, ...]
+    target: np.ndarray  #: (4ⁿ,) the diagonal of the intended χ
     rates: np.ndarray | None = None  #: (4ⁿ,) in the order of `labels`
     intervals: np.ndarray | None = None  #: (4ⁿ, 2), 95%
 
     @property
     def labels(self) -> list[str]:
-        return pauli_labels(self.record.qubits)
-
-    @property
-    def target(self) -> np.ndarray:
-        return self.record.target.diagonal().real.round(12)
+        return pauli_labels(self.data.counts.design.qubits)
 
     def summary(self) -> dict[str, Any]:
         rates = None if self.rates is None else self.rates.tolist()
         intervals = None if self.intervals is None else self.intervals.tolist()
-        index = _pauli_target(self.record)
+        index = _pauli_target(self.target)
         return {
             "paulis": self.labels,
             "chi_diagonal": rates,
@@ -52,7 +48,7 @@ class PauliResult(Result):
             "target_diagonal": self.target.tolist(),
             "fidelity": None if index is None else rates and rates[index],
             "fidelity_interval": None if index is None else intervals and intervals[index],
-            **size_summary(self.record),
+            **self.data.size(),
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -96,32 +92,35 @@ class PauliResult(Result):
         return figure
 
 
-def analyze_pauli(record: Record) -> PauliResult:
-    title, notices = f"Pauli error rates of {record.process}", stored_notices(record)
-    matrix = Design(record.states, record.effects, record.qubits).matrix
+def analyze_pauli(data: Data, target: tuple[str, np.ndarray] | None) -> PauliResult:
+    design, record = data.counts.design, data.record
+    own = (record.process, record.target) if record else ("identity", None)
+    name, chi = target or own
+    aim = (process_chi(name, design.qubits) if chi is None else chi).diagonal().real.round(12)
+    title, notices = f"Pauli error rates of {name}", list(data.counts.notices)
+    matrix = design.matrix
     response = np.einsum("ckmm->ckm", matrix).real
     if not np.allclose(np.abs(matrix).sum(axis=(2, 3)), response.sum(axis=2), atol=1e-6):
         raise InputError(
             "These counts depend on more than the diagonal of χ. The one-configuration mode "
             "needs Bell pairs and the default Bell measurement."
         )
-    counts = record.tally()
+    counts = data.counts.counts
     used = counts.any(axis=1)
     response = np.maximum(response[used].reshape(-1, response.shape[-1]), 0)
     if not used.any() or np.linalg.matrix_rank(response, tol=1e-6) < response.shape[1]:
         notices.append("The configurations that have shots do not fix the diagonal of χ.")
-        return PauliResult(title, record, tuple(notices))
-    if _pauli_target(record) is None:
+        return PauliResult(title, data, tuple(notices), aim)
+    if _pauli_target(aim) is None:
         notices.append(
             "The target is not a Pauli operator, so the diagonal of χ does not give the fidelity. "
             "For a gate's own error rates, follow it by its inverse."
         )
     rates, intervals = _estimate(response, counts[used].ravel())
-    return PauliResult(title, record, tuple(notices), rates.round(12), intervals.round(12))
+    return PauliResult(title, data, tuple(notices), aim, rates.round(12), intervals.round(12))
 
 
-def _pauli_target(record: Record) -> int | None:
-    diagonal = record.target.diagonal().real
+def _pauli_target(diagonal: np.ndarray) -> int | None:
     return int(diagonal.argmax()) if diagonal.max() > 1 - 1e-9 else None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.data.record import Record
 from analysis.dynamics.curves import UNITS, Curve, time_unit
+from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Quantity, Values
 from analysis.report.result import Result
 
@@ -23,8 +24,16 @@ LEAST_SHARE = 0.1
 TOO_FEW = "There are too few shots or different waits for a fit."
 
 
+class DynamicsResult(Result):
+    data: Data
+
+    @property
+    def record(self) -> Record | None:  # type: ignore[override]
+        return self.data.record
+
+
 @dataclass(frozen=True, eq=False)
-class RelaxationResult(Result):
+class RelaxationResult(DynamicsResult):
     """Times are those of one ion, in seconds. What the run does not fix is None.
 
     `curves` holds "coherence" (DCRT, Ramsey), "population" (DCRT, decay) and "single_ion" (the
@@ -32,7 +41,7 @@ class RelaxationResult(Result):
     """
 
     title: str
-    record: Record
+    data: Data
     notices: tuple[str, ...]
     curves: Mapping[str, Curve]
     t1: Quantity | None = None
@@ -47,7 +56,7 @@ class RelaxationResult(Result):
             **pairs(t1=self.t1, t2=self.t2, detuning=self.detuning),
             **self.extra_summary,
             "p_value": self.p_value,
-            **size_summary(self.record),
+            **self.data.size(),
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -57,7 +66,7 @@ class RelaxationResult(Result):
         ]
         if self.detuning:
             rows.append(("Laser detuning", f"{self.detuning:Hz}"))
-        return [*rows, *self.extra_rows, *closing_rows(self.record, self.p_value)]
+        return [*rows, *self.extra_rows, *closing_rows(self.data, self.p_value)]
 
     def figure(self) -> "Figure":
         panels = {"coherence": ("T2", self.t2), "population": ("T1", self.t1)}
@@ -80,12 +89,8 @@ def pairs(**estimates: Quantity | None) -> dict[str, float | None]:
     return summary
 
 
-def size_summary(record: Record) -> dict[str, int]:
-    return {"configurations": len(record.labels), "shots": int(record.valid.sum())}
-
-
-def closing_rows(record: Record, p_value: float | None) -> list[tuple[str, str]]:
-    shots = f"{record.valid.sum()} at {len(np.unique(record.waits))} waits"
+def closing_rows(data: Data, p_value: float | None) -> list[tuple[str, str]]:
+    shots = f"{data.size()['shots']} at {len(np.unique(data.waits))} waits"
     return [
         ("Fit p-value", "not tested" if p_value is None else f"{p_value:.2g}"),
         ("Shots", shots),
@@ -97,12 +102,6 @@ def time_text(time: Quantity | None) -> str:
         return "not determined"
     unit = time_unit(time.value)
     return format(time.scaled(1 / UNITS[unit]), unit)
-
-
-def stored_notices(record: Record) -> list[str]:
-    """What the experiment noted during the run."""
-    notices = record.settings.get("notices")
-    return [str(notice) for notice in notices] if isinstance(notices, list) else []
 
 
 def enough(waits: np.ndarray, counts: np.ndarray) -> bool:
@@ -121,19 +120,19 @@ def lifetime(
     :param longest: the longest wait, times the speed of the signal relative to `rate`.
     """
     best, *rivals = (fit.estimate(rate) for fit in fits)
-    remedy = f"Set {name.lower()}_guess nearer the truth, or list waits"
     if best.value * longest < LEAST_SHARE or (
         best.error > MAX_RELATIVE_ERROR * best.value and best.value * longest < 1
     ):
         fastest = max(best.value, 0) + 2 * best.error
         bound = f" It is above {_rough(1 / fastest)} s." if 0 < fastest * longest < 1 else ""
         notices.append(
-            f"The scan is too short to fix {name}.{bound} {remedy} up to about twice {name}."
+            f"The scan is too short to fix {name}.{bound} Use waits up to about {name}; in a run, "
+            f"{name.lower()}_guess places them."
         )
     elif not best.error <= MAX_RELATIVE_ERROR * best.value:
         notices.append(
-            f"The data do not fix {name} to within {MAX_RELATIVE_ERROR:.0%}. {remedy} on both "
-            "sides of the decay, or take more shots."
+            f"The data do not fix {name} to within {MAX_RELATIVE_ERROR:.0%}. Take more shots, or "
+            f"use waits on both sides of the decay; in a run, {name.lower()}_guess places them."
         )
     elif any(abs(rival.value - best.value) > 3 * best.error for rival in rivals):
         notices.append(f"Very different values of {name} fit these waits alike. Use more waits.")

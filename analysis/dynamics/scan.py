@@ -9,26 +9,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from analysis.channels.forms import from_transfer, to_transfer
-from analysis.data.design import Design
-from analysis.data.record import Record
 from analysis.dynamics.curves import Curve
+from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Quantity, Values
 from analysis.dynamics.lindblad import FREQUENCIES, fit_lindblad, generator, transfer
 from analysis.dynamics.relaxation import (
     TOO_FEW,
+    DynamicsResult,
     alias_notices,
     closing_rows,
     fit_notices,
     lifetime,
     pairs,
-    size_summary,
-    stored_notices,
     time_text,
 )
-from analysis.errors import InputError
 from analysis.mle.uncertainty import Resampler
 from analysis.report.page import Table
-from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,11 +79,11 @@ class Dynamics:
 
 
 @dataclass(frozen=True, eq=False)
-class ScanResult(Result):
+class ScanResult(DynamicsResult):
     """χ is raw, and given for the waits at which the settings measured so far are complete."""
 
     title: str
-    record: Record
+    data: Data
     notices: tuple[str, ...]
     waits: np.ndarray  #: (T,)
     chi: np.ndarray  #: (T, 4, 4)
@@ -113,7 +109,7 @@ class ScanResult(Result):
             "chi_imag": self.chi.imag.tolist(),
             "chi_real_error": None if error is None else error.real.tolist(),
             "chi_imag_error": None if error is None else error.imag.tolist(),
-            **size_summary(self.record),
+            **self.data.size(),
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -127,7 +123,7 @@ class ScanResult(Result):
             rows.append(("Non-Markovian noise", f"{verdict} ({test})"))
         if found.static_noise:
             rows.append(("Quasi-static noise", f"{found.static_noise:Hz} rms"))
-        return [*rows, *closing_rows(self.record, found.p_value)]
+        return [*rows, *closing_rows(self.data, found.p_value)]
 
     def tables(self) -> list[Table]:
         rows = [(f"H/h along σ{a}/2", f"{h:Hz}") for a, h in self.dynamics.hamiltonian.items()]
@@ -151,21 +147,19 @@ class ScanResult(Result):
         return figure
 
 
-def analyze_scan(record: Record, samples: int, rng: np.random.Generator) -> ScanResult:
-    if record.ions != 1:
-        raise InputError(f"A wait scan has one ion, but this run has {record.ions}.")
-    counts, notices = record.tally(), stored_notices(record)
-    waits, chi, resampled = _tomography(record, counts, min(samples, _MOST_RESAMPLES), rng, notices)
+def analyze_scan(data: Data, samples: int, rng: np.random.Generator) -> ScanResult:
+    notices = list(data.counts.notices)
+    waits, chi, resampled = _tomography(data, min(samples, _MOST_RESAMPLES), rng, notices)
     dynamics, fit = Dynamics(), None
     if len(waits) < 3:
         notices.append(TOO_FEW)
     else:
-        dynamics, fit = _dynamics(record, counts, samples, rng, notices)
+        dynamics, fit = _dynamics(data, samples, rng, notices)
     error = None
     if resampled.shape[1]:
         error = resampled.real.std(axis=1, ddof=1) + 1j * resampled.imag.std(axis=1, ddof=1)
     curves = {key: _curve(key, waits, chi, resampled, fit) for key in _CURVES}
-    return ScanResult("Wait scan", record, tuple(notices), waits, chi, error, curves, dynamics)
+    return ScanResult("Wait scan", data, tuple(notices), waits, chi, error, curves, dynamics)
 
 
 def _curve(
@@ -196,14 +190,14 @@ def _tabulated(name: str, estimates: Mapping[str, Quantity]) -> dict[str, Any]:
 
 
 def _tomography(
-    record: Record, counts: np.ndarray, samples: int, rng: np.random.Generator, notices: list[str]
+    data: Data, samples: int, rng: np.random.Generator, notices: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The complete waits (T,), their χ (T, 4, 4), and its bootstrap (T, samples, 4, 4)."""
     waits, stacks, failed = [], [], 0
-    planned = np.unique(record.waits)
+    planned, counts = np.unique(data.waits), data.counts.counts
     for wait in planned:
-        chosen = (record.waits == wait) & counts.any(axis=1)
-        design = Design(record.states[chosen], record.effects[chosen], 1)
+        chosen = (data.waits == wait) & counts.any(axis=1)
+        design = data.counts.design.select(chosen)
         if not (chosen.any() and design.complete):
             continue
         resampler = Resampler(design, counts[chosen].sum(axis=1), rng)
@@ -222,11 +216,10 @@ def _tomography(
 
 
 def _dynamics(
-    record: Record, counts: np.ndarray, samples: int, rng: np.random.Generator, notices: list[str]
+    data: Data, samples: int, rng: np.random.Generator, notices: list[str]
 ) -> tuple[Dynamics, Fit]:
-    used = counts.any(axis=1)
-    waits = record.waits[used]
-    fits = fit_lindblad(waits, record.states[used], record.effects[used, 0], counts[used])
+    waits, counts, states, effects = data.measured()
+    fits = fit_lindblad(waits, states, effects[:, 0], counts)
 
     # One test looks for the Gaussian decay that slow noise gives, the other for any misfit.
     spread = fits.static.estimate("spread")
