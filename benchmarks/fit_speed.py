@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 from qiskit_experiments.library.tomography.basis import (
@@ -16,6 +17,7 @@ from qiskit_experiments.library.tomography.basis import (
 from qiskit_experiments.library.tomography.fitters import cvxpy_gaussian_lstsq
 from threadpoolctl import threadpool_limits
 
+from analysis import Counts, analyze
 from analysis.channels.forms import to_choi
 from analysis.channels.language import process_chi
 from analysis.data.design import Design
@@ -24,12 +26,13 @@ from analysis.mle.uncertainty import Resampler
 from tests.analysis.support import cvxpy_fit, depolarized, standard_design
 
 ROUNDS = 5
-TABLES = 20
+TABLES, TWO_QUBIT_TABLES = 20, 5
+MS = "ms(pi/2, 0)"
 RESAMPLES = 1000
 
 
-def best_times(*jobs: Callable[[], object]) -> list[float]:
-    times = np.empty((ROUNDS, len(jobs)))
+def best_times(*jobs: Callable[[], object], rounds: int = ROUNDS) -> list[float]:
+    times = np.empty((rounds, len(jobs)))
     for round_, index in np.ndindex(times.shape):
         start = time.process_time()
         jobs[index]()
@@ -38,16 +41,26 @@ def best_times(*jobs: Callable[[], object]) -> list[float]:
 
 
 def qiskit_fit(counts: np.ndarray) -> np.ndarray:
-    """The Choi matrix from a 12-setting table. Qiskit orders its bases Z, X, Y."""
+    """The Choi matrix from a table of 12 settings a qubit, with the peer's default solver.
+
+    Qiskit orders its bases Z, X, Y, and its first qubit is our last.
+    """
+    qubits = counts.shape[1] // 2
+    inputs, bases = (list(product(labels, repeat=qubits)) for labels in (range(4), (1, 2, 0)))
     choi, _ = cvxpy_gaussian_lstsq(
         counts[None],
         counts.sum(axis=1),
-        np.tile([1, 2, 0], 4)[:, None],
-        np.arange(4).repeat(3)[:, None],
+        np.tile(bases, (len(inputs), 1))[:, ::-1],
+        np.repeat(inputs, len(bases), axis=0)[:, ::-1],
         measurement_basis=PauliMeasurementBasis(),
         preparation_basis=PauliPreparationBasis(),
     )
-    return np.asarray(choi).reshape(4, 4)
+    return np.asarray(choi).reshape(4**qubits, -1)
+
+
+def require_agreement(design: Design, counts: np.ndarray) -> None:
+    if np.abs(qiskit_fit(counts) - to_choi(single_fit(design, counts))).max() > 0.1:
+        raise SystemExit("The peer's fit is of another process, so the comparison is void.")
 
 
 def single_fit(design: Design, counts: np.ndarray) -> np.ndarray:
@@ -64,8 +77,7 @@ def one_qubit(rng: np.random.Generator) -> None:
     design, truth = standard_design(1), depolarized(process_chi("rx(pi/2)"), 0.03)
     resampler = Resampler(design, np.full(12, 84), rng)
     tables = resampler.draw(truth, TABLES)
-    if np.abs(qiskit_fit(tables[0]) - to_choi(single_fit(design, tables[0]))).max() > 0.1:
-        raise SystemExit("The peer's fit is of another process, so the comparison is void.")
+    require_agreement(design, tables[0])
     peer, single, bootstrap = best_times(
         lambda: [qiskit_fit(table) for table in tables],
         lambda: [single_fit(design, table) for table in tables],
@@ -76,12 +88,25 @@ def one_qubit(rng: np.random.Generator) -> None:
 
 
 def two_qubits(rng: np.random.Generator) -> None:
-    design, truth = standard_design(2), depolarized(process_chi("ms(pi/2, 0)"), 0.03)
-    table = Resampler(design, np.full(144, 100), rng).draw(truth, 1)[0]
-    fits = [partial(fit, design, table) for fit in (single_fit, cvxpy_fit)]
-    report("two qubits / exact cvxpy with Clarabel", *best_times(*fits), 3)
-    ours, peer = (log_likelihood(table, design.probabilities(fit())) for fit in fits)
-    print(f"Two-qubit log-likelihood, ours minus cvxpy's: {ours - peer:+.1e}")
+    design, truth = standard_design(2), depolarized(process_chi(MS), 0.03)
+    tables = Resampler(design, np.full(144, 100), rng).draw(truth, TWO_QUBIT_TABLES)
+    require_agreement(design, tables[0])
+    peer, single, exact = best_times(
+        lambda: [qiskit_fit(table) for table in tables],
+        lambda: [single_fit(design, table) for table in tables],
+        lambda: cvxpy_fit(design, tables[0]),
+    )
+    report("two qubits / cvxpy_gaussian_lstsq", single / len(tables), peer / len(tables), 5)
+    report("two qubits / exact cvxpy with Clarabel", single / len(tables), exact, 3)
+    chis = single_fit(design, tables[0]), cvxpy_fit(design, tables[0])
+    ours, theirs = (log_likelihood(tables[0], design.probabilities(chi)) for chi in chis)
+    print(f"Two-qubit log-likelihood, ours minus Clarabel's: {ours - theirs:+.1e}")
+
+    analyses = {"SQPT": partial(analyze, Counts(design, tables[0]), target=MS)}
+    for name, job in analyses.items():
+        ours, peer = best_times(job, lambda: [qiskit_fit(table) for table in tables], rounds=3)
+        fits = ours / peer * len(tables)
+        print(f"Whole analysis, {name}: {ours:.1f} s, or {fits:.0f} of the peer's fits (goal 40)")
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from analysis.channels.forms import transfer_basis
+from analysis.channels.forms import to_transfer
 from analysis.channels.pauli import pauli_basis, pauli_labels
 
 _RANK_TOLERANCE = 1e-8
@@ -34,9 +34,9 @@ class Design:
     @cached_property
     def response(self) -> np.ndarray:
         """Λ in the real basis `transfer_basis`, shape (C, K, 16ⁿ)."""
-        size = 16**self.qubits
-        flat = self.matrix.reshape(-1, size) @ transfer_basis(self.qubits).reshape(size, size).T
-        return np.ascontiguousarray(flat.real).reshape(*self.matrix.shape[:2], size)
+        states, effects = (_on_ancillas(m, self.qubits) for m in (self.states, self.effects))
+        pairs = effects.reshape(len(effects), -1, states.shape[-1]) @ states.swapaxes(1, 2)
+        return pairs.reshape(*self.effects.shape[:2], -1)
 
     @property
     def slopes(self) -> np.ndarray:
@@ -74,7 +74,8 @@ class Design:
 
     def probabilities(self, chi: np.ndarray) -> np.ndarray:
         """Outcome probabilities, shape (..., C, K), for one χ or a stack of them."""
-        return np.maximum(np.tensordot(chi, self.matrix, axes=((-2, -1), (2, 3))).real, 0)
+        coordinates = to_transfer(chi).reshape(*chi.shape[:-2], -1) / 2**self.qubits
+        return np.maximum(np.tensordot(coordinates, self.response, axes=(-1, 2)), 0)
 
     def cost(self) -> float:
         """The Cramér–Rao bound on (total shots) × E‖χ̂ − χ‖² at the fully depolarising χ.
@@ -96,3 +97,11 @@ class Design:
     @cached_property
     def _singular_values(self) -> np.ndarray:
         return np.linalg.svd(self.response.reshape(-1, 16**self.qubits), compute_uv=False)
+
+
+def _on_ancillas(matrices: np.ndarray, qubits: int) -> np.ndarray:
+    """Tr_system(σ_i M) for each Pauli product σ_i, as a real vector whose dot product is Tr."""
+    system, stack = 2**qubits, matrices.shape[:-2]
+    split = matrices.reshape(-1, *(system, matrices.shape[-1] // system) * 2)
+    parts = np.tensordot(split, pauli_basis(qubits), axes=((1, 3), (2, 1)))
+    return np.moveaxis(parts.real + parts.imag, -1, 1).reshape(*stack, system**2, -1)

@@ -15,7 +15,14 @@ import numpy as np
 
 from analysis.channels.forms import adjoint
 from analysis.data.design import Design
-from analysis.mle.newton import cone_of, factorize, inverse_root, spectral_range, trace_product
+from analysis.mle.newton import (
+    OneQubit,
+    TwoQubits,
+    cone_of,
+    inverse_root,
+    spectral_range,
+    trace_product,
+)
 
 #: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
 TOLERANCE = 1e-5
@@ -24,11 +31,14 @@ MAX_ITERATIONS = 100
 #: A fit that takes longer is held up by rounding, and may end at ten times the gap.
 _PATIENCE = 30
 #: Fits that run together, by qubit number: as many as stay in the processor's cache.
-_BATCH = {1: 256, 2: 1}
+_BATCH = {1: 256, 2: 8}
 #: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
 _STIFFNESS = 100.0
 #: Past this many shots the Newton matrix is so ill-conditioned that its solution needs refining.
 _DELICATE_SHOTS = 1e5
+#: A search from a guess starts this far towards the centre, in units of 1/√shots, and at this gap.
+_RETREAT, _WARM_GAP = 3.0, 20.0
+_WARM_ITERATIONS = 20
 _SHORT_STEP = 0.5
 _TINY = 1e-300
 
@@ -51,20 +61,38 @@ class Fits:
 
 
 def maximize_likelihood(
-    design: Design, counts: np.ndarray, level: Level | None = None, tolerance: float = TOLERANCE
+    design: Design,
+    counts: np.ndarray,
+    level: Level | None = None,
+    tolerance: float = TOLERANCE,
+    guess: np.ndarray | None = None,
 ) -> Fits:
-    """Fit χ to each table of `counts`, shape (B, C, K)."""
+    """Fit χ to each table of `counts`, shape (B, C, K).
+
+    A `guess` of each χ, good to about the noise of the counts, saves steps and changes no result.
+    """
     cone = cone_of(design.qubits)
     offsets = design.response[..., 0].ravel() / 2**design.qubits
     possible = offsets > 1e-12
     slopes, offsets = design.slopes[possible], offsets[possible]
     flat = counts.reshape(len(counts), -1)[:, possible].astype(float)
-    parts = []
-    for start in range(0, len(counts), _BATCH[design.qubits]):
-        batch = slice(start, start + _BATCH[design.qubits])
-        side = level and Level(level.functional[batch], level.value[batch])
-        parts.append(_Search(design.qubits, slopes, offsets, flat[batch], side, tolerance).run())
-    x, converged = (np.concatenate(part) for part in zip(*parts, strict=True))
+    totals = counts.sum(axis=2).repeat(counts.shape[2], axis=1)[:, possible]
+    delicate = flat.sum(axis=1).max() > _DELICATE_SHOTS
+    newton = OneQubit(slopes) if design.qubits == 1 else TwoQubits(slopes, exact=delicate)
+    x, converged = np.empty((len(flat), slopes.shape[1])), np.zeros(len(flat), bool)
+    # A search from a guess can stall where the guess is poor. It is then made again without it.
+    for warm in (True, False) if guess is not None or design.qubits == 2 else (False,):
+        left = np.flatnonzero(~converged)
+        for start in range(0, len(left), _BATCH[design.qubits]):
+            batch = left[start : start + _BATCH[design.qubits]]
+            side = level and Level(level.functional[batch], level.value[batch])
+            search = _Search(design.qubits, newton, slopes, offsets, flat[batch], side, tolerance)
+            if warm:
+                search.start_near(
+                    search.rough_fit(totals[batch]) if guess is None else guess[batch]
+                )
+            limit = min(_WARM_ITERATIONS, MAX_ITERATIONS) if warm else MAX_ITERATIONS
+            x[batch], converged[batch] = search.run(limit)
     chi = np.eye(cone.size) / cone.size + cone.matrices(x)
     expected = design.probabilities(chi) * counts.sum(axis=-1, keepdims=True)
     return Fits(chi, 2 * _divergence(counts, expected).sum(axis=(1, 2)), converged)
@@ -115,6 +143,7 @@ class _Search:
     def __init__(
         self,
         qubits: int,
+        newton: OneQubit | TwoQubits,
         slopes: np.ndarray,
         offsets: np.ndarray,
         counts: np.ndarray,
@@ -122,6 +151,7 @@ class _Search:
         tolerance: float,
     ) -> None:
         self.cone, self.slopes, self.offsets = cone_of(qubits), slopes, offsets
+        self.newton = newton
         size, shots = self.cone.size, np.maximum(counts.sum(axis=1), 1)
         self.centre = np.eye(size) / size
         self.index, self.n = np.arange(len(counts)), counts
@@ -140,9 +170,32 @@ class _Search:
             self.normal = self.cone.coordinates(np.ascontiguousarray(level.functional, complex))
             self.goal = level.value - np.einsum("bii->b", level.functional).real / size
 
-    def run(self) -> tuple[np.ndarray, np.ndarray]:
+    def rough_fit(self, shots: np.ndarray) -> np.ndarray:
+        """χ by least squares, cleared of the eigenvalues that are noise, and made physical.
+
+        `shots` holds, for each outcome, those of its configuration.
+        """
+        size, centres = self.cone.size, self.centre[None].repeat(len(self.x), axis=0) + 0j
+        weights = shots / self.offsets
+        solve = self.newton.factorize(centres, centres, weights)
+        chi = centres + self.cone.matrices(solve((self.y - shots) @ self.slopes))
+        values, vectors = np.linalg.eigh(chi)
+        values = np.maximum(values + 0.7 * np.minimum(values[:, :1], 0), 0) + _TINY
+        chi = vectors * (values / values.sum(axis=1, keepdims=True))[:, None] @ adjoint(vectors)
+        chi = centres + self.cone.matrices(self.cone.coordinates(chi))
+        deficit = np.maximum(-np.linalg.eigvalsh(chi)[:, :1, None], 0)
+        return (chi + deficit * np.eye(size)) / (1 + size * deficit)
+
+    def start_near(self, guess: np.ndarray) -> None:
+        """Start on the central path of a problem near this one. The steps mend the difference."""
+        share = np.minimum(_RETREAT / np.sqrt(np.maximum(self.n.sum(axis=1), 1)), 1)
+        self.x = (1 - share[:, None]) * self.cone.coordinates(np.ascontiguousarray(guess, complex))
+        self.y = self.n / (self.offsets + self.x @ self.slopes.T)
+        self.z = _WARM_GAP * _hermitian(np.linalg.inv(self.centre + self.cone.matrices(self.x)))
+
+    def run(self, iterations: int) -> tuple[np.ndarray, np.ndarray]:
         x, converged = np.empty_like(self.x), np.zeros(len(self.x), bool)
-        for iteration in range(MAX_ITERATIONS):
+        for iteration in range(iterations):
             if iteration == _PATIENCE:
                 self.tolerance = 10 * self.tolerance
             chi = self.centre + self.cone.matrices(self.x)
@@ -182,7 +235,7 @@ class _Search:
         conjugates = adjoint(roots)
         inverse = conjugates[:batch] @ roots[:batch]
         weights, wanted = y / p, self.n / p
-        solve = factorize(cone.curvature(z, inverse), slopes, weights)
+        solve = self.newton.factorize(z, inverse, weights)
         if self.constrained:
             pushed = solve(self.normal)
             compliance = _dot(self.normal, pushed) + self.softness

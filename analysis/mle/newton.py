@@ -1,12 +1,13 @@
 """The linear algebra of one step of `analysis.mle.likelihood`, for a batch of fits."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from analysis.channels.forms import adjoint, transfer_basis
+from analysis.channels.pauli import pauli_basis
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -15,26 +16,16 @@ _MANY = 40
 #: Rounding can cost a Newton matrix its positivity. This share of its diagonal restores it.
 _RIDGE = 1e-15
 _THIRDS = 2 * np.pi / 3 * np.arange(3)[:, None]
+_IDLE = np.arange(256).reshape(16, 16)[12:, 12:].ravel()
 
 
 class Cone:
     """Hermitian matrices of the size of χ, in the coordinates of `transfer_basis`."""
 
     def __init__(self, qubits: int) -> None:
-        basis = transfer_basis(qubits)
         self.size = size = 4**qubits
-        self._flat = basis.reshape(size**2, -1).view(float)
-        self._free = self._flat[size:]
-        # The basis multiplies like Pauli strings: B_a B_s = phase[a, s] B_(a xor s).
-        index = np.arange(size**2)
-        self._xor = index[:, None] ^ index
-        first_rows = np.einsum("aj,sjk->ask", basis[:, 0], basis, optimize=True)
-        phase = size * (first_rows * basis[self._xor, 0].conj()).sum(axis=-1)
-        self._phase = (phase.real + phase.imag)[..., None]
-        self._commutes = (phase / phase.T).real[:size, :size].round()
-        row, shift = index[size:, None], self._xor[size:, size:]
-        self._pick = row * size**2 + shift
-        self._sign = self._phase[row, shift] / 2
+        self.basis = transfer_basis(qubits)[size:]
+        self._free = self.basis.reshape(-1, size**2).view(float)
 
     def matrices(self, coordinates: np.ndarray) -> np.ndarray:
         """Σ x_m B_m over the trace-preserving directions."""
@@ -44,54 +35,112 @@ class Cone:
         """Re Tr(B_m M) for the trace-preserving directions."""
         return matrices.reshape(len(matrices), -1).view(float) @ self._free.T
 
-    def curvature(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Re Tr(B_m left B_n right), with the batch last: shape (m, n, batch).
-
-        For each s = m xor n this is a Walsh-Hadamard transform over m, which for two qubits
-        takes a tenth of the arithmetic of multiplying the matrices out.
-        """
-        size, batch = self.size, len(left)
-        first, second = (self._flat @ m.reshape(batch, -1).view(float).T for m in (left, right))
-        terms = second.take(self._xor, axis=0)
-        terms *= first[:, None]
-        terms *= self._phase
-        half = self._commutes @ terms.reshape(size, -1)
-        np.matmul(self._commutes, half.reshape(size, size, -1), out=terms.reshape(size, size, -1))
-        mixed = terms.reshape(-1, batch).take(self._pick, axis=0)
-        mixed *= self._sign
-        # So far the imaginary part of the trace is mixed in. It is antisymmetric.
-        return mixed + mixed.swapaxes(0, 1)
-
 
 @cache
 def cone_of(qubits: int) -> Cone:
     return Cone(qubits)
 
 
-def factorize(curvature: np.ndarray, slopes: np.ndarray, weights: np.ndarray) -> Solver:
-    """A solver of (curvature + slopesᵀ diag(weights) slopes) x = b for each fit of the batch."""
-    unknowns, _, batch = curvature.shape
-    if batch >= _MANY and batch > unknowns:
-        products = (slopes[:, :, None] * slopes[:, None, :]).reshape(len(slopes), -1)
-        curvature += (products.T @ weights.T).reshape(curvature.shape)
-        return _across_batch(curvature)
-    factors = [
-        _cholesky(curvature[..., fit], slopes * root[:, None])
-        for fit, root in enumerate(np.sqrt(weights))
-    ]
-    return lambda rhs: np.array(
-        [lapack.dpotrs(factor, row, lower=1)[0] for factor, row in zip(factors, rhs, strict=True)]
-    )
+class OneQubit:
+    """Solves (Re Tr(B_m left B_n right) + slopesᵀ diag(weights) slopes) x = b for each fit."""
+
+    def __init__(self, slopes: np.ndarray) -> None:
+        self._products = (slopes[:, :, None] * slopes[:, None, :]).reshape(len(slopes), -1).T
+
+    def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
+        batch, flat = len(left), transfer_basis(1).reshape(16, -1).view(float)
+        first, second = (flat @ m.reshape(batch, -1).view(float).T for m in (left, right))
+        matrix = _traces() @ (first[:, None] * second).reshape(-1, batch)
+        matrix = (matrix + self._products @ weights.T).reshape(12, 12, batch)
+        if batch >= _MANY:
+            return _across_batch(matrix)
+        factors = [_cholesky(matrix[..., fit].copy) for fit in range(batch)]
+        return lambda rhs: _substitute(factors, rhs)
 
 
-def _cholesky(curvature: np.ndarray, scaled: np.ndarray) -> np.ndarray:
-    matrix = blas.dsyrk(1.0, scaled.T, 1.0, curvature.T, lower=1, overwrite_c=1)
-    factor, failed = lapack.dpotrf(matrix, lower=1, clean=0)
-    for ridge in (_RIDGE, 1e2 * _RIDGE, 1e4 * _RIDGE):
+@cache
+def _traces() -> np.ndarray:
+    """Re Tr(B_m B_s B_n B_t), with rows (m, n) over the trace-preserving directions."""
+    pairs = cone_of(1).basis[:, None] @ transfer_basis(1)
+    return np.einsum("msab,ntba->mnst", pairs, pairs, optimize=True).real.reshape(144, 256)
+
+
+class TwoQubits:
+    """The same, solved for the elements of the Choi matrix, where the first term is cheap.
+
+    A Hermitian X has the 256 real coordinates Re X + Im X. In them Re Tr(X left X' right) is a sum
+    of eight Kronecker products. The trace is preserved by taking the last diagonal block of X as
+    minus the sum of the other three, which leaves its 16 coordinates idle.
+    """
+
+    def __init__(self, slopes: np.ndarray, exact: bool) -> None:
+        """Unless `exact`, the second term is summed in single precision, at twice the speed."""
+        kind = float if exact else np.float32
+        self._slopes = slopes.astype(kind) @ _choi_directions().astype(kind)
+        self._square = blas.dsyrk if exact else blas.ssyrk
+
+    def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
+        roots, directions = np.sqrt(weights).astype(self._slopes.dtype), _choi_directions()
+        fits = zip(_output_first(left), _output_first(right), roots, strict=True)
+        factors = [_cholesky(partial(self._matrix, *fit)) for fit in fits]
+        return lambda rhs: _substitute(factors, rhs @ directions) @ directions.T
+
+    def _matrix(self, z: np.ndarray, w: np.ndarray, root: np.ndarray) -> np.ndarray:
+        # Element (ab, cd) is Re(z_ac w_db + w_ca z_bd + i z_bc w_da − i w_cb z_ad) / 2.
+        w = w.T / 2
+        first, second = np.stack([z, w], axis=2), np.stack([w, z], axis=2)
+        straight, crossed = (
+            np.ascontiguousarray((second * phase).conj().view(float).swapaxes(1, 2))
+            for phase in (1, np.array([1j, -1j]))
+        )
+        matrix = first.view(float)[:, None] @ straight
+        matrix += first.view(float) @ crossed[:, None]
+        matrix = matrix.reshape(256, 256)
+        for side in (matrix, matrix.T):
+            blocks = side.reshape(4, 4, 4, 4, 256)
+            for output in range(3):
+                blocks[output, :, output] -= blocks[3, :, 3]
+            blocks[3, :, 3] = 0
+        matrix[_IDLE, _IDLE] = 1
+        matrix += self._square(1.0, (self._slopes * root[:, None]).T, lower=1).T
+        return matrix
+
+
+def _output_first(chi: np.ndarray) -> np.ndarray:
+    """Two-qubit χ, turned into Choi matrices of the same trace, with the output's index first."""
+    vectors = pauli_basis(2).reshape(16, 16).T / 2
+    return vectors @ chi @ adjoint(vectors)
+
+
+@cache
+def _choi_directions() -> np.ndarray:
+    """The change of x for each coordinate of `TwoQubits`, shape (240, 256)."""
+    basis = _output_first(cone_of(2).basis)
+    blocks = (basis.real + basis.imag).reshape(-1, 4, 4, 4, 4)
+    for output in range(4):
+        blocks[:, output, :, output] -= blocks[:, 3, :, 3]
+    return blocks.reshape(-1, 256)
+
+
+def _cholesky(build: Callable[[], np.ndarray]) -> np.ndarray:
+    """The factor of a matrix whose upper triangle counts. It is built again if that fails."""
+    for ridge in (0, _RIDGE, 1e2 * _RIDGE, 1e4 * _RIDGE, 1e9 * _RIDGE):
+        matrix = build()
+        if ridge:
+            matrix += np.diag(ridge * matrix.diagonal())
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         if not failed:
             break
-        factor, failed = lapack.dpotrf(matrix + np.diag(ridge * matrix.diagonal()), lower=1)
     return factor
+
+
+def _substitute(factors: list[np.ndarray], rhs: np.ndarray) -> np.ndarray:
+    return np.array(
+        [
+            blas.dtrsv(factor, blas.dtrsv(factor, row, lower=1), lower=1, trans=1)
+            for factor, row in zip(factors, rhs, strict=True)
+        ]
+    )
 
 
 def _across_batch(matrix: np.ndarray) -> Solver:

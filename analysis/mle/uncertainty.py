@@ -17,6 +17,8 @@ from analysis.data.design import Design
 from analysis.mle.likelihood import Fits, Level, maximize_likelihood
 
 CONFIDENCE = 0.95
+#: The duality gap at which a resample's fit ends. The log-likelihood scatters by 2 or more.
+_TOLERANCE = 0.02
 #: No critical ratio is lower, so the interval always holds the plain 1σ likelihood interval.
 _LEAST_RATIO = 1.0
 #: Typical critical ratios of the lower and the upper end.
@@ -50,10 +52,12 @@ class Resampler:
         return self.rng.multinomial(self.shots, probabilities, size=(samples, len(self.shots)))
 
     def bootstrap(self, chi: np.ndarray, samples: int) -> Fits:
-        return self.fit(self.draw(chi, samples))
+        return self.fit(self.draw(chi, samples), guess=chi[None].repeat(samples, axis=0))
 
-    def fit(self, counts: np.ndarray, level: Level | None = None) -> Fits:
-        fits = maximize_likelihood(self.design, counts, level)
+    def fit(
+        self, counts: np.ndarray, level: Level | None = None, guess: np.ndarray | None = None
+    ) -> Fits:
+        fits = maximize_likelihood(self.design, counts, level, _TOLERANCE, guess)
         self.unconverged += int((~fits.converged).sum())
         return fits
 
@@ -105,7 +109,7 @@ def signed_ratios(
     The fidelity to a target that is not unitary is replaced by its tangent at the free fit.
     """
     tangent = fidelity_gradient(fits.chi, target)
-    held = resampler.fit(counts, Level(tangent, levels))
+    held = resampler.fit(counts, Level(tangent, levels), fits.chi)
     sign = np.sign(np.einsum("bij,bji->b", tangent, fits.chi).real - levels)
     return sign * np.sqrt(np.maximum(held.deviance - fits.deviance, 0)), held.chi
 
@@ -148,9 +152,8 @@ def _critical_ratios(
     """For each end, the |ratio| that rejects it: the edge of the 95% window of simulated runs."""
     counts = np.concatenate([resampler.draw(chi, samples) for _, chi in ends])
     levels = np.repeat([level for level, _ in ends], samples)
-    ratios = signed_ratios(resampler, counts, resampler.fit(counts), target, levels)[0].reshape(
-        2, -1
-    )
+    fits = resampler.fit(counts, guess=np.repeat([chi for _, chi in ends], samples, axis=0))
+    ratios = signed_ratios(resampler, counts, fits, target, levels)[0].reshape(2, -1)
     # A window about zero would spend the whole 5% on one side where the bias is strong, and its
     # coverage would hang on how well the bias is simulated. A weak bias comes with few error
     # events and a skewed ratio, and there a window about the mean would be too wide.
