@@ -14,6 +14,7 @@ from analysis.data.counts import Counts
 from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.files import read
+from analysis.readout import reviewed
 from analysis.report.result import Result
 from analysis.tomography.reconstruction import analyze_tomography
 
@@ -102,7 +103,8 @@ def _open(source: Source, thresholds: ArrayLike | None) -> Record | Counts | Cal
             notices.append("The stored confusion matrix belongs to other thresholds and is unused.")
             data = replace(data, confusion=np.empty((0, 0)))
         data = replace(data, thresholds=values)
-    return replace(data, settings={**data.settings, "notices": notices})
+    data = replace(data, settings={**data.settings, "notices": notices})
+    return reviewed(data, keep=thresholds is not None)
 
 
 def _thresholds(record: Record, thresholds: ArrayLike) -> np.ndarray:
