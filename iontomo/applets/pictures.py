@@ -16,7 +16,7 @@ Picture = dict[str, Any]
 
 _MAX_BINS = 80
 _MAX_LINE_POINTS = 400
-_HEADLINE_ROWS = ("Process fidelity", "T1", "T2")
+_HEADLINE_ROWS = ("Process fidelity", "Infidelity", "Spectral infidelity", "T1", "T2")
 
 
 def blank(record: Record, headline: str) -> Picture:
@@ -47,7 +47,7 @@ def of_photons(record: Record) -> Picture:
 
 
 def of_result(result: Any) -> Picture:
-    """χ, its diagonal, or the curves of a scan: whichever the result of a run holds."""
+    """χ, its diagonal, a gate's error or the curves of a scan: whichever a result holds."""
     record = result.record
     if record.kind == "tomography":
         headline = f"Process fidelity {result.fidelity:.3f}"
@@ -55,12 +55,16 @@ def of_result(result: Any) -> Picture:
             headline += "  (95%: {:.3f} to {:.3f})".format(*result.fidelity_interval)
         return _picture(record, headline, _chi_panels(result.chi, record.qubits))
     rows = [f"{label} {value}" for label, value in result.rows() if label in _HEADLINE_ROWS]
+    if record.kind == "gate_error":
+        return _picture(record, ",  ".join(rows), _gate_panels(result))
     panels = [_rates_panel(result)] if record.kind == "pauli" else _curve_panels(result.curves)
     return _picture(record, ",  ".join(rows), panels)
 
 
 def _picture(record: Record, headline: str, panels: list[dict[str, Any]]) -> Picture:
-    subject = f" of {record.process}" if record.kind in ("tomography", "pauli") else ""
+    subject = (
+        f" of {record.process}" if record.kind in ("tomography", "pauli", "gate_error") else ""
+    )
     source = "simulated shots" if record.simulated else "shots"
     title = f"{record.experiment}{subject}, {record.valid.sum()} {source}"
     return {"title": title, "headline": headline, "panels": panels}
@@ -79,6 +83,26 @@ def _rates_panel(result: Any) -> dict[str, Any]:
     if result.rates is not None:
         series.insert(0, _series("bars", places, result.rates, width=0.6))
     return {"title": "Diagonal of χ", "ticks": result.labels, "series": series}
+
+
+def _gate_panels(result: Any) -> list[dict[str, Any]]:
+    contrast, budget = result.contrast, result.budget
+    places = np.arange(len(contrast.lengths))
+    points = _series("points", places, contrast.measured) | {"error": _compact(contrast.errors)}
+    bars = _series("bars", np.arange(len(budget)), np.array(list(budget.values())), width=0.6)
+    return [
+        {
+            "title": "Contrast against an ideal gate",
+            "axes": ["repetitions", ""],
+            "ticks": [str(length) for length in contrast.lengths],
+            "series": [points, _series("line", places, contrast.fitted, colour=1)],
+        },
+        {
+            "title": "Where the error comes from",
+            "ticks": [name.replace("_", " ") for name in budget],
+            "series": [bars],
+        },
+    ]
 
 
 def _curve_panels(curves: Mapping[str, Any]) -> list[dict[str, Any]]:

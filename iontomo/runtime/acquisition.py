@@ -13,6 +13,7 @@ import numpy as np
 from iontomo.devices.camera_client import CameraClient
 from iontomo.errors import BlockFault, RunError
 from iontomo.pulses.table import MU, PulseTable
+from iontomo.runtime.detector_watch import DetectorWatch
 from iontomo.runtime.ion_watch import IonWatch
 from iontomo.runtime.journal import RunJournal
 
@@ -24,7 +25,9 @@ BLOCK_SECONDS = 0.5
 BLOCK_SHOTS = 100
 MAX_REPEATS = 5
 MAX_ION_LOSSES = 50
-_PROBE_SHOTS = 8
+#: A full probe counts the ions and tries the detectors. A glance is one shot, for the detectors.
+_FULL_PROBE, _GLANCE = 8, 1
+_LOST_ION, _BLIND = "a lost or dark ion", "a blind detector"
 
 
 def shuffled_order(shots: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -42,6 +45,8 @@ class Acquisition:
     """Feeds the kernel until every shot of `order` is in `journal`.
 
     :param watch: checks the number of ions, before, during and after; None trusts it.
+    :param prove_detectors: whether probes check that each detector sees a bright ion. By default
+        they do if the ions are watched. A calibration never does: it has no thresholds to trust.
     :param interrupted: asked between blocks. True makes the kernel return, for a pause.
     :param ion_timeout: how many seconds of cooling a dark ion gets to come back.
     :param shot_overhead: the most that a trigger adds to a shot, in seconds.
@@ -58,6 +63,7 @@ class Acquisition:
         ion_timeout: float,
         shot_overhead: float = 0.0,
         camera: CameraClient | None = None,
+        prove_detectors: bool | None = None,
     ) -> None:
         self.table = table
         self.needs_initialising = True
@@ -65,6 +71,7 @@ class Acquisition:
         self.faults: Counter[str] = Counter()
         self.timeline_seconds = 0.0
         self._queue = order
+        self._wanted = np.bincount(order, minlength=len(table.shots))
         self._journal = journal
         self._watch = watch
         self._interrupted = interrupted
@@ -76,12 +83,28 @@ class Acquisition:
         self._delivered: tuple[list[int], list[int]] | None = None
         self._first_start_mu: int | None = None
         self._repeats = 0
-        self._must_probe = watch is not None
-        self._dark_seconds = 0.0
+        record = journal.log.record()
+        prove = watch is not None if prove_detectors is None else prove_detectors
+        self._detectors = DetectorWatch(record) if prove and record.kind != "calibration" else None
+        #: The shots of the probe that must pass before the run goes on, or 0.
+        self._probe_shots = 0
+        #: How long probes have failed in a row. None while all is well.
+        self._dark_seconds: float | None = None
+        self.recheck_ions()
 
     @property
     def finished(self) -> bool:
-        return len(self._queue) == 0 and not self._must_probe
+        return len(self._queue) == 0 and not self._probe_shots
+
+    @property
+    def seconds_left(self) -> float:
+        """The trap time of the shots that are still to be played, if nothing goes wrong."""
+        lengths = self._durations
+        if self._shot_overhead:
+            # A triggered shot lasts until the next edge, half a period on average.
+            lengths = lengths + self._shot_overhead / 2
+        probes = self._probe_shots + (_FULL_PROBE if self._probing and len(self._queue) else 0)
+        return float(self._wanted @ lengths + probes * lengths[-1])
 
     def next_block(self) -> list[int]:
         """The kernel's request for more. An empty block makes it return.
@@ -125,7 +148,7 @@ class Acquisition:
             return
         self._repeats = 0
         if block[0] == self.table.probe:
-            self._judge_probe(rows[:, 0], seconds)
+            self._judge_probe(rows[:, 0], rows[:, 1:], seconds)
             return
         if self._first_start_mu is None:
             self._first_start_mu = int(starts[0])
@@ -136,9 +159,15 @@ class Acquisition:
             times=(starts - self._first_start_mu) * MU,
         )
         self._queue = self._queue[len(block) :]
-        self._must_probe = self._watch is not None and len(self._queue) == 0
+        np.subtract.at(self._wanted, block, 1)
+        if self._detectors:
+            self._detectors.take(rows[:, 1:], self._durations[block] + self._shot_overhead)
+            if self._detectors.due(self._durations[-1] + self._shot_overhead):
+                self._probe_shots = _GLANCE
+        if len(self._queue) == 0:
+            self.recheck_ions()
         if self._watch and self._watch.alarmed_by(rows[:, 0]):
-            self._lose_ion(self._watch)
+            self._set_aside(self._watch.suspects, _LOST_ION)
 
     def repeat_block(self, fault: BlockFault) -> None:
         """Forget the block in flight. It stays in the queue, and is tried again shorter."""
@@ -152,43 +181,81 @@ class Acquisition:
         logger.warning("Repeating a block after %s.", fault)
 
     def recheck_ions(self) -> None:
-        self._must_probe = self._watch is not None
+        self._probe_shots = _FULL_PROBE * self._probing
+
+    @property
+    def _probing(self) -> bool:
+        return bool(self._watch or self._detectors)
 
     def _choose_block(self) -> np.ndarray:
-        if self._must_probe:
-            block = np.full(_PROBE_SHOTS, self.table.probe)
+        if self._probe_shots:
+            block = np.full(self._probe_shots, self.table.probe)
         else:
             block = self._queue[:BLOCK_SHOTS]
         ends = np.cumsum(self._durations[block] + self._shot_overhead)
         return block[: max(1, int(np.searchsorted(ends, BLOCK_SECONDS)) >> self._repeats)]
 
-    def _judge_probe(self, cooling_counts: np.ndarray, seconds: float) -> None:
-        watch = self._watch
-        if watch is None:
+    def _judge_probe(self, cooling_counts: np.ndarray, counts: np.ndarray, seconds: float) -> None:
+        watch, detectors = self._watch, self._detectors
+        blind = detectors is not None and len(detectors.blind(counts)) > 0
+        if self._probe_shots == _GLANCE:
+            self._probe_shots = _FULL_PROBE * blind
+            if detectors and not blind:
+                detectors.reset()
             return
-        seen = watch.ions_seen(cooling_counts)
-        # A string that returns part-way through the probe must not pass for whole too early.
-        if abs(seen - watch.ions) < 0.5 and not watch.alarmed_by(cooling_counts):
-            self._must_probe, self._dark_seconds = False, 0.0
-            watch.reset()
+        # Dim ions and a missing one can give a PMT the same light. A camera tells them apart,
+        # once the shots that were in doubt have been set aside.
+        seen = bool(detectors and detectors.camera and not blind)
+        may_adopt = seen and (self._dark_seconds is not None or not self._journal.log.taken)
+        whole = not watch or watch.passes(cooling_counts)
+        if watch and may_adopt and not whole:
+            whole = watch.adopts(cooling_counts)
+        if whole and not blind:
+            self._probe_shots, self._dark_seconds = 0, None
+            self._start_afresh()
+            if detectors:
+                self._journal.log.settings.setdefault("probe_counts", counts.tolist())
             return
-        if not self._dark_seconds:
-            self._lose_ion(watch)
-        watch.reset()
-        self._dark_seconds += seconds
-        if self._dark_seconds > self._ion_timeout:
+        if self._dark_seconds is None:
+            if watch and not whole:
+                self._set_aside(watch.suspects, _LOST_ION)
+            elif detectors:
+                self._set_aside(detectors.suspects(counts), _BLIND)
+        self._start_afresh()
+        self._dark_seconds = (self._dark_seconds or 0.0) + seconds
+        if self._dark_seconds <= self._ion_timeout:
+            return
+        if watch and not whole:
+            remedy = "Reload the trap, or run calibrate if the ions are there."
+            if seen:
+                remedy = "The camera shows them all, so check the PMT and run calibrate."
             raise RunError(
-                f"The fluorescence during cooling is that of {seen:.1f} ions, and this run needs "
-                f"{watch.ions}. It did not recover in {self._ion_timeout:g} s. Reload the trap, "
-                "or run calibrate if the ions are there."
+                "The fluorescence during cooling is that of "
+                f"{watch.ions_seen(cooling_counts):.1f} ions, and this run needs {watch.ions}. "
+                f"It did not recover in {self._ion_timeout:g} s. {remedy}"
             )
+        if detectors:
+            raise RunError(detectors.complaint(counts))
 
-    def _lose_ion(self, watch: IonWatch) -> None:
-        lost = self._journal.set_aside(watch.suspects)
+    def _start_afresh(self) -> None:
+        for watch in (self._watch, self._detectors):
+            if watch:
+                watch.reset()
+
+    def _set_aside(self, suspects: int, fault: str) -> None:
+        """Put the latest shots back in the queue, and play only probes until one passes."""
+        lost = self._journal.set_aside(suspects)
         self._queue = np.concatenate([lost, self._queue])
-        self._must_probe, self._dark_seconds = True, MU
-        watch.reset()
-        self.faults["a lost or dark ion"] += 1
-        logger.warning("An ion is lost or dark. %d shots set aside; cooling.", len(lost))
-        if self.faults["a lost or dark ion"] > MAX_ION_LOSSES:
-            raise RunError(f"Ions went dark more than {MAX_ION_LOSSES} times. Check the cooling.")
+        np.add.at(self._wanted, lost, 1)
+        self._probe_shots, self._dark_seconds = _FULL_PROBE, 0.0
+        self._start_afresh()
+        logger.warning("Met %s. %d shots set aside; cooling.", fault, len(lost))
+        if not self._journal.log.taken:
+            return
+        self.faults[fault] += 1
+        if self.faults[fault] > MAX_ION_LOSSES:
+            raise RunError(
+                f"Ions went dark more than {MAX_ION_LOSSES} times. Check the cooling."
+                if fault == _LOST_ION
+                else f"A detector went blind more than {MAX_ION_LOSSES} times. Run calibrate."
+            )

@@ -5,9 +5,10 @@ it cost. Nothing here may raise into a run.
 """
 
 import logging
+import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.resources import files
@@ -23,15 +24,23 @@ logger = logging.getLogger(__name__)
 
 PREFIX = "iontomo.live."
 PROGRESS = PREFIX + "progress"
+#: The trap time that the run still needs. Its first value comes before the first shot.
+SECONDS_LEFT = PREFIX + "seconds_left"
 
 #: The share of a run's time that pictures may take: on a crate, and in a simulation.
 _SHARES = {False: 0.003, True: 0.05}
 _SHORTEST_PAUSE = 0.5
 #: The picture of each kind of run, where it is not "curves". Calibrate broadcasts its own.
-_PICTURES = {"tomography": "chi", "pauli": "chi", "calibration": "calibration"}
+_PICTURES = {
+    "tomography": "chi",
+    "pauli": "chi",
+    "calibration": "calibration",
+    "gate_error": "gate",
+}
 _APPLETS = {
     "chi": "Process matrix",
     "curves": "Relaxation",
+    "gate": "Gate error",
     "photons": "Photon counts",
     "calibration": "Calibration",
 }
@@ -58,6 +67,17 @@ def show_result(experiment: Environment, record: Record, result: "analysis.Resul
         _broadcast(experiment, _picture_of(record), pictures.of_result(result))
 
 
+def duration_text(seconds: float) -> str:
+    """Such as "40 s", "28 min" or "2.1 h"."""
+    if seconds < 100:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def duration_statement(seconds: float) -> str:
+    return f"This run needs about {duration_text(seconds)} of trap time."
+
+
 class LiveView:
     """Broadcasts the progress towards `wanted` shots, and pictures if anybody could see them."""
 
@@ -68,11 +88,27 @@ class LiveView:
         #: When the next pictures may be drawn. None if nobody watches, or after a failure.
         self._due: float | None = None
         self._reporting = True
+        self._seconds_left: Callable[[], float] | None = None
         with _harmless():
             self._report_progress()
             if watched(experiment):
                 self._begin(log.record())
                 self._due = time.monotonic() + _SHORTEST_PAUSE
+
+    def announce(self, seconds_left: Callable[[], float]) -> None:
+        """State how long the run will take, and from now on broadcast the time left."""
+        with _harmless():
+            self._seconds_left = seconds_left
+            self._report_progress()
+            statement = duration_statement(seconds_left())
+            if not watched(self._experiment):
+                logger.info("%s", statement)
+                return
+            print(statement)  # a worker's prints reach the log at every logging level
+            command = "${artiq_applet}big_number " + SECONDS_LEFT
+            self._experiment.get_device("ccb").issue(
+                "create_applet", "Seconds left", command, _GROUP
+            )
 
     def update(self, final: bool = False) -> None:
         """Call it between blocks. After the final one, `show_result` draws the fit."""
@@ -103,6 +139,9 @@ class LiveView:
             self._reporting = False  # so that a failure is logged once
             percent = 100 * self._log.valid / self._wanted
             self._experiment.set_dataset(PROGRESS, percent, broadcast=True, archive=False)
+            if self._seconds_left:
+                left = math.ceil(self._seconds_left())
+                self._experiment.set_dataset(SECONDS_LEFT, left, broadcast=True, archive=False)
             self._reporting = True
 
 

@@ -22,6 +22,7 @@ from iontomo.pulses.table import IDLE, SWITCHES
 from iontomo.runtime import acquisition
 from iontomo.standalone.managers import Scheduler
 from iontomo.standalone.runner import Request, prepared
+from sim_backend.physics.detectors import Detectors
 from sim_backend.timeline import Switch
 from sim_backend.trap import Trap
 from tests.iontomo.runtime import telltale
@@ -159,6 +160,90 @@ def test_without_the_watch_a_lost_ion_spoils_the_data():
 
 def test_the_watch_raises_no_false_alarm():
     assert completed({"shots": 2000}, "dcqd", "nominal").valid.all()
+
+
+def dimmed(monkeypatch, key, level, start, end=np.inf):
+    """The detector's rate `key` is `level` times its own for a while."""
+    name = "count" if key == "pmt_rate" else "end_exposure"
+    detect = getattr(Detectors, name)
+
+    def changed(detectors, now, length, light):
+        first = detectors.__dict__.setdefault("first_mu", now)
+        factor = level if start <= (now - first) * 1e-9 < end else 1
+        detect(detectors, now, length, [factor * own for own in light])
+
+    monkeypatch.setattr(Detectors, name, changed)
+
+
+def test_a_blind_camera_ends_the_run_before_its_first_shot():
+    arguments = {"diagonal": True, "ion_timeout": 0.2}
+    cause = "camera does not see ion 0: its region reads 3 counts"
+    assert len(failed(cause, arguments, "dcqd", ms_scale=0.7, camera_rate=0).valid) == 0
+
+
+def test_a_camera_that_goes_blind_is_found_within_seconds(monkeypatch):
+    dimmed(monkeypatch, "camera_rate", 0, 2)
+    record = failed("camera does not see ion", {"shots": 1000, "ion_timeout": 0.2})
+    assert_sound(record)
+    assert 1.8 < record.times[record.valid][-1] < 2 and record.times[-1] < 4
+
+
+def test_the_shots_of_a_camera_that_was_blind_for_a_while_are_taken_again(monkeypatch):
+    dimmed(monkeypatch, "camera_rate", 0, 1, 4)
+    record = completed()
+    assert_sound(record, SHOTS)
+    assert record.settings["faults"] == {"a blind detector": 1}
+
+
+def test_a_run_of_dark_shots_is_probed_at_little_cost():
+    watched, trusting = (
+        completed({"diagonal": True, "shots": 3000, "watch_ions": watch}, "dcqd")
+        for watch in (True, False)
+    )
+    assert 1.005 < watched.times[-1] / trusting.times[-1] < 1.01
+    assert not analysis.analyze(watched).notices
+    assert "may have been blind" in analysis.analyze(trusting).notices[0]
+
+
+@pytest.mark.parametrize("rate", [24e3, 26e3, 36e3])
+def test_ions_that_are_dimmer_or_brighter_than_calibrated_are_no_fault(rate):
+    record = completed({"shots": 600}, "gm", photon_noise=True, pmt_rate=rate)
+    assert record.valid.all() and record.settings["faults"] == {}
+
+
+def test_three_bright_ions_do_not_pass_for_four_dim_ones():
+    failed("this run needs 4", {"ion_timeout": 0.5}, "gm", pmt_rate=34e3, lose_ion_at=0)
+
+
+def test_a_dead_pmt_is_told_from_an_empty_trap():
+    failed("camera shows them all, so check the PMT", {"ion_timeout": 0.2}, pmt_rate=0)
+
+
+@pytest.mark.parametrize("readout", ["camera", "pmt"])
+def test_the_watch_follows_a_drift_of_a_fifth(readout):
+    drift = {"fluorescence_drift": 0.2, "fluorescence_period": 20, "photon_noise": True}
+    shots = 1600 if readout == "camera" else 200
+    assert completed({"shots": shots, "readout": readout}, "gm", **drift).valid.all()
+
+
+def test_a_flooded_camera_does_not_vouch_for_a_lost_ion():
+    failed("that of 1.0 ions", {"ion_timeout": 0.5}, camera_background=2e4, lose_ion_at=1)
+
+
+def test_the_time_left_counts_down_from_the_true_duration(monkeypatch):
+    left, next_block = [], acquisition.Acquisition.next_block
+
+    def noted(feed):
+        block = next_block(feed)
+        left.append(feed.seconds_left)
+        return block
+
+    monkeypatch.setattr(acquisition.Acquisition, "next_block", noted)
+    record = completed({"shots": 20, "waits": "0, 0.01, 0.3"}, "decay")
+    assert left[0] == pytest.approx(record.settings["timeline_seconds"], rel=0.02)
+    assert left[-1] == 0 and (np.diff(left) <= 0).all()
+    completed(lose_ion_at=1, lost_for=0.3)
+    assert left[-1] == 0
 
 
 def test_shots_start_on_the_mains():
