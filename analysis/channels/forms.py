@@ -49,8 +49,17 @@ def from_transfer(transfer: np.ndarray) -> np.ndarray:
 
 def to_choi(chi: np.ndarray) -> np.ndarray:
     """The Choi matrix Σ |i⟩⟨j| ⊗ E(|i⟩⟨j|), with trace 2ⁿ."""
-    columns = pauli_basis(qubits_of(chi)).swapaxes(1, 2).reshape(chi.shape[-1], -1).T
+    columns = _stacked_paulis(qubits_of(chi))
     return columns @ chi @ adjoint(columns)
+
+
+def from_choi(choi: np.ndarray) -> np.ndarray:
+    columns = _stacked_paulis(qubits_of(choi))
+    return adjoint(columns) @ choi @ columns / len(columns)
+
+
+def _stacked_paulis(qubits: int) -> np.ndarray:
+    return pauli_basis(qubits).swapaxes(1, 2).reshape(4**qubits, -1).T
 
 
 def to_kraus(chi: np.ndarray) -> list[np.ndarray]:

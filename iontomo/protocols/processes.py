@@ -3,10 +3,18 @@
 import math
 from collections.abc import Iterable
 
-from analysis.channels.language import ProcessStep, parse_process, process_chi, process_qubits
+from analysis.channels.forms import qubits_of
+from analysis.channels.language import ProcessStep, parse_process
 from analysis.channels.pauli import chi_from_kraus
+from analysis.channels.targets import TargetLike, as_target
 from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Operation, Pump, Repump, Transfer, U, Wait, Z, unitary
+
+_QUARTER = math.pi / 2
+#: The phases of the two axes.
+_X, _Y = 0.0, math.pi / 2
+#: A sign on the state |--> alone. Turned to z on one ion it is CNOT, and on both CZ.
+_CONTROLLED_PHASE = (MS(_QUARTER, _X), U(-_QUARTER, _X))
 
 
 class Process:
@@ -16,7 +24,8 @@ class Process:
     are, so a global one reaches the ancillas too.
 
     :param circuit: operations from `iontomo.gates`, in time order.
-    :param target: the intended process in the process language. A circuit of gates needs none.
+    :param target: the intended process, in any form that `analysis.analyze` takes. A circuit of
+        gates needs none.
     :param name: what results and reports call the process.
     :param qubits: 1 or 2. By default, as few as the circuit and the target need.
     """
@@ -24,25 +33,30 @@ class Process:
     def __init__(
         self,
         circuit: Iterable[Operation],
-        target: str | None = None,
+        target: TargetLike | None = None,
         name: str | None = None,
         qubits: int | None = None,
     ) -> None:
         self.circuit: Circuit = tuple(circuit)
-        needed = process_qubits(parse_process(target)) if target else 1
+        needed = 1
         for gate in self.circuit:
             if not isinstance(gate, Operation):
                 raise InputError(f"{gate!r} is not an operation from iontomo.gates.")
             needed = max(needed, (getattr(gate, "ion", None) or 0) + 1, 1 + isinstance(gate, MS))
+        intended = None
+        if target is not None and not (isinstance(target, str) and not target):
+            intended = as_target(target, range(max(min(qubits or needed, 2), 1), 3))
+            needed = max(needed, qubits_of(intended.chi))
         self.qubits = qubits or needed
         if not needed <= self.qubits <= 2:
             raise InputError(
                 f"The circuit acts on {needed} ions, but a process has at most "
                 f"{min(self.qubits, 2)} here. Its ions count from 0."
             )
-        self.name = name or target or "custom circuit"
-        if target:
-            self.target = process_chi(target, self.qubits)
+        self.name = name or (target if isinstance(target, str) else "") or "custom circuit"
+        self.notices = intended.notices if intended else ()
+        if intended:
+            self.target = intended.chi
         else:
             self.target = chi_from_kraus([unitary(self.circuit, self.qubits)])
 
@@ -64,6 +78,20 @@ def _pulses(step: ProcessStep) -> Circuit:
             return (Z(theta, ion),)
         case "ms", (theta, phi):
             return (MS(theta, phi),)
+        case "h", ():
+            return (Z(math.pi, ion), U(_QUARTER, _Y, ion))
+        case "rxx" | "ryy", (theta,):
+            return _ising(theta, _X if step.name == "rxx" else _Y)
+        case "rzz", (theta,):
+            return _along_z(_ising(theta, _X))
+        case "cnot", ():
+            return _along_z(_CONTROLLED_PHASE, ion)
+        case "cz", ():
+            return _along_z(_CONTROLLED_PHASE)
+        case "iswap", ():
+            return (MS(-_QUARTER, _X), MS(-_QUARTER, _Y))
+        case "swap", ():
+            return (MS(_QUARTER, _X), MS(_QUARTER, _Y), *_along_z((MS(_QUARTER, _X),)))
         case "wait", (seconds,):
             return (Wait(seconds),)
         case "amplitude_damping", (p,):
@@ -74,6 +102,18 @@ def _pulses(step: ProcessStep) -> Circuit:
             hide, unhide = Transfer("hide", math.pi), Transfer("hide", math.pi, math.pi)
             return (hide, Transfer("aux", _area(p), ion=ion), Repump(), unhide)
     return ()
+
+
+def _ising(theta: float, phi: float) -> Circuit:
+    """exp(-i θ/2 σ_φ σ_φ). Each π of the angle is a flip of both ions, which needs no MS gate."""
+    flips = round(theta / math.pi * (1 - 1e-12))
+    rest = theta - flips * math.pi
+    return (MS(rest, phi),) * (abs(rest) > 1e-9) + (U(math.pi, phi),) * (flips % 2)
+
+
+def _along_z(circuit: Circuit, ion: int | None = None) -> Circuit:
+    """A circuit about x, turned so that it acts about z on one ion or on both."""
+    return circuit and (U(_QUARTER, _Y, ion), *circuit, U(-_QUARTER, _Y, ion))
 
 
 def _area(probability: float) -> float:
