@@ -3,6 +3,8 @@
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +12,15 @@ from threadpoolctl import threadpool_limits
 
 from analysis.calibration.result import CalibrationResult
 from analysis.calibration.run import CalibrationRun
+from analysis.channels.targets import Target, TargetLike, as_target
 from analysis.data.counts import Counts
 from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.files import read
 from analysis.readout import reviewed
 from analysis.report.result import Result
+from analysis.tables.reader import SCANS, read_confusion
+from analysis.tables.slips import slip_notices
 from analysis.tomography.reconstruction import analyze_tomography
 
 Source = str | PathLike[str] | Record | Counts
@@ -24,29 +29,42 @@ DEFAULT_RESAMPLES = 1000
 #: A two-qubit fit costs as much as a hundred one-qubit fits.
 DEFAULT_RESAMPLES_TWO_QUBITS = 100
 MIN_RESAMPLES, MAX_RESAMPLES = 10, 100_000
+#: What each kind of analysis takes. The others take a reference, or say why not.
+_OPTIONS = {
+    "tomography": ("target", "confusion", "reference"),
+    "pauli": ("target",),
+    "gate_error": ("target",),
+}
 
 
 def analyze(
     source: Source,
     *,
-    target: str | np.ndarray | None = None,
+    target: TargetLike | None = None,
     bootstrap: int | None = None,
     thresholds: ArrayLike | None = None,
     reference: Source | None = None,
     confusion: ArrayLike | PathLike[str] | None = None,
     seed: int = 0,
+    gate: str | None = None,
+    scan: str | None = None,
 ) -> Result:
     """Analyse a result file, a journal, a counts table, a `Record` or `Counts`.
 
-    target: a process such as ``"rx(pi/2)"``, or its χ, in place of the run's own.
+    target: a process such as ``"rx(pi/2)"``, in place of the run's own. Or a unitary, a list of
+        Kraus operators, χ, a Choi or Pauli transfer matrix, or an object of Qiskit or QuTiP.
     bootstrap: resamples; 1000 by default, 100 for χ of two qubits, and 0 for no error bars.
     thresholds: photon thresholds in place of the run's own.
     reference: an identity run to correct χ with, or a Ramsey run to compare DCRT with.
     confusion: P(read row | true column), or the path of a readout table, in place of the run's own.
     seed: of the resampling. The same seed gives the same result.
+    gate: the one to analyse, in a data set of pyGSTi or a table with the column ``gate``.
+    scan: ``"decay"`` or ``"ramsey"``, for a table of waits.
     """
     _check_resampling(bootstrap, seed)
-    data = _open(source, thresholds)
+    if scan not in (None, *SCANS) or not isinstance(gate, str | None):
+        raise InputError(f"scan is {' or '.join(SCANS)}, and gate is a name such as 'Gx'.")
+    data = _open(source, thresholds, gate, scan)
     if isinstance(data, CalibrationRun):
         if any(option is not None for option in (target, thresholds, reference, confusion)):
             raise InputError("A calibration takes no target, thresholds, reference or confusion.")
@@ -54,21 +72,67 @@ def analyze(
     baseline = None if reference is None else _open(reference, thresholds)
     if isinstance(baseline, CalibrationRun):
         raise InputError("The reference cannot be a calibration. Give an identity or a Ramsey run.")
+    takes = _OPTIONS.get(data.kind, ("reference",))
+    for name, option in (("target", target), ("confusion", confusion), ("reference", reference)):
+        if option is not None and name not in takes:
+            raise InputError(
+                f"A {data.kind} run takes no {name}{' matrix' * (name == 'confusion')}."
+            )
+    aim, remarks = _aim(data, target)
     # The matrices are too small for threads, which only spin against each other.
     with threadpool_limits(1):
-        if isinstance(data, Counts) or data.kind == "tomography":
-            qubits = data.design.qubits if isinstance(data, Counts) else data.qubits
-            default = DEFAULT_RESAMPLES if qubits == 1 else DEFAULT_RESAMPLES_TWO_QUBITS
-            resamples = default if bootstrap is None else bootstrap
-            return analyze_tomography(data, target, resamples, baseline, confusion, seed)
-        if target is not None or confusion is not None:
-            raise InputError(f"A {data.kind} run takes no target and no confusion matrix.")
-        if isinstance(baseline, Counts):
-            raise InputError(f"The reference of a {data.kind} run cannot be a counts table.")
-        from analysis.dynamics import analyze_dynamics
+        result: Any
+        if data.kind == "tomography":
+            result = _tomography(data, aim, bootstrap, baseline, confusion, seed)
+        else:
+            from analysis.dynamics import analyze_dynamics
 
-        resamples = DEFAULT_RESAMPLES if bootstrap is None else bootstrap
-        return analyze_dynamics(data, bootstrap=resamples, seed=seed, reference=baseline)
+            result = analyze_dynamics(
+                data,
+                bootstrap=DEFAULT_RESAMPLES if bootstrap is None else bootstrap,
+                seed=seed,
+                reference=baseline,
+                target=(aim.name, aim.chi) if aim else None,
+            )
+    return replace(result, notices=tuple(dict.fromkeys((*remarks, *result.notices))))
+
+
+def _aim(data: Record | Counts, target: TargetLike | None) -> tuple[Target | None, tuple[str, ...]]:
+    """The target that the user or a table names, and what is to be said about it."""
+    qubits = [data.design.qubits if isinstance(data, Counts) else data.qubits]
+    if target is not None:
+        aim = as_target(target, qubits)
+        return aim, aim.notices
+    if isinstance(data, Counts) and data.target:
+        aim = as_target(data.target, qubits)
+        return aim, (f"The target {aim.name} is taken from the file.", *aim.notices)
+    return None, ()
+
+
+def _tomography(
+    data: Record | Counts,
+    aim: Target | None,
+    bootstrap: int | None,
+    baseline: Record | Counts | None,
+    confusion: ArrayLike | PathLike[str] | None,
+    seed: int,
+) -> Result:
+    table = data if isinstance(data, Counts) else None
+    if isinstance(baseline, Counts) and baseline.kind != "tomography":
+        raise InputError(f"The reference is a {baseline.kind} table. Give one of the identity.")
+    if isinstance(confusion, str | PathLike):
+        outcomes = (data if isinstance(data, Counts) else Counts.from_record(data)).outcomes
+        confusion = read_confusion(Path(confusion), outcomes)
+    if bootstrap is None:
+        qubits = data.design.qubits if isinstance(data, Counts) else data.qubits
+        bootstrap = DEFAULT_RESAMPLES if qubits == 1 else DEFAULT_RESAMPLES_TWO_QUBITS
+    result = analyze_tomography(
+        data, aim.chi if aim else None, bootstrap, baseline, confusion, seed
+    )
+    if aim is None:
+        return result
+    slips = slip_notices(result.chi, aim, table.measured() if table else None)
+    return replace(result, target_name=aim.name, notices=(*slips, *result.notices))
 
 
 def _check_resampling(bootstrap: int | None, seed: int) -> None:
@@ -82,11 +146,15 @@ def _check_resampling(bootstrap: int | None, seed: int) -> None:
         raise InputError(f"The seed must be a whole number from 0 up, not {seed!r}.")
 
 
-def _open(source: Source, thresholds: ArrayLike | None) -> Record | Counts | CalibrationRun:
+def _open(
+    source: Source, thresholds: ArrayLike | None, gate: str | None = None, scan: str | None = None
+) -> Record | Counts | CalibrationRun:
     """The data. A record gets the new thresholds, and its notices are brought up to date."""
     if not isinstance(source, str | PathLike | Record | Counts):
         raise InputError(f"Give a path, a Record or Counts, not the type {type(source).__name__}.")
-    data = source if isinstance(source, Record | Counts) else read(source)
+    data = source if isinstance(source, Record | Counts) else read(source, gate, scan)
+    if (gate or scan) and (data is source or not isinstance(data, Counts)):
+        raise InputError("Only the file of a table takes a gate or a scan. Leave them out.")
     if isinstance(data, CalibrationRun):
         return data
     if isinstance(data, Record) and data.kind == "calibration":  # the journal of one scan

@@ -10,10 +10,10 @@ import h5py
 
 from analysis.calibration.run import CONTENTS, CalibrationRun, holds
 from analysis.data.counts import Counts
-from analysis.data.counts_table import read_counts
 from analysis.data.journal import is_journal, read_journal
 from analysis.data.record import MAX_SHOTS, PREFIX, Record
 from analysis.errors import InputError
+from analysis.tables.reader import read_counts
 
 MAX_BYTES = 2 << 30
 #: For a dataset that does not grow with the shots.
@@ -32,7 +32,9 @@ def load(path: str | PathLike[str]) -> Record:
     return data
 
 
-def read(path: str | PathLike[str]) -> Record | Counts | CalibrationRun:
+def read(
+    path: str | PathLike[str], gate: str | None = None, scan: str | None = None
+) -> Record | Counts | CalibrationRun:
     """Whatever the file holds. Its content decides, not its name."""
     path = Path(path)
     try:
@@ -45,7 +47,7 @@ def read(path: str | PathLike[str]) -> Record | Counts | CalibrationRun:
             return read_journal(path)
         with path.open("rb") as file:
             is_hdf5 = file.read(4) == b"\x89HDF"
-        return _read_hdf5(path) if is_hdf5 else read_counts(path)
+        return _read_hdf5(path) if is_hdf5 else read_counts(path, gate, scan)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

@@ -81,4 +81,55 @@ DCQD = Scheme(
     },
     {"bell": _bell(1), "bell_i": _bell(1j)},
 )
-SCHEMES = (SQPT, DCQD, SQPT_TWO_QUBITS)
+
+
+def _paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two kets of a qubit with its ancilla, in the order qubit, qubit, ancilla, ancilla."""
+    return np.einsum("ik,jl->ijkl", first.reshape(2, 2), second.reshape(2, 2)).ravel()
+
+
+def _on_two_pairs(kets: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    pairs = {(a, b): _paired(kets[a], kets[b]) for a, b in product(kets, repeat=2)}
+    if not all(name.isdecimal() for name in kets):
+        return {a + b: ket for (a, b), ket in pairs.items()}
+    return dict(sorted({a[0] + b[0] + a[1] + b[1]: ket for (a, b), ket in pairs.items()}.items()))
+
+
+def _two_qubits(scheme: Scheme) -> Scheme:
+    measurements = {name: _on_two_pairs(kets) for name, kets in scheme.measurements.items()}
+    return Scheme(scheme.name, 2, _on_two_pairs(scheme.states), measurements)
+
+
+def _as_bits(kets: dict[str, np.ndarray], *order: str) -> dict[str, np.ndarray]:
+    return {f"{k:02b}": kets[name] for k, name in enumerate(order)}
+
+
+#: The Bell measurements by an MS gate that `iontomo export` writes, with the bits that are read.
+DCQD_BITS = Scheme(
+    "DCQD",
+    1,
+    DCQD.states,
+    {
+        "bell_ms": _as_bits(_bell(1), "phi+", "psi+", "psi-", "phi-"),
+        "bell_i_ms": _as_bits(_bell(1j), "phi-", "psi+", "psi-", "phi+"),
+    },
+)
+# fmt: off
+#: The state that `protocols.gm` prepares. Tables in other labs rely on it, so it stays as it is.
+_GM_STATE = np.array([
+    0.304165697, -0.172584156 + 0.131181078j, -0.211659328 + 0.053777826j,
+    0.110637863 + 0.262962953j, -0.24224129 + 0.235591328j, 0.110573969 + 0.128765314j,
+    0.187943502 - 0.107024797j, 0.084099412 + 0.265130365j, -0.081228946 + 0.407115685j,
+    0.065026072 + 0.116731132j, -0.139739016 + 0.03017632j, 0.144049102 - 0.323102823j,
+    -0.202096415 + 0.113753487j, 0.017851815 - 0.156829313j, 0.013732027 - 0.108609349j,
+    0.012205496 - 0.194069189j,
+])
+# fmt: on
+#: The kets that MS(π/2, 0) takes to each pair of bits.
+_MS_BASIS = {
+    f"{k:02b}": ket for k, ket in enumerate((np.eye(4) + 1j * np.eye(4)[::-1]) / math.sqrt(2))
+}
+GM = Scheme(
+    "GM", 1, {"gm": _GM_STATE / np.linalg.norm(_GM_STATE)}, {"gm": _on_two_pairs(_MS_BASIS)}
+)
+SCHEMES = (SQPT, DCQD, SQPT_TWO_QUBITS, DCQD_BITS, _two_qubits(DCQD), _two_qubits(DCQD_BITS), GM)

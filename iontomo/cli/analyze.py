@@ -1,5 +1,6 @@
 """`iontomo analyze`."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -11,13 +12,26 @@ import analysis
 from analysis.errors import InputError
 from analysis.output import check_output
 from iontomo.cli.show import show
+from iontomo.errors import RunError
 
 
 def analyze(
-    file: Annotated[Path, typer.Argument(help="A result (HDF5), a journal or a counts table.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="A result (HDF5), a journal, or counts: a table, JSON or a pyGSTi data set."
+        ),
+    ],
     target: Annotated[
         str | None,
         typer.Option(metavar="PROCESS", help="Compare with this process, not the run's own."),
+    ] = None,
+    gate: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Which gate of a pyGSTi data set, or of a column gate."),
+    ] = None,
+    scan: Annotated[
+        str | None, typer.Option(metavar="decay|ramsey", help="What a table of waits measured.")
     ] = None,
     bootstrap: Annotated[
         int | None,
@@ -55,11 +69,12 @@ def analyze(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Analyse a stored run or a counts table."""
-    taken = [path.resolve() for path in (file, reference) if path]
+    readout = None if confusion is None else _confusion(confusion)
+    taken = [path for path in (file, reference, readout) if isinstance(path, Path)]
     for path in filter(None, (report, csv)):
-        if path.resolve() in taken:
+        if any(_same(path, other) for other in taken):
             raise InputError(f"{path} is named twice. Give each output a name of its own.")
-        taken.append(path.resolve())
+        taken.append(path)
         check_output(path, overwrite=overwrite)
     result = analysis.analyze(
         file,
@@ -67,14 +82,25 @@ def analyze(
         bootstrap=bootstrap,
         thresholds=None if thresholds is None else _numbers("--thresholds", thresholds),
         reference=reference,
-        confusion=None if confusion is None else _confusion(confusion),
+        confusion=readout,
         seed=seed,
+        gate=gate,
+        scan=scan and scan.lower(),
     )
     for output, write in ((report, result.report), (csv, result.save_csv)):
         if output:
             write(output, overwrite=overwrite)
             print(f"Wrote {output}", file=sys.stderr)
     show(result, as_json)
+    if not result.ok:
+        raise RunError("The result cannot be relied on. The notices say why.")
+
+
+def _same(path: Path, other: Path) -> bool:
+    """Many disks do not tell letter cases apart."""
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    return os.path.realpath(path).casefold() == os.path.realpath(other).casefold()
 
 
 def _confusion(text: str) -> Path | list[list[float]]:

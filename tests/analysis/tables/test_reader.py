@@ -3,8 +3,8 @@ import pytest
 
 from analysis import InputError, analyze
 from analysis.channels.language import process_chi
-from analysis.data import counts_table as table
-from analysis.data.counts_table import read_counts
+from analysis.tables.reader import read_counts
+from analysis.tables.sheet import MAX_BYTES
 from tests.analysis.support import standard_design
 
 # ry(pi/2) takes z to x and x to −z.
@@ -128,17 +128,17 @@ def test_a_table_cut_off_within_its_last_number_draws_a_notice(write):
         (PLAIN + "x-,z,0,1,000", "more cells"),
         (PLAIN + "x-,z,0", "line 26 has no count"),
         (PLAIN + "w+,z,0,1", r"unknown prepare label 'w\+'"),
-        (PLAIN + "#NAME?,z,0,1", "unknown prepare label '#name"),
+        (PLAIN + "#NAME?,z,0,1", "unknown prepare label '#NAME"),
         (PLAIN + "x-,bell,0,1", "unknown measure label"),
         (PLAIN + "x-,z,2,1", "unknown outcome label"),
         (PLAIN.replace("y+,x", "x-,x"), r"incomplete.*Y→X.*settings \(prepare/measure\) y\+/x\.$"),
         (HEADER, "no rows"),
         (HEADER + "z+,z,0,0", "no valid shots"),
-        (PLAIN.replace("count", "n"), "needs a header"),
+        (PLAIN.replace("prepare", "before"), "needs a header.*only 'measure', 'outcome'"),
         (bytes(range(256)), "needs a header"),
         (b"PK\x03\x04", "Save the table as CSV"),
         ("", "is empty"),
-        (PLAIN + " " * table.MAX_BYTES, "limit of 4 MiB"),
+        (PLAIN + " " * MAX_BYTES, "limit of 4 MiB"),
     ],
     ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
 )
