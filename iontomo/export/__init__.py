@@ -1,0 +1,1 @@
+"""A protocol as OpenQASM circuits for another lab's sequencer. See docs/export.md."""

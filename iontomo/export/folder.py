@@ -1,0 +1,213 @@
+"""The folder of an export: a file for each circuit, the table to fill in, and a note."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from analysis.channels.language import MAX_CHARACTERS, parse_process, process_chi
+from analysis.data.schemes import SCHEMES
+from analysis.errors import InputError
+from analysis.output import csv_text, write_text
+from analysis.tables.reader import EXPORTED_TABLE
+from iontomo.export import qasm
+from iontomo.export.simplify import Ising, simplified, without_idle_phases
+from iontomo.gates import U
+from iontomo.protocols.processes import as_process
+from iontomo.protocols.protocol import Configuration, Protocol, design
+from iontomo.protocols.refocusing import confine
+
+NOTE = "README.txt"
+MAX_BYTES = 256 << 20
+
+_NOTE = """\
+Circuits in OpenQASM 2 for the process {process}, written by iontomo export.
+
+Run each circuit from |0...0>, about as often as the column suggested_shots of {table} says.
+The process stands between the barriers, on {system}.{ancillas}
+Keep the barriers, or a compiler may merge the process with the gates around it.
+
+Bit order: an outcome has the bit of q[0] LEFTMOST. The circuits measure q[0] into the last bit
+of c, so the strings of Qiskit's get_counts() are in this order already: do not reverse them.
+If your software prints c[0] first, reverse its strings.
+
+Fill in the column count of {table}, and run
+
+    iontomo analyze {table}
+
+Or save Qiskit's dictionaries as JSON in this folder, each under the name of its circuit, as in
+{{"{first}": {{"{zeros}": 490, ...}}, ...}}, and analyse that file. A plain list of them
+must be in the order of {table}, which is that of the sorted file names.
+"""
+
+
+@dataclass(frozen=True)
+class _Circuit:
+    state: str
+    basis: str
+    configuration: Configuration
+    shots: int
+
+
+def export(protocol: Protocol, shots: int, folder: Path, overwrite: bool = False) -> int:
+    """Write the folder, and return the number of circuits. Nothing is written if one is refused."""
+    if protocol.kind not in ("tomography", "pauli", "gate_error"):
+        what = "the pulses" if protocol.kind == "calibration" else "the wait"
+        raise InputError(
+            f"OpenQASM 2 cannot hold {what} of a {protocol.kind} run. Export dcqd, gm, sqpt or "
+            "gate_error."
+        )
+    process, target = _process(protocol)
+    circuits = dict(sorted(_circuits(protocol, shots), key=lambda pair: pair[0]))
+    if len(circuits) < len(protocol.configurations):
+        raise InputError("Two configurations of this protocol have the same setting.")
+    played = sum(c.repeats or 1 for c in protocol.configurations)
+    if played * (len("".join(process)) + 12) > MAX_BYTES:
+        raise InputError(
+            f"The circuits would take more than the limit of {MAX_BYTES >> 20} MiB. Use a shorter "
+            "process, or lower longest."
+        )
+    _clear(folder, overwrite)
+    for name, circuit in circuits.items():
+        text = _program(name, circuit.configuration, process, protocol.ions)
+        write_text(folder / name, text, overwrite=overwrite)
+    write_text(folder / NOTE, _note(protocol, next(iter(circuits))), overwrite=overwrite)
+    write_text(folder / EXPORTED_TABLE, _table(circuits, protocol, target), overwrite=overwrite)
+    return len(circuits)
+
+
+def _process(protocol: Protocol) -> tuple[list[str], str]:
+    """The lines of the process, and its target in the process language if it can be put so."""
+    circuit = protocol.configurations[0].process
+    if any(configuration.process != circuit for configuration in protocol.configurations):
+        raise InputError("The configurations of this protocol do not all play one process.")
+    named, steps = False, None
+    with suppress(InputError):  # the name of a lab's own circuit may be any text
+        named = _is_target(protocol.process, protocol)
+        if confine(as_process(protocol.process).circuit, protocol.qubits, protocol.ions) == circuit:
+            steps = parse_process(protocol.process)
+    if steps and named:
+        return qasm.of_steps(steps), protocol.process
+    gates = simplified(circuit, protocol.ions)
+    text = "; ".join(
+        f"rxx({gate.theta:.9f})"
+        if isinstance(gate, Ising)
+        else "; ".join(
+            f"r{axis}({angle:.9f})@{gate.qubit}"
+            for axis, angle in zip("zyz", (gate.lam, gate.theta, gate.phi), strict=True)
+        )
+        for gate in gates
+    )
+    own = text if 0 < len(text) <= MAX_CHARACTERS and _is_target(text, protocol) else ""
+    return qasm.of_gates(gates), protocol.process if named else own
+
+
+def _is_target(text: str, protocol: Protocol) -> bool:
+    return bool(np.allclose(process_chi(text, protocol.qubits), protocol.target, atol=1e-6))
+
+
+def _circuits(protocol: Protocol, shots: int) -> Iterator[tuple[str, _Circuit]]:
+    """Each configuration under the labels that stand for its state and its measurement."""
+    played = design(protocol, "camera")
+    schemes = [
+        scheme
+        for scheme in SCHEMES
+        if scheme.qubits == protocol.qubits and scheme.outcomes[-1] == "1" * protocol.ions
+    ]
+    digits = len(str(max(c.repeats or 0 for c in protocol.configurations)))
+    for configuration, state, effects, share in zip(
+        protocol.configurations, played.states, played.effects, protocol.shots(shots), strict=True
+    ):
+        labels = [
+            (name, basis)
+            for scheme in schemes
+            for name, ket in scheme.states.items()
+            if _holds(state, ket)
+            for basis, kets in scheme.measurements.items()
+            if all(map(_holds, effects, kets.values()))
+        ]
+        if not labels:
+            raise InputError(
+                f"No label of a counts table stands for the configuration {configuration.label}, "
+                "so its counts could not come back. Use the settings of dcqd, gm or sqpt."
+            )
+        name = "_".join(labels[0]).replace("+", "p").replace("-", "m")
+        if configuration.repeats is not None:
+            name += f"_n{configuration.repeats:0{digits}}"
+        yield f"{name}.qasm", _Circuit(*labels[0], configuration, int(share))
+
+
+def _holds(projector: np.ndarray, ket: np.ndarray) -> bool:
+    return bool(np.vdot(ket, projector @ ket).real > 1 - 1e-10)
+
+
+def _program(name: str, configuration: Configuration, process: list[str], ions: int) -> str:
+    # Our circuits start from |1…1>, and OpenQASM's from |0…0>.
+    prepare = simplified((U(math.pi), *configuration.prepare), ions)
+    measure = simplified(configuration.measure, ions)
+    return qasm.program(
+        name.removesuffix(".qasm"),
+        ions,
+        qasm.of_gates(without_idle_phases(prepare, at_start=True)),
+        process,
+        1 if configuration.repeats is None else configuration.repeats,
+        qasm.of_gates(without_idle_phases(measure, at_start=False)),
+    )
+
+
+def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> str:
+    repeated = protocol.kind == "gate_error"
+    header = ["circuit", "target", "prepare", "measure", *["repeats"] * repeated, "suggested_shots"]
+    rows = [
+        [
+            name,
+            target,
+            c.state,
+            c.basis,
+            *[c.configuration.repeats] * repeated,
+            c.shots,
+            f"{k:0{protocol.ions}b}",
+            "",
+        ]
+        for name, c in circuits.items()
+        for k in range(2**protocol.ions)
+    ]
+    return csv_text([[*header, "outcome", "count"], *rows])
+
+
+def _note(protocol: Protocol, first: str) -> str:
+    qubits = [f"q[{ion}]" for ion in range(protocol.ions)]
+    ancillas = ", ".join(qubits[protocol.qubits :])
+    return _NOTE.format(
+        process=" ".join(protocol.process.split()),
+        table=EXPORTED_TABLE,
+        system=" and ".join(qubits[: protocol.qubits]),
+        ancillas=f" Ancillas: {ancillas}." * bool(ancillas),
+        first=first.removesuffix(".qasm"),
+        zeros="0" * protocol.ions,
+    )
+
+
+def _clear(folder: Path, overwrite: bool) -> None:
+    """Make the folder, with no circuit of an earlier export left to be run by mistake."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        earlier = [
+            *folder.glob("*.qasm"),
+            *filter(Path.exists, (folder / NOTE, folder / EXPORTED_TABLE)),
+        ]
+        if earlier and not overwrite:
+            raise InputError(
+                f"{earlier[-1]} exists already. Choose another folder, or pass --overwrite, which "
+                f"also replaces {EXPORTED_TABLE}."
+            )
+        for path in folder.glob("*.qasm"):
+            with path.open("rb") as file:
+                ours = qasm.MARK.encode() in file.read(100)
+            if ours:
+                path.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from None

@@ -1,0 +1,230 @@
+"""Exported circuits run in Qiskit, with an error put on the process, and the counts come back."""
+
+import csv
+import json
+import math
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit, qasm2
+from qiskit.circuit import library
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit.quantum_info import Chi, Operator, Statevector
+
+from analysis import InputError, analyze
+from analysis.channels.language import process_chi
+from iontomo import protocols
+from iontomo.cli.export import export as command
+from iontomo.export.folder import export
+from iontomo.export.simplify import Ising, simplified
+from iontomo.gates import MS, Pulse, U, Z, unitary
+
+SHOTS = 10**6
+
+
+def error(qubits):
+    """A coherent error that is different on the two qubits."""
+    circuit = QuantumCircuit(qubits)
+    circuit.ry(0.3, 0)
+    circuit.rz(0.2, 0)
+    if qubits == 2:
+        circuit.rx(-0.4, 1)
+    return circuit
+
+
+def chi_of(circuit):
+    """By Qiskit alone, with q[0] as the first qubit."""
+    return Chi(Operator(circuit).reverse_qargs()).data / 2**circuit.num_qubits
+
+
+def with_error(path, qubits):
+    """The circuit with the error before each barrier but the first."""
+    plain = QuantumCircuit.from_qasm_file(path)
+    circuit, barriers = plain.copy_empty_like(), 0
+    for instruction in plain.data:
+        if instruction.name == "barrier":
+            if barriers:
+                circuit.compose(error(qubits), range(qubits), inplace=True)
+            barriers += 1
+        circuit.append(instruction)
+    return circuit
+
+
+def expected_counts(circuit):
+    """What get_counts gives on average: the classical bits, with the last one first."""
+    read = {
+        circuit.find_bit(i.clbits[0]).index: circuit.find_bit(i.qubits[0]).index
+        for i in circuit.data
+        if i.name == "measure"
+    }
+    state = Statevector(circuit.remove_final_measurements(inplace=False))
+    shares = state.probabilities_dict([read[bit] for bit in sorted(read)])
+    return {str(bits): round(SHOTS * p) for bits, p in shares.items() if p > 1e-9}
+
+
+def run(folder, qubits, counts=expected_counts):
+    return {path.stem: counts(with_error(path, qubits)) for path in sorted(folder.glob("*.qasm"))}
+
+
+def fill(folder, counts):
+    with (folder / "counts.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    with (folder / "counts.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        for row in rows:
+            seen = counts[row["circuit"].removesuffix(".qasm")]
+            writer.writerow(row | {"count": seen.get(row["outcome"], "")})
+    return folder / "counts.csv"
+
+
+def save(path, counts):
+    path.write_text(json.dumps(counts))
+    return path
+
+
+def truth(qubits):
+    circuit = QuantumCircuit(qubits)
+    circuit.cx(0, 1) if qubits == 2 else circuit.h(0)
+    return chi_of(circuit.compose(error(qubits)))
+
+
+@pytest.mark.parametrize(
+    ("experiment", "arguments", "circuits"),
+    [
+        ("sqpt", ["process=h", "settings=18"], 18),
+        ("dcqd", ["process=h"], 4),
+        ("dcqd", ["process=h", "measurement=paper"], 4),
+        ("gm", ["process=h"], 1),
+        ("sqpt", ["process=cnot"], 144),
+        ("dcqd", ["process=cnot"], 16),
+        ("dcqd", ["process=cnot", "measurement=paper"], 16),
+    ],
+)
+def test_the_filled_table_gives_the_known_chi(experiment, arguments, circuits, tmp_path):
+    qubits = 2 if "process=cnot" in arguments else 1
+    command(experiment, tmp_path, arguments)
+    counts = run(tmp_path, qubits)
+    result = analyze(fill(tmp_path, counts), bootstrap=0)
+    assert len(counts) == circuits
+    assert np.abs(result.chi - truth(qubits)).max() < 2e-3
+    assert result.target_name == arguments[0].removeprefix("process=")
+
+
+def test_the_dictionaries_of_qiskits_simulator_give_the_known_chi(tmp_path):
+    def sampled(circuit):
+        job = BasicSimulator().run(circuit, shots=4000, seed_simulator=len(circuit.data))
+        return job.result().get_counts()
+
+    command("dcqd", tmp_path / "out", ["process=cnot"])
+    counts = run(tmp_path / "out", 2, sampled)
+    elsewhere = analyze(save(tmp_path / "counts.json", counts), target="cnot", bootstrap=0)
+    assert np.abs(elsewhere.chi - truth(2)).max() < 0.02
+    listed = analyze(save(tmp_path / "out" / "list.json", list(counts.values())), bootstrap=0)
+    assert listed.fidelity == pytest.approx(elsewhere.fidelity)
+    assert any("in the order of the circuits" in notice for notice in listed.notices)
+
+    backwards = {name: {bits[::-1]: n for bits, n in c.items()} for name, c in counts.items()}
+    wrong = analyze(save(tmp_path / "out" / "backwards.json", backwards), bootstrap=0)
+    assert wrong.fidelity < 0.5
+    assert any("bits reversed" in notice for notice in wrong.notices)
+    with pytest.raises(InputError, match=r"16 sets of counts have no names.*is not there"):
+        analyze(save(tmp_path / "list.json", list(counts.values())))
+
+
+def test_one_circuit_gives_the_pauli_error_rates(tmp_path):
+    command("dcqd", tmp_path, ["process=identity", "diagonal=true"])
+    (counts,) = run(tmp_path, 1).values()
+    result = analyze(save(tmp_path / "one.json", counts))
+    assert result.rates == pytest.approx(chi_of(error(1)).diagonal().real, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        "identity; x; s; y; t; z; h; sdg; sx; tdg; sxdg; X90; ry(1); rz(2); u(1, 2)",
+        "cnot; t@1; cnot@1; sx; cz; rx(1)@1; swap; t; iswap",
+        "rxx(1); t; ryy(0.7); h@1; rzz(-2); ms(0.5, 1); u(1, 2)@1; ms(pi/2, 0)",
+    ],
+)
+def test_every_gate_is_exported_as_itself_in_strict_openqasm(process, tmp_path):
+    export(protocols.dcqd(process, diagonal=True), 1, tmp_path)
+    (path,) = tmp_path.glob("*.qasm")
+    loaded = qasm2.load(path, strict=True)
+    first, last = (k for k, i in enumerate(loaded.data) if i.name == "barrier")
+    middle = QuantumCircuit(loaded.num_qubits // 2)
+    for instruction in loaded.data[first + 1 : last]:
+        middle.append(instruction.operation, [loaded.find_bit(q).index for q in instruction.qubits])
+    assert np.allclose(chi_of(middle), process_chi(process))
+
+
+def test_refocusing_is_left_out(tmp_path):
+    export(protocols.dcqd("cnot"), 1, tmp_path)
+    for path in tmp_path.glob("*.qasm"):
+        pairs = [i.name for i in qasm2.load(path).data if len(i.qubits) == 2]
+        assert pairs == ["rxx", "rxx", "cx", "rxx", "rxx"]
+
+
+def test_simplifying_keeps_the_unitary():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        angles = [0, math.pi, math.pi / 2, rng.normal()]
+        choices = (
+            lambda a, b, ion: U(a, b),
+            lambda a, b, ion: U(a, b, ion),
+            lambda a, b, ion: Z(a, ion),
+            lambda a, b, ion: MS(a + 0.3, b),
+        )
+        circuit = [rng.choice(choices)(*rng.choice(angles, 2), rng.integers(3)) for _ in range(9)]
+        theirs = QuantumCircuit(3)
+        for gate in simplified(circuit, 3):
+            if isinstance(gate, Ising):
+                theirs.append(library.RXXGate(gate.theta), gate.qubits)
+            else:
+                theirs.u(gate.theta, gate.phi, gate.lam, gate.qubit)
+        assert Operator(theirs).reverse_qargs().equiv(unitary(circuit, 3))
+
+
+def test_a_circuit_of_ones_own_is_exported_with_its_target(tmp_path):
+    own = protocols.Process([U(1, 0.5, 1), MS(0.7, 0.2), Z(0.4, 0)], name="x")
+    export(protocols.dcqd(own), 1, tmp_path)
+    counts = {p.stem: expected_counts(qasm2.load(p)) for p in tmp_path.glob("*.qasm")}
+    result = analyze(fill(tmp_path, counts), bootstrap=0)
+    assert np.abs(result.chi - own.target).max() < 2e-3
+    assert result.fidelity > 0.999
+
+
+@pytest.mark.parametrize(
+    ("experiment", "arguments", "cause"),
+    [
+        ("dcqd", ["process=x; amplitude_damping(0.1)"], "cannot hold amplitude_damping"),
+        ("sqpt", ["process=wait(0.001)"], "cannot hold wait"),
+        ("ramsey", [], "cannot hold the wait of a ramsey run"),
+        ("calibrate", [], "cannot hold the pulses"),
+        ("campaign", [], "no fixed list of circuits"),
+        ("dcqd", ["readout=pmt"], "one bit from each qubit"),
+        ("dcqd", ["proces=x"], "Did you mean process"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused_by_name(experiment, arguments, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        command(experiment, tmp_path / "out", arguments)
+    assert not (tmp_path / "out").exists()
+
+
+def test_light_and_trains_without_end_are_refused(tmp_path):
+    with pytest.raises(InputError, match="cannot hold Pulse"):
+        export(protocols.sqpt(protocols.Process([Pulse(1e-6)], target="x")), 1, tmp_path)
+    with pytest.raises(InputError, match="limit of 256 MiB"):
+        export(protocols.gate_error("x;" * 100, 100_000), 1, tmp_path)
+
+
+def test_an_earlier_export_is_kept_or_else_replaced_whole(tmp_path):
+    export(protocols.sqpt("x"), 1, tmp_path)
+    (tmp_path / "mine.qasm").write_text("OPENQASM 2.0;")
+    with pytest.raises(InputError, match="count' is empty"):
+        analyze(tmp_path / "counts.csv")
+    with pytest.raises(InputError, match=r"counts\.csv exists already"):
+        export(protocols.gm("x"), 1, tmp_path)
+    export(protocols.gm("x"), 1, tmp_path, overwrite=True)
+    assert sorted(path.name for path in tmp_path.glob("*.qasm")) == ["gm_gm.qasm", "mine.qasm"]
