@@ -134,7 +134,7 @@ def test_only_progress_is_broadcast_when_nobody_can_watch(tmp_path):
     with prepared(Request("dcqd", {"shots": 5}), tmp_path, "sim", lambda k, _: keys.add(k)) as run:
         run.run()
         assert run.analyze(bootstrap=0)
-    assert keys == {live.PROGRESS}
+    assert keys - {live.SECONDS_LEFT} == {live.PROGRESS}
 
 
 @pytest.mark.parametrize("broken", ["applets", "progress", "photons", "fit"])
@@ -167,3 +167,21 @@ def test_a_failure_of_the_analysis_does_not_keep_the_file_from_being_written(mon
     monkeypatch.setattr(analysis.TomographyResult, "summary", lambda self: 1 / 0)
     assert run.analyze(bootstrap=0) is None
     assert "The shots are kept" in caplog.text
+
+
+def test_the_duration_is_stated_before_the_first_shot_and_counts_down(clock, capsys):
+    record, left = record_of("dcqd", shots=20, readout="pmt"), [1700.2]
+    empty = replace(record, **{n: getattr(record, n)[:0] for n in (*COLUMNS, "valid")})
+    broadcasts, dashboard = [], Dashboard()
+    experiment = SimpleNamespace(
+        get_device={"ccb": dashboard, "scheduler": SimpleNamespace(rid=7)}.get,
+        set_dataset=lambda key, value, **_: broadcasts.append((key.split(".")[-1], value)),
+    )
+    view = live.LiveView(experiment, ShotLog(empty), 80)
+    view.announce(lambda: left[0])
+    assert "needs about 28 min of trap time" in capsys.readouterr().out
+    assert dashboard.applets["Seconds left"].endswith(live.SECONDS_LEFT)
+    left[0] = 0
+    view.update()
+    assert named(broadcasts, "seconds_left") == [1701, 0]
+    assert [live.duration_text(s) for s in (0.2, 99, 7560)] == ["1 s", "99 s", "2.1 h"]
