@@ -13,6 +13,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from analysis.errors import InputError
+from iontomo.apparatus.loading import load_apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.experiment import Sequencer
 from iontomo.interfaces import Environment
@@ -144,7 +145,9 @@ class _Checker:
             if plays and type(experiment).protocol is not Sequencer.protocol:
                 protocol = experiment.checked_protocol()
                 ions = protocol.ions
-                compile_table(protocol, Calibration.for_ions(ions), experiment.readout)
+                apparatus = load_apparatus(self._devices.get_device_db())
+                calibration = Calibration.for_ions(ions, apparatus.calibration_defaults(ions))
+                compile_table(protocol, calibration, experiment.readout, apparatus)
         chosen = {k: v for k, v in asked.values.items() if k in given or k in self._shared}
         return PlannedRun(self._stem(name), type(experiment).__name__, chosen, ions)
 

@@ -3,12 +3,14 @@
 from typing import Any, Protocol
 
 
-class Environment(Protocol):
-    """An experiment, as the way to devices and datasets."""
-
+class Devices(Protocol):
     def get_device(self, key: str) -> Any: ...
 
     def get_device_db(self) -> dict[str, Any]: ...
+
+
+class Environment(Devices, Protocol):
+    """An experiment, as the way to devices and datasets."""
 
     def get_dataset(self, key: str, default: Any = ..., archive: bool = ...) -> Any: ...
 

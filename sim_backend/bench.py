@@ -5,6 +5,7 @@ different files, and a mistake in either reading shows. The sequencer checks the
 """
 
 import math
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -72,8 +73,13 @@ class Bench:
 
 
 def load_bench(path: str | Path | None) -> Bench:
-    """With no file there, it is the bench of the device_db.py that iontomo ships."""
-    if path is None or not Path(path).is_file():
+    """With no file there, it is the bench of the device_db.py that iontomo ships.
+
+    IONTOMO_BENCH names another file, to simulate a bench that differs from its description.
+    """
+    if other := os.environ.get("IONTOMO_BENCH"):
+        path = other
+    elif path is None or not Path(path).is_file():
         return STANDARD
     try:
         return _bench(tomllib.loads("\n".join(decode(Path(path).read_bytes()).splitlines())))

@@ -1,1 +1,1 @@
-"""What is wired where, and within which limits."""
+"""What is wired where, and within which limits. docs/apparatus.md describes the file."""

@@ -15,7 +15,7 @@ import numpy as np
 from analysis.calibration.scan import Scan, quantity
 from analysis.errors import InputError
 from iontomo.calibration.values import ENTRIES, Calibration
-from iontomo.gates import MS, Circuit, Pulse, Transfer, U, Wait, Z
+from iontomo.gates import MS, Circuit, Pulse, Transfer, U, UnphasedPulse, Wait, Z
 from iontomo.protocols.protocol import Configuration
 from iontomo.pulses.compiler import cooling_window
 
@@ -53,7 +53,7 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
     for index, area in enumerate(np.linspace(0.3, 1.3, 13)):
         # Steps of the golden angle never repeat a pattern of phases.
         phases = 2.4 * index * np.arange(len(comb))
-        circuits.append(tuple(map(Pulse, [area * pi_time] * len(comb), phases, comb)))
+        circuits.append(tuple(map(UnphasedPulse, [area * pi_time] * len(comb), phases, comb)))
     detector = "PMT" if readout == "pmt" else "Camera"
     scan = Scan(
         f"{readout}_thresholds",

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from analysis.errors import InputError
-from iontomo.calibration.values import ENTRIES, MAX_IONS, Calibration, ImpossibleValue
+from iontomo.apparatus.loading import standard_apparatus
+from iontomo.apparatus.model import Apparatus
+from iontomo.calibration.values import ENTRIES, MAX_IONS, STANDARD_RF, Calibration, ImpossibleValue
 from iontomo.interfaces import Environment
 
 #: Values that one string of ions takes from another until they are measured on its own.
@@ -33,7 +35,14 @@ def dataset_key(name: str, ions: int, simulated: bool, group: str = "calibration
 class CalibrationStore:
     """Reads and writes the calibration of one string of ions through an ARTIQ experiment."""
 
-    def __init__(self, environment: Environment, ions: int, simulated: bool) -> None:
+    def __init__(
+        self,
+        environment: Environment,
+        ions: int,
+        simulated: bool,
+        apparatus: Apparatus | None = None,
+    ) -> None:
+        self._apparatus = apparatus or standard_apparatus()
         self._environment = environment
         self._ions = ions
         self._simulated = simulated
@@ -74,6 +83,10 @@ class CalibrationStore:
         notices = []
         if self._simulated and stored:
             notices.append(f"Stored simulated calibration replaces {len(stored)} of the defaults.")
+        if self._apparatus.file and (ignored := [name for name in STANDARD_RF if name in stored]):
+            notices.append(
+                f"apparatus.toml sets the RF, so these are unused: {', '.join(ignored)}."
+            )
         if not self._simulated and unmeasured == used:
             raise InputError(
                 "This trap has no calibration, and the defaults describe the simulator. "
@@ -103,7 +116,8 @@ class CalibrationStore:
 
     def _checked(self, stored: Mapping[str, Any]) -> Calibration:
         try:
-            return Calibration.for_ions(self._ions, stored)
+            defaults = self._apparatus.calibration_defaults(self._ions)
+            return Calibration.for_ions(self._ions, {**defaults, **stored})
         except ImpossibleValue as error:
             key = dataset_key(error.name, self._ions, self._simulated)
             raise InputError(f"{error} Correct it, or delete the dataset {key}.") from None

@@ -15,6 +15,11 @@ from analysis.errors import InputError
 
 _ZEEMAN = 1.39962449e6 * 4.2  # μB/h times the field of 4.2 G
 _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
+#: The RF of the standard bench. A lab's own apparatus.toml takes their place.
+STANDARD_RF = (
+    *("global_frequency", "tone_frequency", "addressed_frequency", "attenuations"),
+    *("global_amplitude", "carrier_amplitude", "transfer_amplitude", "stark_amplitude"),
+)
 
 
 class ImpossibleValue(InputError):

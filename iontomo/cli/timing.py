@@ -106,4 +106,9 @@ def _lines(report: dict[str, Any]) -> list[str]:
         lines.append(
             "Only the run's beginning was traced, and the shares of its time are from that."
         )
+    if report["kasli_soc"]:
+        lines.append(
+            "This crate is a Kasli-SoC, and these are estimates with a Kasli's CPU and costs. Its "
+            "own CPU is faster, but reaches RTIO over a slower bus."
+        )
     return [*lines, "These times are modelled, and have not been compared with hardware."]

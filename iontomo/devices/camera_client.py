@@ -56,7 +56,7 @@ class CameraClient:
         if len(rows) != frames:
             raise BlockFault(
                 "a lost camera frame" if len(rows) < frames else "a surplus camera frame",
-                "Check the trigger on ttl_camera, and camera_readout_time.",
+                "Check the camera's trigger, and camera_readout_time.",
             )
         return np.array(rows, dtype=np.int32)
 

@@ -5,22 +5,28 @@ the host for the table, records each shot for DMA, and plays blocks of shots unt
 no more. Recorded shots have the same timing and phases in every repeat, whatever the CPU does.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Protocol
 
-from artiq.coredevice.ad9910 import PHASE_MODE_TRACKING
-from artiq.experiment import at_mu, delay_mu, kernel, now_mu, rpc
+from artiq.coredevice.ad9910 import PHASE_MODE_CONTINUOUS, PHASE_MODE_TRACKING
+from artiq.experiment import RTIOUnderflow, at_mu, delay_mu, kernel, now_mu, rpc
 
+from iontomo.apparatus.model import Apparatus
+from iontomo.devices.counters import EdgeCounting, GateCounting, MainsTrigger, NoTrigger
+from iontomo.devices.urukuls import Absent, Urukuls
 from iontomo.pulses.table import (
+    ATTENUATE,
     CAPTURE,
     COUNT,
-    DDS,
     END,
-    IDLE,
+    RETUNE,
     ROW_WORDS,
     SWITCH,
-    SWITCHES,
-    TTLS,
     TUNE,
+    TUNE_AD9912,
+    PulseTable,
+    Rows,
+    words,
 )
 
 if TYPE_CHECKING:
@@ -29,122 +35,189 @@ if TYPE_CHECKING:
 else:
     from numpy import int32, int64
 
-#: How long after its due time an input may still arrive. It covers several mains cycles.
-TIMEOUT_MU = 100_000_000
+_IDLE_TRACE = "iontomo_idle"
 
 
-class CounterTimeout(Exception):
-    """The edge counter did not answer."""
+class RtioStuck(Exception):
+    """RTIO listens to the DMA engine, and not to the CPU."""
 
 
-class MainsTimeout(Exception):
-    """No edge came from the mains trigger."""
+class Feed(Protocol):
+    """The host's side of the conversation."""
+
+    table: PulseTable
+
+    def next_block(self) -> list[int]:
+        """The configurations to play next. An empty block ends the kernel."""
+
+    def deliver(self, counts: list[int], starts_mu: list[int]) -> None: ...
 
 
 class Player:
     """Plays what `feed` hands it. Whatever happens, `play` leaves the light in its idle state.
 
-    `feed` is the host's side of the conversation, an `iontomo.runtime.acquisition.Acquisition`.
+    The compiler takes the types of `counter`, `camera` and `trigger` from the objects.
     """
 
     kernel_invariants = {  # noqa: RUF012
-        *("core", "dma", "pmt", "camera", "trigger"),
-        *("dds", "cplds", "switches", "idle"),
+        *("core", "dma", "counter", "camera", "trigger", "urukuls", "on_crate"),
+        *("outputs", "inouts", "places", "idle", "waits_for_rf"),
     }
 
-    def __init__(self, devices: dict[str, Any]) -> None:
+    def __init__(
+        self, apparatus: Apparatus, devices: Mapping[str, Any], camera: Any, on_crate: bool
+    ) -> None:
+        """`on_crate` is False if the kernel runs as Python, on simulated drivers."""
         self.core = devices["core"]
         self.dma = devices["core_dma"]
-        self.pmt = devices["pmt"]
-        self.camera: Any = (
-            GrabberReadout(devices["camera"]) if "camera" in devices else NoGrabber(self.core)
-        )
-        mains = devices.get("ttl_mains")
+        self.on_crate = on_crate
+        counting = EdgeCounting if apparatus.edge_counter else GateCounting
+        self.counter: Any = counting(devices[apparatus.counter])
+        self.camera = camera
+        mains = devices.get(apparatus.mains or "")
         self.trigger: Any = MainsTrigger(mains) if mains else NoTrigger(self.core)
-        self.dds = [devices[name] for name in DDS]
-        self.cplds = list(dict.fromkeys(dds.cpld for dds in self.dds))
-        self.switches = [dds.sw for dds in self.dds]
-        self.switches += [devices[name] for name in TTLS]
-        self.idle = [name in IDLE for name in SWITCHES]
-        self.feed: Any = None
+        self.urukuls = Urukuls(self.core, list(apparatus.dds.values()), devices)
+        lines = apparatus.switches
+        switches = [devices[n].sw if n in apparatus.dds else devices[n] for n in lines]
+        # A kernel's list holds one class, so a place is in one list or, negated, in the other.
+        self.outputs = [s for s in switches if type(s) is type(switches[0])]
+        self.inouts = [s for s in switches if s not in self.outputs] or [Absent(self.core)]
+        self.places = [
+            self.outputs.index(s) if s in self.outputs else -1 - self.inouts.index(s)
+            for s in switches
+        ]
+        lit = [line for name in apparatus.light["idle"] for line in apparatus.lines(name)]
+        self.idle = [(line in lit) != (line in apparatus.active_low) for line in lines]
+        self.waits_for_rf = [line in lit and line in apparatus.dds for line in lines]
+        self.rf_is_set = False
+        #: With no `setup`, the kernel only switches the light. With no `feed`, it plays no shot.
+        self.setup: Rows = ()
+        self.feed: Feed | None = None
 
     @kernel
     def play(self) -> None:
+        self.rf_is_set = False
+        if self.on_crate:
+            self._take_rtio_back()
         try:
             self._make_safe()
-            names = self.shot_names()
-            if len(names) > 0:
-                if self.needs_initialising():
-                    self._initialise()
-                self._serve(names)
+            setup = self.setup_words()
+            if len(setup) > 0:
+                self._set_up(setup)
+                self._serve()
         finally:
             self._make_safe()
 
     @kernel
+    def _take_rtio_back(self) -> None:
+        """A kernel that is killed during a playback leaves RTIO switched to the DMA engine.
+
+        The end of a playback switches it back. The first may only see the old one out.
+        """
+        with self.dma.record(_IDLE_TRACE):
+            self._switch_to_idle()
+        handle = self.dma.get_handle(_IDLE_TRACE)
+        for _ in range(2):
+            self.core.reset()
+            try:  # noqa: SIM105
+                self.dma.playback_handle(handle)
+            except RTIOUnderflow:
+                pass
+        self.core.wait_until_mu(now_mu())
+        if not self.counter.answers():
+            raise RtioStuck()
+
+    @kernel
     def _make_safe(self) -> None:
         self.core.reset()
-        for line in range(len(self.switches)):
-            self.switches[line].set_o(self.idle[line])
-            delay_mu(int64(4000))
+        self._switch_to_idle()
         self.camera.gate(0)
         self.core.wait_until_mu(now_mu())
 
     @kernel
-    def _initialise(self) -> None:
-        for cpld in self.cplds:
-            self.core.break_realtime()
-            cpld.init()
-        for dds in self.dds:
-            self.core.break_realtime()
-            dds.init()
+    def _switch_to_idle(self) -> None:
+        for line in range(len(self.idle)):
+            if self.rf_is_set or not self.waits_for_rf[line]:
+                self._switch(line, self.idle[line])
+                delay_mu(int64(6000))
+        for line in range(len(self.inouts)):
+            self.inouts[line].output()
+            delay_mu(int64(6000))
 
     @kernel
-    def _serve(self, names: list[str]) -> None:
-        attenuations = self.attenuations()
-        rois = self.rois()
-        mains_delay_mu = self.mains_delay_mu()
-        words = self.table()
-        for cpld in self.cplds:  # other users' channels on the same Urukul keep their attenuation
-            self.core.break_realtime()
-            cpld.get_att_mu()
-        for channel in range(len(self.dds)):
-            self.core.break_realtime()
-            self.dds[channel].set_att_mu(attenuations[channel])
-        self.camera.set_up(rois)
-        self.trigger.set_up(mains_delay_mu)
+    def _switch(self, line: int32, level: bool) -> None:
+        place = self.places[line]
+        if place >= 0:
+            self.outputs[place].set_o(level)
+        else:
+            self.inouts[-1 - place].set_o(level)
 
-        row = 0
+    @kernel
+    def _set_up(self, setup: list[int64]) -> None:
+        self.urukuls.set_up()
+        for row in range(0, len(setup), ROW_WORDS):
+            self.core.break_realtime()
+            self._do(setup, row)
+        self.rf_is_set = True
+        self.core.break_realtime()
+        self._switch_to_idle()
+
+    @kernel
+    def _serve(self) -> None:
+        names = self.shot_names()
+        if len(names) == 0:
+            return
+        table = self.table()
+        preludes, regions = int32(table[0]), int32(table[1])
+        self.trigger.set_up(table[2])
+        self.counter.set_up()
+        rois = [0] * (4 * regions)
+        for index in range(len(rois)):
+            rois[index] = int32(table[3 + index])
+        self.camera.set_up(rois)
+        row = 3 + 4 * regions
         for name in names:
             with self.dma.record(name):
-                row = self._record(words, row)
+                row = self._record(table, row)
         handles = [self.dma.get_handle(name) for name in names]
-        while self._block(handles, len(rois) // 4):
+        while self._block(handles, preludes, regions):
             pass
 
     @kernel
-    def _record(self, words: list[int64], row: int32) -> int32:
-        """Submit the shot that begins at `row`. Returns where the next one begins."""
-        operation = SWITCH
-        while operation != END:
-            at_mu(words[row])
-            operation = int32(words[row + 1])
-            channel = int32(words[row + 2])
-            value = int32(words[row + 3])
-            if operation == SWITCH:
-                self.switches[channel].set_o(value != 0)
-            elif operation == TUNE:
-                pow_ = int32(words[row + 4])
-                asf = int32(words[row + 5])
-                self.dds[channel].set_mu(value, pow_, asf, PHASE_MODE_TRACKING, int64(0))
-            elif operation == COUNT:
-                self.pmt.set_config(value != 0, False, value == 0, value != 0)
-            elif operation == CAPTURE:
-                self.camera.gate(value)
+    def _record(self, table: list[int64], row: int32) -> int32:
+        """Submit the recording that begins at `row`. Returns where the next one begins."""
+        while table[row + 1] != END:
+            at_mu(table[row])
+            self._do(table, row)
             row += ROW_WORDS
-        return row
+        at_mu(table[row])
+        return row + ROW_WORDS
 
     @kernel
-    def _block(self, handles: list[tuple[int32, int64, int32, bool]], regions: int32) -> bool:
+    def _do(self, table: list[int64], row: int32) -> None:
+        operation = int32(table[row + 1])
+        channel = int32(table[row + 2])
+        value = table[row + 3]
+        if operation == SWITCH:
+            self._switch(channel, value != 0)
+        elif operation == TUNE or operation == RETUNE:  # noqa: SIM109
+            mode = PHASE_MODE_TRACKING if operation == TUNE else PHASE_MODE_CONTINUOUS
+            self.urukuls.tune(
+                channel, int32(value), int32(table[row + 4]), int32(table[row + 5]), mode
+            )
+        elif operation == TUNE_AD9912:
+            self.urukuls.tune_ad9912(channel, value)
+        elif operation == ATTENUATE:
+            self.urukuls.attenuate(channel, int32(value))
+        elif operation == COUNT:
+            self.counter.gate(value != 0)
+        elif operation == CAPTURE:
+            self.camera.gate(int32(value))
+
+    @kernel
+    def _block(
+        self, handles: list[tuple[int32, int64, int32, bool]], preludes: int32, regions: int32
+    ) -> bool:
         """Play the host's next block. Its counts are sent whole, or not at all."""
         order = self.next_block()
         if len(order) == 0:
@@ -153,15 +226,20 @@ class Player:
         counts = [0] * (len(order) * width)
         starts = [int64(0)] * len(order)
         frame = [0] * regions
+        if regions > 0:
+            self.camera.arm(len(order))
         for shot in range(len(order)):
             at_mu(max(now_mu(), self.core.get_rtio_counter_mu()))
             self.trigger.wait()
             at_mu((now_mu() + 7) & ~7)  # DDS phases repeat only on the coarse grid
             starts[shot] = now_mu()
-            self.dma.playback_handle(handles[order[shot]])
-            counts[shot * width] = self._count()
+            self.dma.playback_handle(handles[preludes + order[shot]])
+            counts[shot * width] = self.counter.count()
+            if preludes > 0:
+                at_mu(starts[shot])
+                self.dma.playback_handle(handles[order[shot]])
             if regions == 0:
-                counts[shot * width + 1] = self._count()
+                counts[shot * width + 1] = self.counter.count()
             else:
                 self.camera.read(frame)
                 for region in range(regions):
@@ -169,127 +247,29 @@ class Player:
         self.deliver(counts, starts)
         return True
 
-    @kernel
-    def _count(self) -> int32:
-        time_mu, count = self.pmt.fetch_timestamped_count(now_mu() + TIMEOUT_MU)
-        if time_mu < 0:
-            raise CounterTimeout()
-        return count
-
     # The rest runs on the host.
 
+    def setup_words(self) -> list[int64]:
+        return words(self.setup)
+
     def shot_names(self) -> list[str]:
-        return [f"iontomo{i}" for i in range(len(self.feed.table.shots))] if self.feed else []
-
-    def needs_initialising(self) -> bool:
-        return self.feed.needs_initialising
-
-    def attenuations(self) -> list[int32]:
-        return list(self.feed.table.attenuations_mu)
-
-    def rois(self) -> list[int32]:
-        return list(self.feed.table.rois)
-
-    def mains_delay_mu(self) -> int64:
-        return self.feed.table.mains_delay_mu
+        recordings = (*self.feed.table.shots, *self.feed.table.preludes) if self.feed else ()
+        return [f"iontomo{i}" for i in range(len(recordings))]
 
     def table(self) -> list[int64]:
-        return self.feed.table.words()
+        """Where the preludes begin, the ROIs' number, the mains delay, the ROIs, and the rows."""
+        table = self._feeding().table
+        head = [len(table.preludes), len(table.rois) // 4, table.mains_delay_mu, *table.rois]
+        return head + words(row for rows in (*table.shots, *table.preludes) for row in rows)
 
     def next_block(self) -> list[int32]:
-        return self.feed.next_block()
+        return self._feeding().next_block()
 
     @rpc(flags={"async"})
     def deliver(self, counts: list[int32], starts: list[int64]) -> None:
-        self.feed.deliver(counts, starts)
+        self._feeding().deliver(counts, starts)
 
-
-class GrabberReadout:
-    """Camera readout by a Grabber's ROI engines."""
-
-    kernel_invariants = {"core", "grabber"}  # noqa: RUF012
-
-    def __init__(self, grabber: Any) -> None:
-        self.core = grabber.core
-        self.grabber = grabber
-
-    @kernel
-    def set_up(self, rois: list[int32]) -> None:
-        for n in range(len(rois) // 4):
-            self.core.break_realtime()
-            self.grabber.setup_roi(
-                n, rois[4 * n], rois[4 * n + 1], rois[4 * n + 2], rois[4 * n + 3]
-            )
-
-    @kernel
-    def gate(self, mask: int32) -> None:
-        self.grabber.gate_roi(mask)
-
-    @kernel
-    def read(self, frame: list[int32]) -> None:
-        self.grabber.input_mu(frame, now_mu() + TIMEOUT_MU)
-
-
-class NoGrabber:
-    """For runs in which the PMT detects, or the frames reach the host another way."""
-
-    def __init__(self, core: Any) -> None:
-        self.core = core
-
-    @kernel
-    def set_up(self, rois: list[int32]) -> None:
-        pass
-
-    @kernel
-    def gate(self, mask: int32) -> None:
-        pass
-
-    @kernel
-    def read(self, frame: list[int32]) -> None:
-        """The host asks for the frames once the block is over, so wait until this one is sent."""
-        self.core.wait_until_mu(now_mu())
-
-
-class MainsTrigger:
-    """Starts each shot at the same phase of the mains."""
-
-    kernel_invariants = {"core", "ttl"}  # noqa: RUF012
-
-    def __init__(self, ttl: Any) -> None:
-        self.core = ttl.core
-        self.ttl = ttl
-        self.delay_mu = int64(0)
-
-    @kernel
-    def set_up(self, delay: int64) -> None:
-        self.delay_mu = delay
-        self.core.break_realtime()
-        self.ttl.input()
-
-    @kernel
-    def wait(self) -> None:
-        """Move the cursor to the next edge.
-
-        A gate of fixed length would outlast the shot, so this one closes once the edge has come.
-        """
-        self.core.break_realtime()
-        self.ttl.watch_stay_off()
-        edge_mu = self.ttl.timestamp_mu(now_mu() + TIMEOUT_MU)
-        self.core.break_realtime()
-        self.ttl.watch_done()
-        if edge_mu < 0:
-            raise MainsTimeout()
-        at_mu(edge_mu + self.delay_mu)
-
-
-class NoTrigger:
-    def __init__(self, core: Any) -> None:
-        self.core = core
-
-    @kernel
-    def set_up(self, delay: int64) -> None:
-        pass
-
-    @kernel
-    def wait(self) -> None:
-        pass
+    def _feeding(self) -> Feed:
+        if self.feed is None:
+            raise RuntimeError("The kernel asks for shots, and nothing feeds it.")
+        return self.feed

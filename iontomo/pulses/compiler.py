@@ -1,228 +1,243 @@
-"""The pulse compiler: gates and calibration in, machine units out.
+"""The pulse compiler: gates, a calibration and a bench in, machine units out."""
 
-The global beam passes a double-pass AOM, which picks the line, and a single-pass AOM, which
-carries one tone or the two of an MS gate and sets the phase. The addressed beam passes a
-double-pass AOM and a deflector. A double pass shifts frequency and phase twice.
-"""
-
-import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 from analysis.errors import InputError
+from iontomo.apparatus.loading import standard_apparatus
+from iontomo.apparatus.model import Apparatus, Lacking
 from iontomo.calibration.values import Calibration
-from iontomo.gates import MS, Operation, Pulse, Pump, Repump, Transfer, U, Wait, Z
-from iontomo.protocols.protocol import Configuration, Protocol
-from iontomo.pulses.schedule import DdsOutput, ShotTimeline, to_mu
-from iontomo.pulses.table import (
-    CAPTURE,
-    COUNT,
-    END,
-    IDLE,
-    LEAD_MU,
-    MU,
-    TUNE_LATENCY_MU,
-    PulseTable,
-    Row,
+from iontomo.gates import (
+    MS,
+    Circuit,
+    Operation,
+    Pulse,
+    Pump,
+    Repump,
+    Transfer,
+    U,
+    UnphasedPulse,
+    Wait,
+    Z,
 )
+from iontomo.protocols.protocol import Configuration, Protocol
+from iontomo.pulses.light import Flash, flash_of, line_frequency
+from iontomo.pulses.modulators import DdsOutput, outputs_for, with_calibrated_rf
+from iontomo.pulses.schedule import ShotTimeline, setup_rows
+from iontomo.pulses.table import CAPTURE, COUNT, LEAD_TIME, ROW_WORDS, PulseTable, Rows
 
 MAX_CONFIGURATIONS = 2000
-#: A recorded event takes about 18 bytes, and a recording that exhausts the heap crashes the core.
+#: A recorded event is 17 bytes in a vector that grows by doubling: up to 34 bytes, and 51 while
+#: it is moved. So these fill at most half of a Kasli's heap of 64 MiB. Exhausting it crashes the
+#: core (artiq/firmware: ksupport/lib.rs, runtime/rtio_dma.rs, firmware.ld).
 MAX_EVENTS = 600_000
-#: An MS loop is never shorter than this share of `ms_time`, so that the tones stay near their mode.
-_SHORTEST_LOOP = 0.25
+#: The table comes by RPC onto the kernel's stack, of which a Kasli-SoC has 16 MiB. A Kasli has
+#: 175 MiB, more than `MAX_EVENTS` can fill.
+MAX_SOC_ROWS = (12 << 20) // (8 * ROW_WORDS)
+_VIRTUAL_Z = (
+    "This bench has no addressed beam, so Z gates are played as a change of the later pulses' "
+    "phase. They take no time and have no error of their own."
+)
 
 
-def compile_table(protocol: Protocol, calibration: Calibration, readout: str) -> PulseTable:
-    """The table that plays `protocol`. Raises `InputError` if the crate could not."""
+def compile_table(
+    protocol: Protocol, calibration: Calibration, readout: str, apparatus: Apparatus | None = None
+) -> PulseTable:
+    """The table that plays `protocol`. Raises `InputError` if the bench or the crate could not."""
+    apparatus = apparatus or standard_apparatus()
     if len(protocol.configurations) > MAX_CONFIGURATIONS:
         raise InputError(
             f"The run has {len(protocol.configurations)} configurations, and the limit is "
             f"{MAX_CONFIGURATIONS}. Use fewer points."
         )
-    shots, events = [], 0
+    if readout == "camera":
+        apparatus.require("camera", protocol.ions, "a run with camera readout")
+    shots: list[_Shot] = []
+    recordings: list[Rows] = []
+    events = rows = 0
     for configuration in (*protocol.configurations, Configuration("probe")):
-        shot = _Shot(calibration.replaced(configuration.calibration))
-        shots.append(shot.compile(configuration, readout))
+        shot = _Shot(apparatus, calibration.replaced(configuration.calibration), events)
+        recordings.append(shot.compile(configuration, readout))
+        shots.append(shot)
         events += shot.timeline.events
-        if events > MAX_EVENTS:
+        rows += len(recordings[-1]) + len(shot.timeline.prelude)
+        if apparatus.soc and rows > MAX_SOC_ROWS:
             raise InputError(
-                f"The run needs more than the limit of {MAX_EVENTS} RTIO events in DMA memory. "
-                "Use a shorter process or fewer configurations."
+                f"The run needs more than the limit of {MAX_SOC_ROWS} operations on the stack of a "
+                "Kasli-SoC. Use a shorter process or fewer configurations."
             )
+    periods = set().union(*(shot.periods_mu for shot in shots))
+    if len(periods) > 1:
+        raise InputError(
+            "The repetitions of this process would not all take the same time. Repeat one process "
+            "with one calibration, and raise the calibration value event_time if it is dense."
+        )
     return PulseTable(
-        tuple(shots),
-        tuple(255 - round(8 * decibels) for decibels in calibration.attenuations),
-        tuple(map(round, calibration.rois)) if readout == "camera" else (),
-        to_mu(calibration.mains_delay),
+        shots=tuple(recordings),
+        preludes=() if apparatus.edge_counter else tuple(s.timeline.prelude for s in shots),
+        setup=setup_rows(with_calibrated_rf(apparatus, calibration)),
+        rois=tuple(map(round, calibration.rois)) if readout == "camera" else (),
+        mains_delay_mu=round(calibration.mains_delay / apparatus.mu),
+        mu=apparatus.mu,
+        gate_times=tuple(tuple(shot.gate_times) for shot in shots[:-1]),
+        period=max(periods, default=0) * apparatus.mu,
+        notices=(_VIRTUAL_Z,) * any(shot.has_virtual_z for shot in shots),
     )
 
 
 def cooling_window(calibration: Calibration) -> float:
     """How long the PMT counts during the Doppler cooling of each shot."""
-    return calibration.doppler_time - LEAD_MU * MU
+    return calibration.doppler_time - LEAD_TIME
 
 
 class _Shot:
-    """One shot, from cooling to repumping."""
+    """One shot, from cooling to repumping. The run has `events` RTIO events before it."""
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, apparatus: Apparatus, calibration: Calibration, events: int = 0) -> None:
+        self.apparatus = with_calibrated_rf(apparatus, calibration)
         self.calibration = calibration
-        self.timeline = ShotTimeline(
-            to_mu(calibration.aom_settling_time),
-            to_mu(calibration.deflector_settling_time),
-            to_mu(calibration.event_time),
-        )
-        #: The phase that the light shift of MS gates has added to the qubit so far.
+        self.timeline = ShotTimeline(self.apparatus, calibration)
+        #: The phase that light shifts and virtual Z gates have added to the qubit so far.
         self.qubit_phase = 0.0
+        self.gate_times: list[tuple[float, float]] = []
+        self.periods_mu: set[int] = set()
+        self.has_virtual_z = False
+        self._room = MAX_EVENTS - events
+        #: (line, beam) -> the hops of its unsynchronised DDSs at its first coherent pulse
+        self._frames: dict[tuple[str, object], dict[str, int]] = {}
+        self._outputs: dict[tuple[Flash, float], list[DdsOutput]] = {}
 
-    def compile(self, configuration: Configuration, readout: str) -> tuple[Row, ...]:
+    def compile(self, configuration: Configuration, readout: str) -> Rows:
         self._cool()
-        repeats = 1 if configuration.repeats is None else configuration.repeats
-        for gate in (
-            *configuration.prepare,
-            *configuration.process * repeats,
-            *configuration.measure,
-        ):
-            self._play(gate)
+        self._play(configuration.prepare)
+        if configuration.repeats is None:
+            self._play(configuration.process)
+        else:
+            self._repeat(configuration.process, configuration.repeats)
+        self._play(configuration.measure)
         self._detect(readout)
-        return self.timeline.rows()
+        rows = self.timeline.finish()
+        self._require_room()
+        return rows
 
     def _cool(self) -> None:
-        calibration, timeline = self.calibration, self.timeline
+        calibration, timeline, shining = self.calibration, self.timeline, self.apparatus.shining
+        timeline.shine(shining("cool", "repump"))
         timeline.mark(CAPTURE, 0)
         timeline.mark(COUNT, 1)
-        timeline.wait(to_mu(cooling_window(calibration)))
+        timeline.wait(cooling_window(calibration))
         timeline.mark(COUNT, 0)
-        timeline.switch(["ttl_cooling"], False)
-        timeline.pulse(["ttl_pumping"], to_mu(calibration.pumping_time))
-        sideband = -calibration.axial_frequency
-        self._play(Pulse(calibration.sideband_cooling_time, detuning=sideband, line="aux"))
-        timeline.pulse(["ttl_pumping"], to_mu(calibration.pumping_time))
-        timeline.switch(["ttl_repump"], False)
+        if not self.apparatus.edge_counter:  # its FIFO would overflow during a long playback
+            timeline.end_prelude()
+        timeline.shine(shining("repump"))
+        self._pump()
+        if calibration.sideband_cooling_time:
+            sideband = -calibration.axial_frequency
+            self._gate(UnphasedPulse(calibration.sideband_cooling_time, 0, sideband, line="aux"))
+            self._pump()
+        timeline.shine({})
+
+    def _pump(self) -> None:
+        """Under the repumper, with σ⁻ light or else by driving S(+1/2) to D."""
+        duration, shining = self.calibration.pumping_time, self.apparatus.shining
+        if self.apparatus.lacks("sigma_light"):
+            self._gate(UnphasedPulse(duration, line="hide"))
+            self.timeline.wait(self.calibration.reset_time)
+        else:
+            self.timeline.pulse(shining("pump", "repump"), duration, shining("repump"))
 
     def _detect(self, readout: str) -> None:
-        calibration, timeline = self.calibration, self.timeline
+        calibration, timeline, apparatus = self.calibration, self.timeline, self.apparatus
+        timeline.prepare_for(apparatus.light["detect"])
         if readout == "pmt":
             timeline.mark(COUNT, 1)
-            timeline.pulse(["ttl_detection"], to_mu(calibration.pmt_time))
+            timeline.pulse(apparatus.light["detect"], calibration.pmt_time, {})
             timeline.mark(COUNT, 0)
         else:
+            exposing = {**apparatus.light["detect"], str(apparatus.camera_trigger): None}
+            timeline.pulse(exposing, calibration.camera_time, {})
+            # A frame that comes before the exposure is over is not this shot's.
             timeline.mark(CAPTURE, 2**calibration.ions - 1)
-            timeline.pulse(["ttl_detection", "ttl_camera"], to_mu(calibration.camera_time))
-        timeline.switch(IDLE, True)
+        timeline.shine(apparatus.light["idle"])
         if readout == "camera":
-            timeline.wait(to_mu(calibration.camera_readout_time))
-        timeline.mark(END, 0)
+            timeline.wait(calibration.camera_readout_time)
 
-    def _play(self, gate: Operation) -> None:
-        calibration = self.calibration
-        if (getattr(gate, "ion", None) or 0) >= calibration.ions:
-            raise InputError(f"{gate} needs more than the {calibration.ions} ions of this run.")
+    def _repeat(self, process: Circuit, repeats: int) -> None:
+        """A train, whose first repetition finds the DDSs as the others do."""
+        rehearsal = _Shot(self.apparatus, self.calibration)
+        rehearsal.timeline.in_train = True
+        rehearsal._play(process)
+        turn, events = rehearsal.qubit_phase, rehearsal.timeline.events
+        rehearsal.qubit_phase = self.qubit_phase - turn
+        rehearsal._play(process)
+        self.timeline.follow(rehearsal.timeline, rehearsal.timeline.events - events)
+        for _ in range(repeats):
+            start_mu = self.timeline.now_mu
+            self.timeline.begin_repetition()
+            self._play(process)
+            self.periods_mu.add(self.timeline.now_mu - start_mu)
+        self.timeline.begin_repetition()
+        if turn:  # or the measurement would skip a write at just those lengths where it may
+            self.timeline.forget_words()
+
+    def _play(self, circuit: Circuit) -> None:
+        for gate in circuit:
+            start_mu, end_mu = self._gate(gate)
+            self.gate_times.append((start_mu * self.apparatus.mu, end_mu * self.apparatus.mu))
+            self._require_room()
+
+    def _gate(self, gate: Operation) -> tuple[int, int]:
+        """Returns when it begins and ends."""
+        calibration, timeline, apparatus = self.calibration, self.timeline, self.apparatus
+        ions, ion, start_mu = calibration.ions, getattr(gate, "ion", None), timeline.now_mu
+        if (ion or 0) >= ions:
+            raise InputError(f"{gate} needs more than the {ions} ions of this run.")
         match gate:
-            case U(theta, phi, None):
-                self._play(Transfer("qubit", theta, phi))
-            case Transfer(line, theta, phi, ion):
-                duration = abs(theta) / math.pi * self._pi_time(line, ion)
-                self._play(Pulse(duration, phi + math.pi * (theta < 0), line=line, ion=ion))
-            case Pulse(duration, phi, detuning, amplitude, line, None):
-                tone = (detuning, phi, amplitude * calibration.carrier_amplitude)
-                self._global(line, duration, [tone])
-            case Pulse(duration, phi, detuning, amplitude, line, ion) if ion is not None:
-                drive = math.sqrt(amplitude) * calibration.transfer_amplitude
-                self._addressed(ion, line, duration, detuning, phi, drive)
-            case Z(theta, ion):
-                duration = (theta / math.pi) % 2 * calibration.stark_pi_times[ion]
-                detuning = calibration.stark_detuning
-                self._addressed(ion, "qubit", duration, detuning, None, calibration.stark_amplitude)
-            case MS(theta, phi):
-                self._entangle(theta, phi)
             case Wait(duration):
-                self.timeline.wait(to_mu(duration))
+                timeline.wait(duration)
             case Pump():
-                self.timeline.pulse(["ttl_pumping"], to_mu(calibration.reset_time))
+                apparatus.require("sigma_light", ions, "optical pumping within a process")
+                return timeline.pulse(apparatus.light["pump"], calibration.reset_time, {})
             case Repump():
-                self.timeline.pulse(["ttl_repump"], to_mu(calibration.reset_time))
+                return timeline.pulse(apparatus.light["repump"], calibration.reset_time, {})
+            case Z(theta) if ions == 1 and not apparatus.addressed:
+                self.qubit_phase -= theta
+                self.has_virtual_z = True
+            case Transfer() | Pulse() if ion == 0 and ions == 1 and not apparatus.addressed:
+                return self._gate(replace(gate, ion=None))
+            case U(ion=None) | Transfer() | Pulse() | Z() | MS():
+                if ion is not None:
+                    apparatus.require("addressing", ion + 1, f"a gate on one of {ions} ions")
+                elif isinstance(gate, MS):
+                    apparatus.require("entangling", ions, "an entangling gate")
+                if flash := flash_of(gate, calibration):
+                    return self._flash(flash)
             case _:
                 raise InputError(f"{gate!r} cannot be played as it is. Put it in a Process.")
+        return start_mu, timeline.now_mu
 
-    def _entangle(self, theta: float, phi: float) -> None:
-        """An MS gate of any angle, with every loop in phase space closed.
+    def _flash(self, flash: Flash) -> tuple[int, int]:
+        key = flash, self.qubit_phase
+        if key not in self._outputs:
+            offset = line_frequency(flash.line, self.calibration)
+            self._outputs[key] = outputs_for(flash, offset, self.qubit_phase, self.apparatus)
+        outputs = self._outputs[key]
+        span = self.timeline.drive(outputs, [seconds for seconds, _ in flash.envelope], flash.ion)
+        self.qubit_phase += flash.qubit_phase
+        loose = [output.dds.name for output in outputs if not output.dds.synchronised]
+        if loose and flash.coherent and flash.tones[0].phase is not None and span[1] > span[0]:
+            hops = {name: self.timeline.hops[name] for name in loose}
+            first = self._frames.setdefault((flash.line, self.apparatus.beam(flash.ion)), hops)
+            if moved := [name for name in loose if hops[name] != first.get(name)]:
+                raise Lacking(
+                    f"This bench cannot play the circuit: {moved[0]} would change its frequency "
+                    f"between two pulses on the {flash.line} line, and lose their phase, because "
+                    "its Urukul is not synchronised."
+                )
+        return span
 
-        K loops at the detuning ε give θ = 2πK (ηΩ/ε)². Changing ε, not Ω, keeps the AOMs and the
-        light shift where they were calibrated, and makes small angles quick.
-        """
-        calibration = self.calibration
-        share = abs(theta) / (math.pi / 2)
-        if share < 1e-6:
-            return
-        loops = math.ceil(share - 1e-9)
-        duration = loops * calibration.ms_time * max(math.sqrt(share / loops), _SHORTEST_LOOP)
-        # Whole half-periods of the beat note undo the off-resonant drive of the carrier.
-        half_period = 0.5 / calibration.axial_frequency
-        duration = to_mu(max(round(duration / half_period), 1) * half_period) * MU
-        amplitude = calibration.ms_amplitude * calibration.ms_time * math.sqrt(share * loops)
-        amplitude /= duration
-        beat = calibration.axial_frequency + math.copysign(loops / duration, theta)
-        # The sidebands act along the axis at right angles to the tones' phase.
-        phase = phi + math.pi / 2 + calibration.ms_phase
-        shift = calibration.ms_light_shift * (amplitude / calibration.ms_amplitude) ** 2
-        tones = [(shift - beat, phase, amplitude), (shift + beat, phase, amplitude)]
-        self._global("qubit", duration, tones)
-        self.qubit_phase += math.tau * shift * duration
-
-    def _global(
-        self, line: str, duration: float, tones: Sequence[tuple[float, float, float]]
-    ) -> None:
-        """Tones of (detuning from `line`, phase at the start, RF amplitude)."""
-        calibration = self.calibration
-        offset = self._line_frequency(line)
-        double_pass = DdsOutput.nearest(
-            "dds_global", calibration.global_frequency + offset / 2, calibration.global_amplitude
-        )
-        # The single pass makes up for the rounding of the double pass.
-        resonance = calibration.tone_frequency + offset
-        resonance -= 2 * (double_pass.frequency - calibration.global_frequency)
-        drives = [double_pass]
-        for dds, (detuning, phi, amplitude) in zip(
-            ("dds_tone_a", "dds_tone_b"), tones, strict=False
-        ):
-            tone = DdsOutput.nearest(dds, resonance + detuning, amplitude)
-            drives.append(self._with_phase(tone, resonance, line, phi, passes=1))
-        self._pulse(drives, duration)
-
-    def _addressed(
-        self, ion: int, line: str, duration: float, detuning: float, phi: float | None, drive: float
-    ) -> None:
-        resonance = self.calibration.addressed_frequency + self._line_frequency(line) / 2
-        tone = DdsOutput.nearest("dds_addressed", resonance + detuning / 2, drive)
-        if phi is not None:
-            tone = self._with_phase(tone, resonance, line, phi, passes=2)
-        self._pulse([tone], duration, ion)
-
-    def _with_phase(
-        self, tone: DdsOutput, resonance: float, line: str, phi: float, passes: int
-    ) -> DdsOutput:
-        """`tone`, such that its light has the phase φ, as the ion sees it, when the pulse begins.
-
-        Every DDS runs as if it had started at the shot's reference time, so a tone gains on the
-        ion at its detuning, the rounding of its frequency word included.
-        """
-        turns = (phi + self.qubit_phase * (line == "qubit")) / math.tau / passes
-        gain = (tone.frequency - resonance) * MU
-        return tone.phased(lambda start_mu: turns - gain * (start_mu - TUNE_LATENCY_MU))
-
-    def _pulse(self, tones: Sequence[DdsOutput], duration: float, ion: int | None = None) -> None:
-        if to_mu(duration) > 0:
-            self.timeline.drive(tones, to_mu(duration + self.calibration.pulse_offset), ion)
-
-    def _line_frequency(self, line: str) -> float:
-        calibration = self.calibration
-        splitting = 0.0 if line == "qubit" else getattr(calibration, f"{line}_splitting")
-        return calibration.qubit_frequency + splitting
-
-    def _pi_time(self, line: str, ion: int | None) -> float:
-        calibration = self.calibration
-        pi_time = getattr(calibration, "pi_time" if line == "qubit" else f"{line}_pi_time")
-        if ion is None:
-            return pi_time
-        return pi_time * calibration.addressed_pi_times[ion] / calibration.pi_time
+    def _require_room(self) -> None:
+        if self.timeline.events > self._room:
+            raise InputError(
+                f"The run needs more than the limit of {MAX_EVENTS} RTIO events in DMA memory. "
+                "Use a shorter process or fewer configurations."
+            )

@@ -1,153 +1,311 @@
 """Places the pulses of one shot in time, within what the crate and the optics can do."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from typing import NamedTuple
 
 from analysis.errors import InputError
+from iontomo.apparatus.model import Apparatus, LightState
+from iontomo.calibration.values import Calibration
+from iontomo.pulses.modulators import DdsOutput, attenuator_word
 from iontomo.pulses.table import (
+    ATTENUATE,
     COARSE_MU,
-    DDS,
-    LEAD_MU,
-    MU,
+    END,
+    LEAD_TIME,
+    RETUNE,
     SWITCH,
-    SWITCHES,
     TUNE,
-    TUNE_EVENTS,
-    TUNE_MU,
+    TUNE_AD9912,
+    TUNE_LATENCY_MU,
+    WRITES,
     Row,
+    Rows,
 )
 
-DDS_CLOCK = 1e9
-_MAX_FREQUENCY = 400e6
-_FULL_SCALE = 0x3FFF
 #: An RTIO lane holds 128 events. The rest is margin for edges that cannot be put off.
 _LOOK_AHEAD = 120
+#: Edges of one instant take a lane each, and there are eight.
+_EDGES_AT_ONCE = 6
+#: From the end of a prelude to the next event, for the CPU to start the rest of the shot.
+_HANDOVER_TIME = 100e-6
 
 
-def to_mu(seconds: float) -> int:
-    return round(seconds / MU)
+class _Loaded(NamedTuple):
+    """What a DDS holds."""
 
-
-@dataclass(frozen=True)
-class DdsOutput:
-    """The output of one DDS. `turns` gives its phase word for a pulse that starts at some time."""
-
-    dds: str
-    ftw: int
+    output: DdsOutput
     asf: int
-    turns: Callable[[int], float] = lambda start_mu: 0.0
+    pow: int
+    register: int  #: the phase word in its profile, which tracking mode has moved from `pow`
 
-    @classmethod
-    def nearest(cls, dds: str, frequency: float, amplitude: float) -> "DdsOutput":
-        if not 0 < frequency <= _MAX_FREQUENCY or not 0 <= amplitude <= 1:
-            raise InputError(
-                f"A pulse needs {frequency / 1e6:g} MHz at amplitude {amplitude:.3g} from {dds}, "
-                f"which gives up to {_MAX_FREQUENCY / 1e6:g} MHz and amplitude 1. Check the pulse "
-                "and the calibration."
-            )
-        return cls(dds, round(frequency / DDS_CLOCK * 2**32), round(amplitude * _FULL_SCALE))
 
-    @property
-    def frequency(self) -> float:
-        return self.ftw * DDS_CLOCK / 2**32
-
-    def phased(self, turns: Callable[[int], float]) -> "DdsOutput":
-        return replace(self, turns=turns)
-
-    def words(self, start_mu: int) -> tuple[int, int, int]:
-        return self.ftw, round(self.turns(start_mu) * 0x10000) & 0xFFFF, self.asf
+def setup_rows(apparatus: Apparatus) -> Rows:
+    """Every attenuator, and the idle light's RF."""
+    idle, rows = apparatus.light["idle"], []
+    for channel, (name, dds) in enumerate(apparatus.dds.items()):
+        rf = idle.get(name) or dds.rf
+        dds.require_within_limits(dds.rf._replace(attenuation=rf.attenuation), "The calibration")
+        rows.append(Row(0, ATTENUATE, channel, attenuator_word(dds, rf.attenuation)))
+        if any(name in state for state in apparatus.light.values()):
+            output = DdsOutput.nearest(dds, rf.frequency, [rf.amplitude])
+            rows.append(Row(0, _untracked(output), channel, output.ftw, 0, output.levels[0]))
+    return tuple(rows)
 
 
 class ShotTimeline:
-    """A cursor through one shot. Every pulse starts on the coarse RTIO grid."""
+    """A cursor through one shot, which begins in the idle light.
 
-    def __init__(self, gap_mu: int, deflector_mu: int, event_mu: int) -> None:
-        self._gap_mu = gap_mu
-        self._deflector_mu = deflector_mu
-        self._event_mu = event_mu
-        self._now_mu = LEAD_MU
+    Every pulse starts on the coarse RTIO grid.
+    """
+
+    def __init__(self, apparatus: Apparatus, calibration: Calibration) -> None:
+        self._apparatus = apparatus
+        self._switches = {line: index for index, line in enumerate(apparatus.switches)}
+        self._gap_mu = self.to_mu(calibration.aom_settling_time)
+        self._deflector_mu = self.to_mu(calibration.deflector_settling_time)
+        self._event_mu = self.to_mu(calibration.event_time)
+        self.now_mu = _on_grid(self.to_mu(LEAD_TIME))
+        self.prelude: Rows = ()
+        #: From the start of a train on, no pulse's time depends on how many came before.
+        self.in_train = False
+        #: How often each DDS has changed its frequency.
+        self.hops = dict.fromkeys(apparatus.dds, 0)
         self._rows: list[Row] = []
-        self._words: dict[str, tuple[int, int, int]] = {}
+        self._loaded: dict[str, _Loaded] = {}
+        self._open = self._lines(apparatus.light["idle"])
+        #: Of each light's DDS: (frequency word, amplitude word), and the attenuator's word.
+        self._resting = {(row.operation, row.channel): row for row in setup_rows(apparatus)}
+        self._settings = dict(self._resting)
         self._addressed: int | None = None
-        self._deflector_free_mu = LEAD_MU + COARSE_MU
+        self._deflector_free_mu = self.now_mu + COARSE_MU
         self._event_times: list[int] = []
-        self._fed_mu = LEAD_MU // 2
+        self._fed_mu = self.now_mu // 2
 
     @property
     def events(self) -> int:
         return len(self._event_times)
 
-    def rows(self) -> tuple[Row, ...]:
-        return tuple(sorted(self._rows, key=lambda row: row.time_mu))
+    def to_mu(self, seconds: float) -> int:
+        return round(seconds / self._apparatus.mu)
 
-    def wait(self, duration_mu: int) -> None:
-        self._now_mu = _on_grid(self._now_mu + duration_mu)
+    def wait(self, seconds: float) -> None:
+        self._skip(self.to_mu(seconds))
 
     def mark(self, operation: int, value: int) -> None:
-        self._add(Row(self._now_mu, operation, value=value))
-        self.wait(COARSE_MU)
+        self._add(Row(self.now_mu, operation, value=value))
+        self._skip(COARSE_MU)
 
-    def switch(self, lines: Iterable[str], on: bool) -> None:
-        self._edges(lines, on, self._now_mu)
-        self.wait(self._gap_mu)
+    def end_prelude(self) -> None:
+        """Make all so far a recording of its own, during which the CPU is free."""
+        self.prelude, self._rows = self._finished(), []
+        self._fed_mu = self.now_mu + self.to_mu(_HANDOVER_TIME) // 2
+        self.wait(_HANDOVER_TIME)
+        self._deflector_free_mu = self.now_mu + COARSE_MU
 
-    def pulse(self, lines: Sequence[str], duration_mu: int) -> None:
-        self._now_mu = max(self._now_mu, _on_grid(self._fed(2 * len(lines))))
-        self._gate(lines, duration_mu)
+    def finish(self) -> Rows:
+        """The shot, which leaves the RF as it found it."""
+        for row in self._resting.values():
+            self._set(row)
+        return self._finished()
 
-    def drive(self, tones: Sequence[DdsOutput], duration_mu: int, ion: int | None) -> None:
-        """Program the DDSs that need it, aim the deflector at `ion` if there is one, and pulse."""
+    def shine(self, state: LightState) -> None:
+        """Change to a light state, and let it settle."""
+        begun = self.now_mu, self.events
+        if self._change(state):
+            self._skip(self._gap_mu)
+        self._keep_pace(*begun)
+
+    def pulse(self, state: LightState, seconds: float, after: LightState) -> tuple[int, int]:
+        """`state` for that long, and then `after`. Returns when the pulse begins and ends."""
+        begun = self.now_mu, self.events
+        self.now_mu = max(self.now_mu, _on_grid(self._fed(2 * len(self._lines(state)))))
+        self._change(state)
+        start_mu = self.now_mu
+        self.wait(seconds)
+        end_mu = self.now_mu
+        self._change(after)
+        self._skip(self._gap_mu)
+        self._keep_pace(*begun)
+        return start_mu, end_mu
+
+    def prepare_for(self, state: LightState) -> None:
+        """Set the RF of a state that is still dark."""
+        for name, rf in state.items():
+            if rf is not None:
+                dds, channel = self._apparatus.dds[name], self._switches[name]
+                output = DdsOutput.nearest(dds, rf.frequency, [rf.amplitude])
+                self._set(Row(0, ATTENUATE, channel, attenuator_word(dds, rf.attenuation)))
+                self._set(Row(0, _untracked(output), channel, output.ftw, 0, output.levels[0]))
+
+    def drive(
+        self, outputs: Sequence[DdsOutput], steps: Sequence[float], ion: int | None
+    ) -> tuple[int, int]:
+        """Program the DDSs that need it, aim at `ion`, and pulse. Returns its start and end."""
+        *steps_mu, duration_mu = map(self.to_mu, accumulate(steps))
         if duration_mu < COARSE_MU:  # both edges in one cycle would collide
-            return
-        ready_mu = self._now_mu if ion is None else max(self._now_mu, self._aim(ion))
+            return self.now_mu, self.now_mu
+        begun = self.now_mu, self.events
+        lines = list(self._lines(output.dds.name for output in outputs))
+        ready_mu = self.now_mu if ion is None else max(self.now_mu, self.aim(ion))
+        shaping = len(steps_mu) * WRITES[RETUNE].events + 2 * len(lines)
         # Phase words depend on the start, and the start on how many words change.
-        for writes in range(len(tones) + 1):
-            first_mu = max(self._now_mu, _on_grid(self._fed(writes * TUNE_EVENTS + 2 * len(tones))))
-            start_mu = max(ready_mu, first_mu + writes * TUNE_MU)
-            stale = [tone for tone in tones if self._words.get(tone.dds) != tone.words(start_mu)]
-            if len(stale) <= writes:
+        stale: list[DdsOutput] = []
+        while True:
+            writes = [WRITES[_tuning(output)] for output in stale]
+            fed_mu = self._fed(sum(write.events for write in writes) + shaping)
+            self.now_mu = max(begun[0], _on_grid(fed_mu))
+            start_mu = max(ready_mu, self.now_mu + sum(write.duration_mu for write in writes))
+            more = [o for o in outputs if o not in stale and not self._holds(o, start_mu)]
+            if not more:
                 break
-        for index, tone in enumerate(stale):
-            self._words[tone.dds] = tone.words(start_mu)
-            row = Row(first_mu + index * TUNE_MU, TUNE, DDS.index(tone.dds), *tone.words(start_mu))
-            self._add(row, TUNE_EVENTS)
-        self._now_mu = start_mu
-        self._gate([tone.dds for tone in tones], duration_mu)
+            stale += more
+        for output in (output for output in outputs if output in stale):
+            if not self._holds(output, start_mu):
+                self._load(output, output.levels[0], output.pow(start_mu))
+        self._edges(lines, True, start_mu)
+        self._shape(outputs, start_mu, steps_mu)
+        self._edges(lines, False, start_mu + duration_mu)
+        self.now_mu = _on_grid(start_mu + duration_mu + self._gap_mu)
         if ion is not None:
-            self._deflector_free_mu = self._now_mu
+            self._deflector_free_mu = self.now_mu
+        self._keep_pace(*begun)
+        return start_mu, start_mu + duration_mu
 
-    def _aim(self, ion: int) -> int:
+    def aim(self, ion: int) -> int:
         """Move the deflector as soon as its last pulse is over. Returns when it has settled."""
-        if ion == self._addressed:
-            return self._now_mu
+        if ion == self._addressed or not self._apparatus.address_bits:
+            return self.now_mu
         self._addressed = ion
-        self._edges(["ttl_address0"], bool(ion & 1), self._deflector_free_mu)
-        self._edges(["ttl_address1"], bool(ion & 2), self._deflector_free_mu)
+        for place, line in enumerate(self._apparatus.address_bits):
+            self._edges([line], bool(ion >> place & 1), self._deflector_free_mu)
         return _on_grid(self._deflector_free_mu + self._deflector_mu)
 
-    def _gate(self, lines: Sequence[str], duration_mu: int) -> None:
-        self._edges(lines, True, self._now_mu)
-        self._edges(lines, False, self._now_mu + duration_mu)
-        self.wait(duration_mu + self._gap_mu)
+    def follow(self, rehearsal: "ShotTimeline", events: int) -> None:
+        """Begin a train: leave the DDSs and the deflector as a repetition of `events` does."""
+        self.in_train = True
+        for loaded in rehearsal._loaded.values():
+            if not self._holds(replace(loaded.output, levels=(loaded.asf,)), self.now_mu):
+                self._load(loaded.output, loaded.asf, loaded.output.pow(self.now_mu))
+        if rehearsal._addressed is not None:
+            self.now_mu = max(self.now_mu, self.aim(rehearsal._addressed))
+        # The DMA engine must be far enough ahead to hold up no repetition.
+        self.now_mu = max(self.now_mu, _on_grid(self._fed(min(events, _LOOK_AHEAD))))
 
-    def _edges(self, lines: Iterable[str], on: bool, time_mu: int) -> None:
-        for line in lines:
-            self._add(Row(time_mu, SWITCH, SWITCHES.index(line), int(on)))
+    def forget_words(self) -> None:
+        """Have every DDS written anew for its next pulse."""
+        self._loaded = {name: loaded._replace(asf=-1) for name, loaded in self._loaded.items()}
 
-    def _add(self, row: Row, events: int = 1) -> None:
+    def begin_repetition(self) -> None:
+        self._deflector_free_mu = self.now_mu
+
+    def _keep_pace(self, since_mu: int, events: int) -> None:
+        if self.in_train:
+            paced_mu = _on_grid(since_mu + (self.events - events) * self._event_mu)
+            self.now_mu = max(self.now_mu, paced_mu)
+
+    def _holds(self, output: DdsOutput, start_mu: int) -> bool:
+        loaded = self._loaded.get(output.dds.name)
+        if loaded is None or (loaded.output.ftw, loaded.asf) != (output.ftw, output.levels[0]):
+            return False
+        if self.in_train:  # a rounded frequency word is left as the small detuning that it is
+            return output.resonant and loaded.output.turns == output.turns
+        return loaded.pow == output.pow(start_mu)
+
+    def _load(self, output: DdsOutput, asf: int, pow_: int) -> None:
+        name, operation, register = output.dds.name, _tuning(output), pow_
+        if operation == TUNE:  # as `AD9910.set_mu` computes it
+            elapsed_mu = self.now_mu + WRITES[TUNE].effect_mu - TUNE_LATENCY_MU
+            cycles = elapsed_mu * round(output.dds.clock * self._apparatus.mu)
+            register = pow_ + (cycles * output.ftw >> 16) & 0xFFFF
+        self.hops[name] += name not in self._loaded or self._loaded[name].output.ftw != output.ftw
+        self._loaded[name] = _Loaded(output, asf, pow_, register)
+        self._write(Row(self.now_mu, operation, self._switches[name], output.ftw, pow_, asf))
+
+    def _shape(self, outputs: Sequence[DdsOutput], start_mu: int, steps_mu: list[int]) -> None:
+        """The amplitude steps of a pulse, which leave the phase accumulator running."""
+        self.now_mu = start_mu - WRITES[RETUNE].effect_mu
+        for step, step_mu in enumerate(steps_mu, 1):
+            for output in (o for o in outputs if o.levels[step] != o.levels[step - 1]):
+                write_mu = start_mu + round(step_mu / COARSE_MU) * COARSE_MU
+                write_mu -= WRITES[RETUNE].effect_mu
+                if write_mu < max(self.now_mu, start_mu):
+                    least = WRITES[RETUNE].duration_mu * self._apparatus.mu
+                    raise InputError(
+                        f"A step of a pulse's edge is shorter than the {least * 1e6:.2f} µs that a "
+                        "DDS takes to be written. Raise the calibration value edge_time."
+                    )
+                name, asf = output.dds.name, output.levels[step]
+                loaded = self._loaded[name] = self._loaded[name]._replace(asf=asf)
+                self._write(
+                    Row(write_mu, RETUNE, self._switches[name], output.ftw, loaded.register, asf)
+                )
+
+    def _lines(self, channels: Iterable[str]) -> Mapping[str, None]:
+        return {line: None for channel in channels for line in self._apparatus.lines(channel)}
+
+    def _change(self, state: LightState) -> bool:
+        """What is to go dark goes first, and what is to shine waits for its RF."""
+        before, self._open = self._open, self._lines(state)
+        closing = [line for line in before if line not in self._open]
+        opening = [line for line in self._open if line not in before]
+        events = self.events
+        self.now_mu = self._edges(closing, False, self.now_mu)
+        if len(closing) + len(opening) >= _EDGES_AT_ONCE:
+            self._skip(COARSE_MU)
+        self.prepare_for(state)
+        self.now_mu = self._edges(opening, True, self.now_mu)
+        return self.events > events
+
+    def _set(self, row: Row) -> None:
+        if self._settings[row.operation, row.channel] != row:
+            self._settings[row.operation, row.channel] = row
+            self.now_mu = max(self.now_mu, _on_grid(self._fed(WRITES[row.operation].events)))
+            self._write(row._replace(time_mu=self.now_mu))
+
+    def _edges(self, lines: Sequence[str], on: bool, time_mu: int) -> int:
+        """Returns the time of the last."""
+        for index, line in enumerate(lines):
+            time_mu += COARSE_MU * (index > 0 and index % _EDGES_AT_ONCE == 0)
+            level = on != (line in self._apparatus.active_low)
+            self._add(Row(time_mu, SWITCH, self._switches[line], int(level)))
+        return time_mu
+
+    def _write(self, row: Row) -> None:
+        events, duration_mu, _ = WRITES[row.operation]
+        self._add(row, events, duration_mu)
+        self.now_mu = row.time_mu + duration_mu
+
+    def _add(self, row: Row, events: int = 1, duration_mu: int = 0) -> None:
         self._rows.append(row)
         self._fed_mu = self._fed(events)
-        self._event_times += [row.time_mu + TUNE_MU * i // events for i in range(events)]
+        self._event_times += [row.time_mu + duration_mu * i // events for i in range(events)]
+
+    def _skip(self, duration_mu: int) -> None:
+        self.now_mu = _on_grid(self.now_mu + duration_mu)
+
+    def _finished(self) -> Rows:
+        return (*sorted(self._rows, key=lambda row: row.time_mu), Row(self.now_mu, END))
 
     def _fed(self, events: int) -> int:
         """By when the DMA engine will have queued so many more events.
 
         It can run only a lane's depth ahead of the clock, so dense pulses have to wait for it.
         """
-        fed_mu = self._fed_mu
+        fed_mu, times = self._fed_mu, self._event_times
         for index in range(self.events - _LOOK_AHEAD, self.events - _LOOK_AHEAD + events):
-            fed_mu = max(fed_mu, self._event_times[index] if index >= 0 else 0) + self._event_mu
+            fed_mu = max(fed_mu, times[index] if 0 <= index < len(times) else 0) + self._event_mu
         return fed_mu
+
+
+def _tuning(output: DdsOutput) -> int:
+    """Clearing the accumulator keeps the phase only where IO_UPDATE is synchronised."""
+    return TUNE if output.dds.synchronised else _untracked(output)
+
+
+def _untracked(output: DdsOutput) -> int:
+    return TUNE_AD9912 if output.dds.chip == "AD9912" else RETUNE
 
 
 def _on_grid(time_mu: int) -> int:

@@ -1,48 +1,47 @@
 """The pulse table: every shot of a run in machine units, as the kernel plays it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 #: The kernel's operations.
-SWITCH, TUNE, COUNT, CAPTURE, END = range(5)
+SWITCH, TUNE, RETUNE, TUNE_AD9912, ATTENUATE, COUNT, CAPTURE, END = range(8)
 ROW_WORDS = 6
 
-#: Aliases in device_db.py. A channel is an index into DDS for TUNE, and into SWITCHES for SWITCH.
-DDS = ("dds_global", "dds_tone_a", "dds_tone_b", "dds_addressed")
-TTLS = (
-    "ttl_cooling",
-    "ttl_repump",
-    "ttl_detection",
-    "ttl_pumping",
-    "ttl_address0",
-    "ttl_address1",
-    "ttl_camera",
-)
-SWITCHES = DDS + TTLS
-#: What is on between shots and after a run, so that the ions stay cold. All else is off.
-IDLE = ("ttl_cooling", "ttl_repump")
-
-#: One machine unit in seconds, and the coarse RTIO cycle in machine units.
 MU = 1e-9
+#: The coarse RTIO cycle in machine units.
 COARSE_MU = 8
-#: A shot has no event before this. The ions are cooling, and the CPU gains its slack.
-LEAD_MU = 500_000
+#: A shot has no event for so many seconds. The ions are cooling, and the CPU gains its slack.
+LEAD_TIME = 500e-6
 
-#: `AD9910.set_mu` in tracking mode: its events, its length, and how long after the reference time
-#: the phase of its output equals the phase word.
-TUNE_EVENTS = 16
-TUNE_MU = 2664
+
+class Write(NamedTuple):
+    """What one of ARTIQ's driver calls costs, and when its new value takes effect."""
+
+    events: int
+    duration_mu: int
+    effect_mu: int
+
+
+WRITES = {
+    TUNE: Write(16, 2664, 1952),
+    RETUNE: Write(8, 1256, 1248),
+    TUNE_AD9912: Write(8, 1392, 1376),
+    ATTENUATE: Write(2, 1600, 1600),
+}
+#: How long after the reference time the output of a TUNE has the phase of its phase word.
 TUNE_LATENCY_MU = 1248
 
 
 class Row(NamedTuple):
     """One operation, at a time counted from the start of its shot.
 
-    SWITCH sets a line to `value`. TUNE gives a DDS the frequency word `value`, `pow` and `asf`.
-    COUNT opens (1) or closes (0) the PMT gate. CAPTURE sets the camera's ROI mask. END ends the
-    shot.
+    SWITCH sets one of `Apparatus.switches` to the level `value`. The next three give one of
+    `Apparatus.dds` the frequency word `value`, `pow` and `asf`: TUNE in tracking mode, and RETUNE
+    with its phase accumulator running on. ATTENUATE sets its attenuator. COUNT opens (1) or
+    closes (0) the PMT gate. CAPTURE sets the camera's ROI mask. END ends a recording.
     """
 
     time_mu: int
@@ -53,14 +52,29 @@ class Row(NamedTuple):
     asf: int = 0
 
 
+Rows = tuple[Row, ...]
+
+
+def words(rows: Iterable[Row]) -> list[int]:
+    return [word for row in rows for word in row]
+
+
 @dataclass(frozen=True, eq=False)
 class PulseTable:
     """One shot for each configuration, and last a probe shot with no gates."""
 
-    shots: tuple[tuple[Row, ...], ...]
-    attenuations_mu: tuple[int, ...]
+    shots: tuple[Rows, ...]
+    #: If the CPU must count the photons, each shot's cooling stands here, to be played before it.
+    preludes: tuple[Rows, ...]
+    #: The RF that every shot begins and ends with.
+    setup: Rows
     rois: tuple[int, ...]  #: x0, y0, x1, y1 for each ion; empty when the PMT detects
     mains_delay_mu: int
+    mu: float  #: the machine unit in seconds
+    #: For each configuration, when each of its operations begins and ends, in seconds.
+    gate_times: tuple[tuple[tuple[float, float], ...], ...]
+    period: float  #: of one repetition in seconds, or 0 if nothing is repeated
+    notices: tuple[str, ...]
 
     @property
     def probe(self) -> int:
@@ -73,7 +87,4 @@ class PulseTable:
 
     def durations(self) -> np.ndarray:
         """The length of each shot in seconds."""
-        return np.array([shot[-1].time_mu for shot in self.shots]) * MU
-
-    def words(self) -> list[int]:
-        return [word for shot in self.shots for row in shot for word in row]
+        return np.array([shot[-1].time_mu for shot in self.shots]) * self.mu

@@ -10,13 +10,22 @@ from artiq.experiment import RTIOOverflow, RTIOUnderflow
 
 from analysis.errors import InputError
 from iontomo.apparatus.aliases import resolve
+from iontomo.apparatus.loading import find_description, load_apparatus
 from iontomo.devices.camera_client import CameraClient
+from iontomo.devices.cameras import (
+    ControllerFailed,
+    ControllerReadout,
+    GrabberReadout,
+    NoCamera,
+    SurplusFrame,
+)
 from iontomo.devices.core_probe import is_virtual_core
-from iontomo.devices.kernel import CounterTimeout, MainsTimeout, Player
+from iontomo.devices.counters import CounterTimeout, MainsTimeout, PhotonsLost
+from iontomo.devices.kernel import Feed, Player, RtioStuck
+from iontomo.devices.urukuls import BlankEeprom
 from iontomo.errors import BlockFault, RunError
-from iontomo.interfaces import Environment
-from iontomo.pulses.schedule import DDS_CLOCK
-from iontomo.pulses.table import DDS, MU, TTLS
+from iontomo.interfaces import Devices
+from iontomo.pulses.table import Rows
 from iontomo.runtime.acquisition import Acquisition
 
 logger = logging.getLogger(__name__)
@@ -24,43 +33,66 @@ logger = logging.getLogger(__name__)
 #: Faults after which a block is worth another try.
 _TRANSIENT: dict[type[Exception], tuple[str, str]] = {
     RTIOUnderflow: ("an RTIO underflow", "Raise the calibration value event_time."),
-    RTIOOverflow: ("an input overflow", "Check ttl_mains for noise, and the camera's trigger."),
+    RTIOOverflow: ("an input overflow", "Check the mains and the camera's trigger for noise."),
     GrabberTimeoutException: (
         "a lost camera frame",
-        "Check that the camera is acquiring, and triggered by ttl_camera.",
+        "Check that the camera is acquiring, and that its trigger reaches it.",
     ),
+    SurplusFrame: ("a surplus camera frame", "Check the camera's trigger for noise."),
     OutOfSyncException: ("a broken camera frame", "Check the Camera Link cable."),
-    CounterTimeout: ("a missing PMT count", "Check the channel of pmt in device_db.py."),
+    CounterTimeout: ("a missing PMT count", "Check the counter's channel in device_db.py."),
     CounterOverflow: ("an overflow of the PMT counter", "Check the PMT for stray light."),
 }
+_FATAL: dict[type[Exception], str] = {
+    MainsTimeout: (
+        "No edge came from the mains trigger within 0.1 s. Check its cable, or turn mains_trigger "
+        "off."
+    ),
+    # Repeating the block would favour the shots in which the ions are dark.
+    PhotonsLost: (
+        "The PMT's pulses came faster than the CPU could read them, and photons were lost. Lower "
+        "the light, look for ringing on the PMT's line, or use an edge counter."
+    ),
+    RtioStuck: (
+        "An earlier kernel was killed during DMA playback, and RTIO still obeys the DMA engine "
+        "alone. The light has been switched to its idle state. Restart the core device, with "
+        "`artiq_coremgmt reboot` or its power switch."
+    ),
+}
+#: The bits by which a core device reports events that it dropped, when a kernel ends.
+_DROPS = {1: "a collision", 2: "a busy error", 4: "a sequence error"}
 
 
 class Crate:
-    """Finds the devices by their aliases and compiles the kernel, without contacting any."""
+    """Finds the devices that the bench names and compiles the kernel, without contacting any."""
 
-    def __init__(self, environment: Environment, camera: bool, mains: bool) -> None:
-        self._environment = environment
-        self._device_db = environment.get_device_db()
-        self.simulated = any(
-            isinstance(entry, dict) and entry.get("module", "").startswith("sim_backend.")
-            for entry in self._device_db.values()
-        )
+    def __init__(self, devices: Devices, camera: bool, mains: bool) -> None:
+        self._devices = devices
+        self._device_db = device_db = devices.get_device_db()
+        description = find_description(device_db)
+        self.apparatus = apparatus = load_apparatus(device_db, description)
+        if camera:
+            apparatus.require("camera", 1, "a run with camera readout")
+        if mains:
+            apparatus.require("mains", 1, "a run that waits for the mains")
         self.mains = mains
-        self.camera = None
-        if (
-            camera
-            and (entry := resolve(self._device_db, "camera")).get("type") != "local"
-            and "port" in entry
-        ):
-            self.camera = CameraClient(entry, self.simulated)
-        names = ["core", "core_dma", "pmt", *DDS, *TTLS, *["camera"] * (camera and not self.camera)]
-        devices = {name: self._device(name) for name in (*names, *["ttl_mains"] * mains)}
-        _check_devices(devices)
-        self.core = devices["core"]
-        self._player = Player(devices)
+        self.simulated = any(map(_is_simulated, device_db.values()))
+        on_crate = not _is_simulated(resolve(device_db, "core"))
+        if not on_crate:
+            try:
+                self._device("trap").connect(description)
+            except ValueError as error:
+                raise InputError(str(error)) from None
+        names = ["core", "core_dma", apparatus.counter, *apparatus.switches]
+        found = {name: self._device(name) for name in (*names, *[str(apparatus.mains)] * mains)}
+        self.core = found["core"]
+        self._camera = self._readout(apparatus.camera if camera else None, on_crate)
+        self._player = Player(apparatus, found, self._camera, on_crate)
         self._kernel = self.core.precompile(self._player.play)
-        self._initialised = False
-        self._errors = _SilentErrors()
+        self._owned = False
+        self._flags = 0
+        #: Why the counts cannot be trusted, once the core device has dropped events.
+        self.dropped: str | None = None
 
     def load_ions(self, ions: int, seed: int | None) -> dict[str, Any]:
         """Have a simulated trap load its ions. Returns the backend and the seed of the run."""
@@ -79,64 +111,103 @@ class Crate:
 
     def play(self, acquisition: Acquisition) -> None:
         """Run the kernel until the acquisition is finished or interrupted."""
-        if self.camera and acquisition.table.rois:
-            self.camera.connect()
-        while True:
-            acquisition.needs_initialising = not self._initialised
-            try:
-                self._enter(acquisition)
-            except tuple(_TRANSIENT) as error:
-                # An underflow can leave a DDS half-way through an SPI transfer.
-                self._initialised = not isinstance(error, RTIOUnderflow)
-                acquisition.repeat_block(BlockFault(*_TRANSIENT[type(error)]))
-                continue
-            except MainsTimeout:
-                raise RunError(
-                    "No edge came from the mains trigger within 0.1 s. Check the cable on "
-                    "ttl_mains, or turn mains_trigger off."
-                ) from None
-            except BaseException:
-                self._make_safe()
-                acquisition.commit()
-                raise
-            self._initialised = True
-            if acquisition.error:
-                raise acquisition.error
-            if self._errors.messages:
-                raise RunError(
-                    f"The core device dropped events ({self._errors.messages[0]}), so pulses were "
-                    "missing and the counts cannot be trusted. The core log names the channel."
-                )
-            return
+        setup = acquisition.table.setup
+        if isinstance(self._camera, ControllerReadout) and acquisition.table.rois:
+            self._camera.rois = acquisition.table.rois
+            self._camera.client.connect()
+        if not self._owned:
+            # Flags that a startup, idle or killed kernel left are reported with the next to end.
+            self._enter((), None)
+            self._owned, self._flags = True, 0
+        try:
+            while fault := self._enter(setup, acquisition):
+                self._require_no_drops()
+                acquisition.repeat_block(fault)
+        except BaseException:
+            self._make_safe(setup)
+            acquisition.commit()
+            self._note_drops()
+            raise
+        self._require_no_drops()
+        if acquisition.error:
+            raise acquisition.error
 
     def release(self) -> None:
         """Hand the core device to another experiment, which may leave it in any state."""
         self.core.close()
-        if self.camera:
-            self.camera.close()
-        self._initialised = False
+        if isinstance(self._camera, ControllerReadout):
+            self._camera.client.close()
+        self._owned = self._player.urukuls.initialised = False
 
-    def _enter(self, feed: Acquisition | None) -> None:
-        self._player.feed = feed
-        connection_log = logging.getLogger("artiq.coredevice.comm_kernel")
-        connection_log.addHandler(self._errors)
+    def _enter(self, setup: Rows, feed: Feed | None) -> BlockFault | None:
+        """One call of the kernel. Returns the fault that ended it, if that may pass."""
+        player, link = self._player, getattr(self.core, "comm", None)
+        player.setup, player.feed = setup, feed
+        if link is not None:
+            # ARTIQ only logs these flags, and a quiet logger would hide them.
+            link._process_async_error = lambda: self._add_flags(link._read_int8())
         try:
             self._kernel()
+            player.urukuls.initialised |= bool(setup)
+        except tuple(_TRANSIENT) as error:
+            # An underflow can leave a DDS half-way through an SPI transfer.
+            player.urukuls.initialised = not isinstance(error, RTIOUnderflow)
+            return BlockFault(*_TRANSIENT[type(error)])
+        except ControllerFailed:
+            player.urukuls.initialised = True
+            if isinstance(self._camera.error, BlockFault):
+                return self._camera.error
+            raise self._camera.error from None
+        except tuple(_FATAL) as error:
+            raise RunError(_FATAL[type(error)]) from None
+        except BlankEeprom:
+            raise RunError(
+                f"The EEPROM holds no synchronisation for {', '.join(player.urukuls.blank)}, so "
+                "their phases would be random. Measure it with artiq_sinara_tester, or delete "
+                "sync_delay_seed and io_update_delay in device_db.py to run unsynchronised."
+            ) from None
         finally:
-            connection_log.removeHandler(self._errors)
+            if link is not None:
+                del link._process_async_error
+        return None
 
-    def _make_safe(self) -> None:
+    def _add_flags(self, flags: int) -> None:
+        self._flags |= flags
+
+    def _note_drops(self) -> None:
+        if kinds := [kind for bit, kind in _DROPS.items() if self._flags & bit]:
+            self.dropped = (
+                f"The core device dropped events ({' and '.join(kinds)}), so pulses were missing "
+                "and the counts cannot be trusted. `artiq_coremgmt log` names the channel."
+            )
+
+    def _require_no_drops(self) -> None:
+        self._note_drops()
+        if self.dropped:
+            raise RunError(self.dropped)
+
+    def _make_safe(self, setup: Rows) -> None:
         """The kernel may have been cut off before its own clean-up, so run that again."""
+        tuned = any(self.apparatus.light["idle"].values()) and not self._player.urukuls.blank
         try:
             self.release()
-            self._enter(None)
+            self._enter(setup if tuned else (), None)
         except Exception as error:
             logger.error("Could not return the lasers to their idle state: %s", error)
+
+    def _readout(self, camera: str | None, on_crate: bool) -> Any:
+        if camera is None:
+            return NoCamera(self.core)
+        if "port" in (entry := resolve(self._device_db, camera)):
+            if self.simulated and (stand_in := self._device("trap").grabber()):
+                return GrabberReadout(stand_in, on_crate)
+            return ControllerReadout(self.core, CameraClient(entry, self.simulated))
+        return GrabberReadout(self._device(camera), on_crate)
 
     def _device(self, name: str) -> Any:
         resolve(self._device_db, name)
         try:
-            return self._environment.get_device(name)
+            return self._devices.get_device(name)
         except Exception as error:
             cause = error
             while isinstance(cause.__cause__, Exception):
@@ -144,36 +215,5 @@ class Crate:
             raise InputError(f"The device {name!r} could not be set up: {cause}") from error
 
 
-class _SilentErrors(logging.Handler):
-    """Sequence, collision and busy errors raise nothing. ARTIQ logs them when a kernel ends."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if "reported during kernel execution" in record.getMessage():
-            self.messages.append(record.getMessage())
-
-
-def _check_devices(devices: dict[str, Any]) -> None:
-    classes = {
-        **dict.fromkeys(DDS, "AD9910"),
-        **dict.fromkeys(TTLS, "TTLOut"),
-        "pmt": "EdgeCounter",
-        "camera": "Grabber",
-        "ttl_mains": "TTLInOut",
-    }
-    used: dict[int, str] = {}
-    for name, device in devices.items():
-        if name in classes and type(device).__name__ != classes[name]:
-            raise InputError(
-                f"In device_db.py, {name} is a {type(device).__name__}; it must be a "
-                f"{classes[name]}."
-            )
-        if used.setdefault(id(device), name) != name:
-            raise InputError(f"In device_db.py, {used[id(device)]} and {name} are one device.")
-        if name in DDS and (not hasattr(device, "sw") or device.sysclk != DDS_CLOCK):
-            raise InputError(f"In device_db.py, {name} needs a sw_device and a 1 GHz clock.")
-    if devices["core"].ref_period != MU:
-        raise InputError("The core device must have a ref_period of 1 ns (a 125 MHz RTIO clock).")
+def _is_simulated(entry: Any) -> bool:
+    return isinstance(entry, dict) and entry.get("module", "").partition(".")[0] == "sim_backend"

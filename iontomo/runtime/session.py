@@ -58,7 +58,8 @@ class Session:
         self._polled = time.monotonic()
         self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
         self._rng = np.random.default_rng([self._trap["seed"], 1])
-        self.store = CalibrationStore(experiment, ions, crate.simulated)
+        self.apparatus = crate.apparatus
+        self.store = CalibrationStore(experiment, ions, crate.simulated, crate.apparatus)
         #: True once the user has asked the run to stop.
         self.terminated = False
 
@@ -76,8 +77,8 @@ class Session:
 
         What was taken is archived also if the run is stopped or fails.
         """
-        table = compile_table(protocol, calibration, readout)
-        notices = [*notices, *protocol.notices]
+        table = compile_table(protocol, calibration, readout, self.apparatus)
+        notices = [*notices, *protocol.notices, *table.notices]
         for notice in notices:
             logger.warning("%s", notice)
         name, settings = type(self._experiment).__name__, self._settings(notices)
@@ -96,7 +97,6 @@ class Session:
                 lambda: self._between_blocks(live),
                 self._experiment.ion_timeout,
                 (_MAINS_PERIOD + calibration.mains_delay) * self._crate.mains,
-                self._crate.camera if readout == "camera" else None,
             )
             ending = "The run failed"
             try:
@@ -141,6 +141,9 @@ class Session:
         ]
         if log.valid < wanted:
             notices.append(f"{ending} after {log.valid} of {wanted} shots.")
+        if dropped := self._crate.dropped:
+            log.settings["untrusted"] = dropped
+            notices += [] if any(dropped in notice for notice in notices) else [dropped]
         log.settings.update(
             notices=[*log.settings["notices"], *notices],
             faults=dict(acquisition.faults),
@@ -157,6 +160,7 @@ class Session:
     def _settings(self, notices: list[str]) -> dict[str, Any]:
         return {
             "arguments": {key: _plain(value) for key, value in self._arguments.items()},
+            "apparatus": self.apparatus.file and self.apparatus.describe(),
             **self._trap,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "versions": {name: installed(name) for name in ("iontomo", "artiq")},

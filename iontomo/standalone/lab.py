@@ -11,6 +11,7 @@ from typing import Any
 
 from analysis.errors import InputError
 from iontomo.apparatus.aliases import resolve
+from iontomo.apparatus.loading import ENTRY, FILE
 
 
 def shipped_lab() -> Path:
@@ -78,6 +79,9 @@ class DeviceDB:
             os.environ.update(before)
         if not isinstance(self._entries, dict):
             raise InputError(f"{path} defines no dictionary named device_db.")
+        self._entries.setdefault(
+            ENTRY, {"type": "dummy", "file": str(path.resolve().with_name(FILE))}
+        )
 
     def get_device_db(self) -> Any:
         return self._entries

@@ -16,7 +16,7 @@ class Core(core.Core):
         player = getattr(function, "__self__", None)
         if type(player) is not Player:
             return super().precompile(function, *args, **kwargs)
-        key = self.target_cls, type(player.camera), type(player.trigger)
+        key = self.target_cls, type(player.camera), type(player.trigger), type(player.counter)
         if key not in _COMPILED:
             _COMPILED[key] = super().precompile(function)
         return _COMPILED[key]

@@ -18,7 +18,7 @@ from iontomo.calibration.values import MAX_IONS, require_known
 from iontomo.runtime.report import RunReport
 from iontomo.standalone import lab
 from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
-from iontomo.standalone.simulator import chosen_trap
+from iontomo.standalone.simulator import chosen_trap, simulated_db
 from sim_backend import standin
 
 
@@ -148,14 +148,9 @@ def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB
         from sim_backend.virtual import running_core
 
         address = stack.enter_context(running_core(path, trap, overrides, seed))
-        return lab.DeviceDB(path, {**environment, "IONTOMO_CORE_ADDR": address})
-    device_db = lab.DeviceDB(path, environment)
-    entry = device_db.get_device_db().get("trap")
-    if not isinstance(entry, dict) or not entry.get("module", "").startswith("sim_backend."):
-        raise InputError(
-            f"{path} does not follow IONTOMO_BACKEND=sim, so it might drive a real crate. Start "
-            "from the device_db.py of `iontomo init`, or set IONTOMO_BACKEND=hardware."
-        )
+        return simulated_db(path, backend, address)
+    device_db = simulated_db(path, backend)
+    entry = device_db.get("trap")
     entry["arguments"].update(trap=trap, overrides=overrides, seed=seed)
     return device_db
 

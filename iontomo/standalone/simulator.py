@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from analysis.errors import InputError
 from iontomo.standalone import lab
 from sim_backend.virtual.settings import CoreError, Costs, Settings, loopback, require_emulator
-from sim_backend.wiring import parse_overrides, trap_settings
+from sim_backend.wiring import connect, parse_overrides, trap_settings
 
 if TYPE_CHECKING:
     from iontomo.devices.camera_controller import Driver
@@ -43,6 +43,14 @@ def chosen_trap(trap: str | None, overrides: Mapping[str, str], seed: int | None
         return ChosenTrap(trap, overrides, seed, load_profile(trap, overrides))
     except ValueError as error:
         raise InputError(str(error)) from None
+
+
+def simulated_db(path: Path, backend: str, address: str = "127.0.0.1") -> lab.DeviceDB:
+    """A device DB with the simulator behind it, whether or not the file knows of backends."""
+    variables = {"IONTOMO_BACKEND": backend, "IONTOMO_CORE_ADDR": address}
+    device_db = lab.DeviceDB(path, variables)
+    connect(device_db.get_device_db(), backend, {**os.environ, **variables})
+    return device_db
 
 
 def core_settings(

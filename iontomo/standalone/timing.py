@@ -15,6 +15,7 @@ from iontomo.errors import RunError
 from iontomo.standalone import lab
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
+from iontomo.standalone.simulator import simulated_db
 from sim_backend.virtual.launch import child_core
 from sim_backend.virtual.report.budget import DEAD, budget, shots
 from sim_backend.virtual.report.trace import MAX_EVENTS, Slack, Trace
@@ -49,9 +50,7 @@ def traced_run(
         trace_path = Path(folder) / "trace.json"
         try:
             with child_core(replace(settings, trace=str(trace_path))) as address:
-                environment = {"IONTOMO_BACKEND": "virtual", "IONTOMO_CORE_ADDR": address}
-                device_db = lab.DeviceDB(Path(settings.device_db), environment)
-                _require_virtual(device_db, address, settings.device_db)
+                device_db = simulated_db(Path(settings.device_db), "virtual", address)
                 with built(experiment_class, request, device_db, datasets, Path(folder)) as job:
                     symbolizers = _collect_symbolizers(job.experiment.get_device("core"))
                     try:
@@ -67,15 +66,6 @@ def traced_run(
         except CompileError:
             raise InputError(f"{path} does not compile. The compiler's message is above.") from None
         return Trace.read(trace_path), symbolizers, failure
-
-
-def _require_virtual(device_db: lab.DeviceDB, address: str, path: str) -> None:
-    entry = device_db.get("core", resolve_alias=True) if "core" in device_db.get_device_db() else {}
-    if entry.get("arguments", {}).get("host") != address:
-        raise InputError(
-            f"{path} does not follow IONTOMO_BACKEND=virtual, so it might drive a real crate. "
-            "Start from the device_db.py of `iontomo init`."
-        )
 
 
 def _collect_symbolizers(core: Any) -> Symbolizers:
@@ -117,6 +107,7 @@ def timing_report(
         "complete": trace.complete,
         "costs_ns": vars(settings.costs),
         "lanes": settings.lanes,
+        "kasli_soc": trace.soc,
     }
 
 

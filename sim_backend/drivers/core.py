@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from artiq.experiment import RTIOUnderflow, set_time_manager
 
-from sim_backend.timeline import Event
+from sim_backend.timeline import Event, Switch, Timebase
 from sim_backend.trap import Trap
 
 _SLACK_MU = 125_000
@@ -62,17 +62,18 @@ class Core:
         self.ref_multiplier = ref_multiplier
         self.coarse_ref_period = ref_period * ref_multiplier
         self.cursor = Cursor(ref_period)
+        self.timebase = Timebase(ref_period)
         self.counter_mu = 0
         #: Where events go instead of the trap, during a DMA recording.
         self.recording: list[Event] | None = None
-        self._loader = dmgr.get("trap")
+        self.loader = dmgr.get("trap")
         self._pending: list[Event] = []
-        self._played_mu = 0
+        self._played_ns = 0
         self._depth = 0
 
     @property
     def trap(self) -> Trap:
-        return self._loader.ions
+        return self.loader.ions
 
     def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         body = function.artiq_embedded.function
@@ -110,9 +111,10 @@ class Core:
 
     def reset(self) -> None:
         """Drop the events and inputs in the queues. What the ions have seen cannot be dropped."""
-        self._pending = [event for event in self._pending if event.time_mu <= self.counter_mu]
+        now_ns = self.timebase.ns(self.counter_mu)
+        self._pending = [event for event in self._pending if event.time_mu <= now_ns]
         self.flush()
-        self.wait_until_mu(self._played_mu)
+        self.wait_until_mu(self.timebase.mu(self._played_ns))
         self.trap.pmt_counts.clear()
         self.trap.frames.clear()
         self.cursor.now_mu = self.counter_mu + _SLACK_MU
@@ -127,25 +129,29 @@ class Core:
         self._require_slack(event.time_mu)
         self._pending.append(event)
 
+    def switch(self, line: str, on: bool) -> None:
+        self.submit(Switch(self.timebase.ns(self.cursor.now_mu), line, on))
+
     def play(self, events: tuple[Event, ...], offset_mu: int) -> None:
         """Pass sorted events to the trap, after those submitted before."""
         if self._pending:
             self.flush()
         if events:
-            self._require_slack(offset_mu + events[0].time_mu)
-            self._loader.play(events, offset_mu)
-            self._played_mu = offset_mu + events[-1].time_mu
+            offset_ns = self.timebase.ns(offset_mu)
+            self._require_slack(offset_ns + events[0].time_mu)
+            self.loader.play(events, offset_ns)
+            self._played_ns = offset_ns + events[-1].time_mu
 
     def flush(self) -> None:
         events, self._pending = in_time_order(self._pending), []
         if events:
-            self._loader.play(events, 0)
-            self._played_mu = events[-1].time_mu
+            self.loader.play(events, 0)
+            self._played_ns = events[-1].time_mu
 
-    def _require_slack(self, time_mu: int) -> None:
-        slack_mu = time_mu - max(self.counter_mu, self._played_mu)
-        if slack_mu < 0:
-            raise RTIOUnderflow(f"RTIO underflow at {time_mu} mu, slack {slack_mu} mu")
+    def _require_slack(self, time_ns: int) -> None:
+        slack_ns = time_ns - max(self.timebase.ns(self.counter_mu), self._played_ns)
+        if slack_ns < 0:
+            raise RTIOUnderflow(f"RTIO underflow at {time_ns} ns, slack {slack_ns} ns")
 
 
 def in_time_order(events: list[Event]) -> tuple[Event, ...]:

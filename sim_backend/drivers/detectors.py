@@ -5,26 +5,30 @@ from typing import Any
 from artiq.coredevice.grabber import GrabberTimeoutException, OutOfSyncException
 
 from sim_backend.drivers.core import Core
-from sim_backend.timeline import PMT_GATE, Switch
+from sim_backend.timeline import PMT_GATE
 
 
 class EdgeCounter:
-    """Only the counter whose `line` is the PMT sees photons."""
+    """Only the bench's counter sees photons."""
 
     def __init__(
-        self, dmgr: Any, channel: int, core_device: str = "core", line: str | None = None, **_: Any
+        self, dmgr: Any, channel: int, core_device: str = "core", name: str = "", **_: Any
     ) -> None:
         self.core: Core = dmgr.get(core_device)
         self.channel = channel
-        self._wired = line == PMT_GATE
+        self._name = name
+
+    @property
+    def _wired(self) -> bool:
+        return self.core.loader.lines.get(self._name) == PMT_GATE
 
     def set_config(
         self, count_rising: bool, count_falling: bool, send_count_event: bool, reset_to_zero: bool
     ) -> None:
         if self._wired and send_count_event:
-            self.core.submit(Switch(self.core.cursor.now_mu, PMT_GATE, False))
+            self.core.switch(PMT_GATE, False)
         if self._wired and (count_rising or count_falling):
-            self.core.submit(Switch(self.core.cursor.now_mu, PMT_GATE, True))
+            self.core.switch(PMT_GATE, True)
 
     def gate_rising_mu(self, duration_mu: int) -> int:
         self.set_config(True, False, False, True)
@@ -38,9 +42,11 @@ class EdgeCounter:
     def fetch_timestamped_count(self, timeout_mu: int = -1) -> tuple[int, int]:
         self.core.flush()
         counts = self.core.trap.pmt_counts
-        if self._wired and counts and (timeout_mu < 0 or counts[0][0] <= timeout_mu):
-            self.core.wait_until_mu(counts[0][0])
-            return counts.popleft()
+        if self._wired and counts:
+            time_mu = self.core.timebase.mu(counts[0][0])
+            if not 0 <= timeout_mu < time_mu:
+                self.core.wait_until_mu(time_mu)
+                return time_mu, counts.popleft()[1]
         _time_out(self.core, timeout_mu, "a PMT count")
         return -1, 0
 
@@ -65,14 +71,21 @@ class Grabber:
         if mask:
             self._enabled = [n for n in range(16) if mask >> n & 1]
 
-    def input_mu(self, data: list[int], timeout_mu: int = -1) -> None:
+    def has_input(self, timeout_mu: int) -> bool:
+        """Wait for a frame. On a crate, the kernel asks the RTIO channel itself."""
         self.core.flush()
         frames = self.core.trap.frames
-        if not (self._enabled and frames) or 0 <= timeout_mu < frames[0].time_mu:
+        time_mu = self.core.timebase.mu(frames[0].time_mu) if self._enabled and frames else None
+        if time_mu is None or 0 <= timeout_mu < time_mu:
             _time_out(self.core, timeout_mu, "a camera frame")
+            return False
+        self.core.wait_until_mu(time_mu)
+        return True
+
+    def input_mu(self, data: list[int], timeout_mu: int = -1) -> None:
+        if not self.has_input(timeout_mu):
             raise GrabberTimeoutException("Timeout before Grabber frame available")
-        frame = frames.popleft()
-        self.core.wait_until_mu(frame.time_mu)
+        frame = self.core.trap.frames.popleft()
         if len(data) != len(self._enabled):
             raise OutOfSyncException
         data[:] = [frame.roi_sum(*self._rois.get(n, (0, 0, 0, 0))) for n in self._enabled]

@@ -15,7 +15,7 @@ Handle = tuple[int, int, int, bool]
 
 
 class CoreDMA:
-    def __init__(self, dmgr: Any, core_device: str = "core") -> None:
+    def __init__(self, dmgr: Any, core_device: str = "core", **_: Any) -> None:
         self.core: Core = dmgr.get(core_device)
         self.epoch = 0
         self._traces: dict[str, tuple[int, int]] = {}

@@ -1,12 +1,16 @@
 """The device `trap`: the simulated ions of one experiment."""
 
 import secrets
+from pathlib import Path
 from typing import Any
 
+from sim_backend.bench import STANDARD, load_bench
 from sim_backend.camera import Objective
+from sim_backend.drivers.detectors import Grabber
 from sim_backend.profile import load_profile
 from sim_backend.timeline import Event
 from sim_backend.trap import Trap
+from sim_backend.wiring import camera_controller, lines_by_device, resolve
 
 
 class SimulatedTrap:
@@ -18,12 +22,32 @@ class SimulatedTrap:
         trap: str,
         overrides: dict[str, str],
         seed: int | None,
-        camera: dict[str, Any] | None = None,
+        controller: bool = False,
     ) -> None:
-        """`camera` is the device DB's entry for a controller that gets the frames."""
-        self.objective = Objective(camera) if camera else None
+        """With `controller`, frames go to the camera's controller if the bench has one."""
+        self._dmgr, self._controller = dmgr, controller
+        self._seed = secrets.randbits(31) if seed is None else seed
         self.profile = load_profile(trap, overrides)
-        self.ions = Trap(self.profile, secrets.randbits(31) if seed is None else seed)
+        self.bench = STANDARD
+        self._wire()
+
+    def connect(self, path: str | Path | None) -> None:
+        """Build the bench that the file describes, if there is one."""
+        if (bench := load_bench(path)) != self.bench:
+            self.bench = bench
+            self._wire()
+
+    def grabber(self) -> Grabber | None:
+        """What stands in for a camera's controller, unless the frames do go there."""
+        return None if self.objective else Grabber(self._dmgr, 0)
+
+    def _wire(self) -> None:
+        device_db = self._dmgr.get_device_db()
+        camera = camera_controller(device_db, self.bench) if self._controller else None
+        self.objective = Objective(camera) if camera else None
+        self.lines = lines_by_device(device_db, self.bench)
+        self.mains = self.bench.mains and resolve(device_db, self.bench.mains)
+        self.ions = Trap(self.profile, self._seed, self.bench)
 
     def load_ions(self, n: int, seed: int | None = None) -> None:
         self.ions.load_ions(n, seed)

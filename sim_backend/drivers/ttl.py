@@ -1,24 +1,30 @@
-"""TTL outputs, and the input that sees the mains."""
+"""TTL outputs, and the inputs that see the mains or the PMT."""
 
 from typing import Any
 
 from sim_backend.drivers.core import Core
-from sim_backend.timeline import Switch
+from sim_backend.timeline import PMT_GATE
 
 
 class TTLOut:
-    """`line` is what the output is wired to, if anything."""
-
     def __init__(
-        self, dmgr: Any, channel: int, core_device: str = "core", line: str | None = None, **_: Any
+        self, dmgr: Any, channel: int, core_device: str = "core", name: str = "", **_: Any
     ) -> None:
         self.core: Core = dmgr.get(core_device)
         self.channel = channel
-        self._line = line
+        self._name = name
+
+    @property
+    def _line(self) -> str | None:
+        """What it is wired to, if anything."""
+        return self.core.loader.lines.get(self._name)
+
+    def output(self) -> None:
+        """Simulated channels need no direction."""
 
     def set_o(self, o: bool) -> None:
-        if self._line and self._line != "ttl_mains":
-            self.core.submit(Switch(self.core.cursor.now_mu, self._line, bool(o)))
+        if (line := self._line) and line != PMT_GATE:
+            self.core.switch(line, bool(o))
 
     def on(self) -> None:
         self.set_o(True)
@@ -41,6 +47,20 @@ class TTLInOut(TTLOut):
     def input(self) -> None:
         """Simulated channels need no direction."""
 
+    def count(self, up_to_timestamp_mu: int) -> int:
+        """The CPU is infinitely fast, so the FIFO never overflows. The virtual core's does."""
+        self.core.flush()
+        self.core.wait_until_mu(up_to_timestamp_mu)
+        counts, total = self.core.trap.pmt_counts, 0
+        until_ns = self.core.timebase.ns(up_to_timestamp_mu)
+        while self._line == PMT_GATE and counts and counts[0][0] <= until_ns:
+            total += counts.popleft()[1]
+        return total
+
+    def _set_sensitivity(self, value: int) -> None:
+        if self._line == PMT_GATE:
+            self.core.switch(PMT_GATE, bool(value))
+
     def watch_stay_off(self) -> bool:
         self._watching_from_mu = self.core.cursor.now_mu
         self.core.wait_until_mu(self._watching_from_mu)
@@ -48,8 +68,9 @@ class TTLInOut(TTLOut):
 
     def timestamp_mu(self, up_to_timestamp_mu: int) -> int:
         edge_mu = None
-        if self._line == "ttl_mains" and self._watching_from_mu is not None:
-            edge_mu = self.core.trap.next_mains_edge(self._watching_from_mu)
+        if self._name == self.core.loader.mains and self._watching_from_mu is not None:
+            edge_ns = self.core.trap.next_mains_edge(self.core.timebase.ns(self._watching_from_mu))
+            edge_mu = edge_ns and self.core.timebase.mu(edge_ns)
         if edge_mu is None or edge_mu > up_to_timestamp_mu:
             self.core.wait_until_mu(up_to_timestamp_mu)
             return -1

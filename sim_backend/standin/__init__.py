@@ -29,7 +29,8 @@ def register() -> bool:
             for name in module.__all__
         },
         "artiq.coredevice": {},
-        "artiq.coredevice.ad9910": {"PHASE_MODE_TRACKING": 2},
+        "artiq.coredevice.ad9910": {"PHASE_MODE_CONTINUOUS": 0, "PHASE_MODE_TRACKING": 2},
+        "artiq.coredevice.rtio": {"rtio_input_timestamped_data": devices.syscall},
         "artiq.coredevice.edge_counter": {"CounterOverflow": devices.CounterOverflow},
         "artiq.coredevice.exceptions": {"DMAError": language.DMAError},
         "artiq.coredevice.grabber": {

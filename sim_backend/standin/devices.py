@@ -16,6 +16,10 @@ class OutOfSyncException(Exception):
     pass
 
 
+def syscall(*_: Any) -> None:
+    raise NotImplementedError("Only a compiled kernel can call the firmware.")
+
+
 class DeviceManager:
     def __init__(self, ddb: Any, virtual_devices: dict[str, Any]) -> None:
         self._ddb = ddb

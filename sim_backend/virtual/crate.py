@@ -5,18 +5,23 @@ import secrets
 import time
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from sim_backend.profile import ProfileError, load_profile
+from sim_backend.bench import FILE, load_bench
+from sim_backend.profile import load_profile
+from sim_backend.timeline import Timebase
 from sim_backend.trap import Trap
 from sim_backend.virtual.cpu.memory import Abort
 from sim_backend.virtual.peripherals.apparatus import Apparatus
 from sim_backend.virtual.peripherals.rtio import Output, Rtio
 from sim_backend.virtual.peripherals.wiring import Wiring, read_device_db
 from sim_backend.virtual.report.trace import Tracer
-from sim_backend.virtual.settings import CoreError, Settings
+from sim_backend.virtual.settings import CoreError, Costs, Settings
+from sim_backend.wiring import entry_of
 
-MAX_KEPT_EVENTS = 4_000_000
+#: A Kasli's heap of 64 MiB, less the firmware, at the 34 bytes that an event can take.
+MAX_KEPT_EVENTS = (60 << 20) // 34
 #: How long queued events get to happen once their client has left.
 _IDLE_MU = 60 * 10**9
 #: In seconds. A paced core cannot be interrupted while it sleeps.
@@ -44,7 +49,9 @@ class Recordings:
 
     def keep(self, recording: Recording) -> None:
         if self._events + len(recording.events) > MAX_KEPT_EVENTS:
-            raise Abort(f"the DMA traces would hold more than {MAX_KEPT_EVENTS} events in all")
+            raise Abort(
+                f"the DMA traces would hold more than the {MAX_KEPT_EVENTS} events of the heap"
+            )
         self._events += len(recording.events)
         self._kept += 1
         recording.pointer = 64 * self._kept % 2**31
@@ -62,14 +69,29 @@ class VirtualCrate:
             raise CoreError(f"A core cannot have {settings.lanes} lanes. Give a power of 2 to 32.")
         try:
             profile = load_profile(settings.trap, settings.overrides)
-        except ProfileError as error:
+            bench = load_bench(Path(settings.device_db).with_name(FILE))
+        except ValueError as error:
             raise CoreError(str(error)) from None
-        self.costs = settings.costs
+        device_db = read_device_db(settings.device_db)
+        core = entry_of(device_db, "core").get("arguments", {})
+        if core.get("ref_multiplier", 8) != 8 or not 1e-10 < core.get("ref_period", 0) < 1e-8:
+            raise CoreError(
+                "The device 'core' needs a ref_period near 1e-9 and a ref_multiplier of 8."
+            )
+        self.timebase = Timebase(core["ref_period"])
+        #: The CPU is a Kasli's all the same, but the firmware behaves as a Kasli-SoC's.
+        self.soc = core.get("target") == "cortexa9"
+        #: In machine units.
+        self.costs = Costs(
+            **{k: max(self.timebase.mu(v), 1) for k, v in vars(settings.costs).items()}
+        )
         self._seed = settings.seed
-        self.apparatus = Apparatus(Trap(profile, self._configured_seed()))
+        self.apparatus = Apparatus(Trap(profile, self._configured_seed(), bench), self.timebase)
         self.rtio = Rtio(settings.lanes)
-        self.wiring = Wiring(read_device_db(settings.device_db), self.rtio, self.apparatus)
-        self.trace = Tracer(self.rtio) if settings.trace else None
+        self.wiring = Wiring(device_db, self.rtio, self.apparatus, settings.io_update_delays)
+        #: RTIO obeys the DMA engine, and not the CPU, from the start of a playback to its end.
+        self.dma_selected = False
+        self.trace = Tracer(self.rtio, self.timebase, bench, self.soc) if settings.trace else None
         if self.trace:
             self.apparatus.light_listeners.append(self.trace.add_light)
             for name, output in self.wiring.spare_outputs().items():

@@ -23,11 +23,12 @@ def running_core(
     costs: Costs | None = None,
     lanes: int = 8,
     trace: Path | None = None,
+    io_update_delays: tuple[int, ...] | None = Settings.io_update_delays,
 ) -> AbstractContextManager[str]:
     """Yields the core's address, which is for IONTOMO_CORE_ADDR. Raises CoreError for bad input.
 
     The core stops at the end of the block, or when this process dies. It then writes what the
-    timing report needs to `trace`.
+    timing report needs to `trace`. With None for `io_update_delays`, the EEPROMs are blank.
     """
     settings = Settings(
         str(device_db_path),
@@ -37,6 +38,7 @@ def running_core(
         costs or Costs(),
         lanes,
         None if trace is None else str(trace),
+        io_update_delays,
     )
     return child_core(settings)
 

@@ -4,7 +4,7 @@ import json
 import socket
 from typing import Any
 
-from sim_backend.virtual.settings import SESSION_PORT, CoreError, loopback
+from sim_backend.virtual.settings import SESSION_PORT, SPARE_GRABBER, CoreError, loopback
 
 #: Sent instead of ARTIQ's own greeting, and as long. Then one line of JSON goes each way.
 MAGIC = b"iontomo trap \n"
@@ -15,8 +15,14 @@ _TIMEOUT_SECONDS = 30
 class RemoteTrap:
     """Stands in for the person who loads the trap behind a virtual core."""
 
-    def __init__(self, dmgr: Any, host: str) -> None:
-        self._host = loopback(host)
+    def __init__(self, dmgr: Any, host: str, controller: bool = False) -> None:
+        self._dmgr, self._host, self._controller = dmgr, loopback(host), controller
+
+    def grabber(self) -> Any:
+        """What stands in for a camera's controller, unless the frames do go there."""
+        from artiq.coredevice.grabber import Grabber
+
+        return None if self._controller else Grabber(self._dmgr, SPARE_GRABBER)
 
     def load_ions(self, n: int, seed: int | None = None) -> None:
         """Start afresh with `n` ions. With no seed, the one that the core was given holds."""

@@ -10,6 +10,8 @@ from typing import Any
 #: ARTIQ's clients use these ports and no others.
 SESSION_PORT = 1381
 MANAGEMENT_PORT = 1380
+#: The RTIO channel of the Grabber that stands in for a camera's controller.
+SPARE_GRABBER = 0xF000
 
 _MAX_COST_NS = 10**10
 
@@ -68,6 +70,8 @@ class Settings:
     costs: Costs = field(default_factory=Costs)
     lanes: int = 8
     trace: str | None = None  #: where to write what happened, when the core stops
+    #: What each Urukul's EEPROM holds for its four channels, as a real card's did. None is blank.
+    io_update_delays: tuple[int, ...] | None = (0, 0, 3, 3)
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Settings":

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from sim_backend.virtual.cpu.memory import Memory
+from sim_backend.virtual.cpu.emulator import SP
+from sim_backend.virtual.cpu.memory import END, Abort, Memory
 from sim_backend.virtual.firmware import rpc
 from sim_backend.virtual.firmware.machine import Machine, Syscalls
 
 _SET_ATTRIBUTE = 0
+_SOC_STACK_BYTES = 16 << 20
 
 
 class HostCalls(Syscalls):
@@ -36,6 +38,8 @@ class HostCalls(Syscalls):
             self._receiver = None
             self._cpu.give(0)
         self._spend((host.link.bytes_read - bytes_before) * self._costs.rpc_byte)
+        if self._crate.soc and END - self._cpu.get(SP) > _SOC_STACK_BYTES:
+            raise Abort("an RPC's result overflowed the 16 MiB stack of a Kasli-SoC")
 
     def _call(self, asynchronous: bool) -> bytes:
         tags = self._memory.slice(self._cpu.argument(1))

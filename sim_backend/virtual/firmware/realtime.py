@@ -4,7 +4,7 @@ from sim_backend.virtual.cpu.emulator import signed
 from sim_backend.virtual.cpu.memory import Abort
 from sim_backend.virtual.crate import Recording
 from sim_backend.virtual.firmware.machine import Raise, Syscalls
-from sim_backend.virtual.peripherals.rtio import Deadlock, Output, Overflow, Underflow
+from sim_backend.virtual.peripherals.rtio import LANE_DEPTH, Deadlock, Output, Overflow, Underflow
 from sim_backend.virtual.report.trace import Playback
 
 MAX_RECORDED_EVENTS = 1_000_000
@@ -58,6 +58,9 @@ class RtioCalls(Syscalls):
         if self._machine.recording:
             self._record(self._machine.recording, event)
             return
+        if self._crate.dma_selected:
+            self._spend(self._costs.event)
+            return
         late = False
         try:
             slack_mu, _ = self._rtio.submit([event], 0, self._costs.event)
@@ -81,6 +84,8 @@ class RtioCalls(Syscalls):
     def _input(self, channel: int, timeout_mu: int) -> tuple[int, int]:
         """A timeout is unsigned, as in the gateware, so a negative one never comes."""
         self._spend(self._costs.event)
+        if self._crate.dma_selected:  # the request never arrives, and the status is an old one
+            return 0, 0
         try:
             return self._rtio.read(channel, timeout_mu if timeout_mu >= 0 else None) or (-1, 0)
         except Overflow:
@@ -125,6 +130,7 @@ class DmaCalls(Syscalls):
             raise Abort("it plays a DMA trace that has been erased or recorded anew")
         start_mu, events, late = self._cpu.long_argument(0), recording.events, False
         self._spend(self._costs.dma_start)
+        was_selected, self._crate.dma_selected = self._crate.dma_selected, True
         first, stall = 0, self._crate.injected_stall(len(events))
         try:
             if stall is not None:
@@ -134,6 +140,9 @@ class DmaCalls(Syscalls):
             slack_mu, index = self._rtio.submit(events[first:], start_mu, self._costs.dma_event)
         except Underflow as underflow:
             late, slack_mu, index = True, underflow.slack_mu, first + underflow.index
+        if len(events) > LANE_DEPTH:  # the CPU has waited here, so this is where a kill finds it
+            self._machine.host.link.check()
+        self._crate.dma_selected = was_selected and self._crate.soc
         if (trace := self._crate.trace) and events:
             playback = Playback(start_mu, recording.duration_mu, len(events), recording.name)
             trace.add_playback(playback)

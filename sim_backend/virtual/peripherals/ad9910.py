@@ -4,6 +4,7 @@ The phase accumulator itself runs in the trap, which is told of each new word an
 """
 
 import logging
+import random
 from collections.abc import Callable
 
 logger = logging.getLogger(__name__)
@@ -20,21 +21,26 @@ _PROFILE_AMPLITUDE, _RAMP_ENABLE = 1 << 24, 1 << 19
 _DIVIDER_BYPASS, _PFD_RESET, _PLL_ENABLE = 1 << 15, 1 << 10, 1 << 8
 _VCO_MHZ = [(370, 510), (420, 590), (500, 700), (600, 880), (700, 950), (820, 1150)]
 _FULL_SCALE = 0x3FFF
-#: The clock for which the timeline's frequency words are meant.
-_TIMELINE_CLOCK = 1e9
-#: IO_UPDATE and the profile pins are sampled by SYNC_CLK, a quarter of that.
+#: IO_UPDATE and the profile pins are sampled by SYNC_CLK, a quarter of the system clock.
 _SYNC_CLK_MU = 4
 
 
 class Ad9910:
+    #: By which the Urukul divides its reference, for each value of CLK_DIV.
+    dividers = (4, 1, 2, 4)
+
     def __init__(self, name: str, reference: float) -> None:
         self.name = name
         #: The frequency at the REF_CLK pin.
         self.reference = reference
-        #: Gets the time, the three words and whether the accumulator was cleared.
-        self.listener: Callable[[int, int, int, int, bool], None] | None = None
+        #: Gets the time, the frequency, the other two words and whether the phase was cleared.
+        self.listener: Callable[[int, float, int, int, bool], None] | None = None
+        #: How long after the coarse cycle IO_UPDATE must come to be in the middle of the right
+        #: SYNC_CLK cycle. None if the chip is not synchronised, and takes either of two.
+        self.io_update_delay: int | None = 0
+        self._chance = random.Random(name)
         self._profile = 0
-        self._output = (0, 0, 0)
+        self._output = (0.0, 0, 0)
         self._warned = False
         self._active = dict(_AT_POWER_ON)
         self._buffered: dict[int, int] = {}
@@ -87,6 +93,10 @@ class Ad9910:
 
     def io_update(self, time_mu: int) -> None:
         if self._buffered or self._active.get(CFR1, 0) & _AUTOCLEAR:
+            if self.io_update_delay is None:
+                time_mu += self._chance.choice((0, _SYNC_CLK_MU))
+            else:
+                time_mu -= self.io_update_delay + 1
             self._announce(time_mu, self._load_buffers())
 
     def _load_buffers(self) -> bool:
@@ -114,7 +124,7 @@ class Ad9910:
             self.listener(time_mu + -time_mu % _SYNC_CLK_MU, *output, clear)
         self._output = output
 
-    def _words(self) -> tuple[int, int, int]:
+    def _words(self) -> tuple[float, int, int]:
         cfr1, cfr2 = self._active.get(CFR1, 0), self._active[CFR2]
         if cfr1 & _RAM_ENABLE or cfr2 & _RAMP_ENABLE or (cfr1 & _OSK_ENABLE and cfr1 & _AUTO_OSK):
             if not self._warned:
@@ -122,11 +132,11 @@ class Ad9910:
                 logger.error("%s: RAM playback and ramps are not modelled: no output", self.name)
             return 0, 0, 0
         profile = self._active.get(PROFILE0 + self._profile, 0)
-        ftw = round((profile & 0xFFFFFFFF) * (self._system_clock() / _TIMELINE_CLOCK)) & 0xFFFFFFFF
+        frequency = (profile & 0xFFFFFFFF) * self._system_clock() / 2**32
         if cfr1 & _POWER_DOWN:
             asf = 0
         elif cfr1 & _OSK_ENABLE:
             asf = self._active.get(ASF, 0) >> 2 & _FULL_SCALE
         else:
             asf = profile >> 48 & _FULL_SCALE if cfr2 & _PROFILE_AMPLITUDE else _FULL_SCALE
-        return 0 if cfr1 & _HOLD_CLEAR else ftw, profile >> 32 & 0xFFFF, asf
+        return 0 if cfr1 & _HOLD_CLEAR else frequency, profile >> 32 & 0xFFFF, asf

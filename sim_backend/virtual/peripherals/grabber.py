@@ -1,6 +1,8 @@
 """The Grabber: sums over regions of each camera frame. After ARTIQ's gateware/rtio/phy."""
 
+from bisect import insort
 from collections import deque
+from operator import itemgetter
 
 from sim_backend.trap import Frame
 from sim_backend.virtual.peripherals.rtio import InputFifo, Phy
@@ -22,25 +24,25 @@ class Grabber(Phy):
         self._coordinate_bits = (1 << res_width) - 1
         self._coordinates = [0] * (4 * ENGINES)
         self._mask = 0
-        self._frames: deque[Frame] = deque()
+        self._frames: deque[tuple[int, Frame]] = deque()
 
-    def receive(self, frame: Frame) -> None:
-        """Expect a frame, whose last pixel comes at its `time_mu`."""
-        self._frames.append(frame)
+    def receive(self, time_mu: int, frame: Frame) -> None:
+        """Expect a frame, whose last pixel comes at `time_mu`."""
+        insort(self._frames, (time_mu, frame), key=itemgetter(0))
 
     def write(self, time_mu: int, address: int, data: int) -> None:
         self.changes.append((time_mu, _MASK, data))
 
     def settle(self, time_mu: int) -> None:
-        while self._frames and self._frames[0].time_mu <= time_mu:
-            frame = self._frames.popleft()
-            self._configure(frame.time_mu)
+        while self._frames and self._frames[0][0] <= time_mu:
+            arrival_mu, frame = self._frames.popleft()
+            self._configure(arrival_mu)
             if self._mask:
                 self._report(frame)
         self._configure(time_mu)
 
     def next_input(self) -> int | None:
-        return self._frames[0].time_mu if self._frames else None
+        return self._frames[0][0] if self._frames else None
 
     def reset(self, time_mu: int) -> None:
         self._mask = 0

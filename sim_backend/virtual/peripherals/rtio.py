@@ -77,12 +77,17 @@ class Phy:
     fifo: InputFifo | None = None
     #: Other channels whose events can lead to an input here.
     causes: Collection[int] = ()
+    #: Its inputs are known only once its next gate has closed, so a read looks that far ahead.
+    foresees = False
 
     def write(self, time_mu: int, address: int, data: int) -> None:
         """Take an output event. They come in the order of time."""
 
     def settle(self, time_mu: int) -> None:
         """Catch up with the clock. All events up to `time_mu` have been written."""
+
+    def arrive(self, time_mu: int) -> None:
+        """Put into the FIFO what was foreseen, up to `time_mu`."""
 
     def next_input(self) -> int | None:
         """When an input may come even if no further event is written."""
@@ -152,6 +157,10 @@ class Rtio:
         fifo = phy.fifo or InputFifo()
         while True:
             self.catch_up()
+            if phy.foresees and phy.next_input() is None:
+                own = [event[3] for event in self._queued if event[1] == channel]
+                self._advance(max((t for t in own if t <= (timeout_mu or t)), default=0))
+            phy.arrive(self.clock_mu - LATENCY_MU)
             if fifo.overflowed:
                 fifo.overflowed = False
                 self.errors["input overflow", channel] += 1

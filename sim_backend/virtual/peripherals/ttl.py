@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from sim_backend.timeline import PMT_GATE
-from sim_backend.trap import Trap
 from sim_backend.virtual.peripherals.apparatus import Apparatus
 from sim_backend.virtual.peripherals.rtio import COARSE_MU, LATENCY_MU, InputFifo, Phy
 
@@ -51,15 +50,15 @@ class Cable:
 class Mains:
     """A short pulse in every mains cycle."""
 
-    def __init__(self, trap: Trap) -> None:
-        self._trap = trap
+    def __init__(self, apparatus: Apparatus) -> None:
+        self._trap, self._timebase = apparatus.trap, apparatus.timebase
 
     def level(self, time_mu: int) -> bool:
         return False
 
     def next_edge(self, after_mu: int) -> Edge | None:
-        time_mu = self._trap.next_mains_edge(after_mu)
-        return None if time_mu is None else (time_mu, True)
+        time_ns = self._trap.next_mains_edge(self._timebase.ns(after_mu))
+        return None if time_ns is None else (max(self._timebase.mu(time_ns), after_mu + 1), True)
 
 
 class TtlOut(Phy):
@@ -222,6 +221,49 @@ class PhotonCounter(EdgeCounter):
         if not (closing and edges_a_photon):
             return 0
         return edges_a_photon * self._apparatus.pmt_counts.popleft()
+
+
+class PhotonInput(TtlInOut):
+    """A TTL input behind the PMT, with a word in its FIFO for each photon.
+
+    The trap gives a total as a gate closes, and the photons are spread evenly over that gate.
+    """
+
+    foresees = True
+
+    def __init__(self, apparatus: Apparatus) -> None:
+        super().__init__()
+        self._apparatus = apparatus
+        self._opened_mu: int | None = None
+        self._gates: deque[tuple[int, int]] = deque()
+        self._photons: deque[int] = deque()
+
+    def write(self, time_mu: int, address: int, data: int) -> None:
+        if address & 3 != _SENSITIVITY or bool(data & 3) == (self._opened_mu is not None):
+            return
+        self._apparatus.switch(PMT_GATE, time_mu, self._opened_mu is None)
+        if self._opened_mu is not None:
+            self._gates.append((self._opened_mu, time_mu))
+        self._opened_mu = time_mu if data & 3 else None
+
+    def settle(self, time_mu: int) -> None:
+        while self._gates and self._apparatus.pmt_counts:
+            (start_mu, end_mu), count = self._gates.popleft(), self._apparatus.pmt_counts.popleft()
+            count *= end_mu > start_mu  # a reset has dropped this gate
+            step_mu = (end_mu - start_mu) / max(count, 1)
+            self._photons += (start_mu + int((n + 0.5) * step_mu) for n in range(count))
+
+    def arrive(self, time_mu: int) -> None:
+        while self._photons and self._photons[0] <= time_mu:
+            self.fifo.push(self._photons.popleft() + LATENCY_MU, 1)
+
+    def next_input(self) -> int | None:
+        return self._photons[0] if self._photons else None
+
+    def reset(self, time_mu: int) -> None:
+        self.write(time_mu, _SENSITIVITY, 0)
+        self._gates = deque((time_mu, time_mu) for _ in self._gates)
+        self._photons.clear()
 
 
 def _edges(signal: Signal, after_mu: int, until_mu: int, sensitivity: int) -> Iterator[Edge]:

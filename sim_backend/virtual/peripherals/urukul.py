@@ -1,12 +1,12 @@
-"""An Urukul: its CPLD in protocol revision 8 or 9, attenuators, RF switches and four AD9910s."""
+"""An Urukul: its CPLD in protocol revision 8 or 9, attenuators, RF switches and four DDSs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from sim_backend.virtual.peripherals.ad9910 import Ad9910
+from sim_backend.virtual.peripherals.ad9912 import Ad9912
 
 _CONFIGURATION, _ATTENUATORS, _MASKED_CHIPS, FIRST_CHIP = 1, 2, 3, 4
-_DIVIDERS = (4, 1, 2, 4)
 
 
 class _Layout(NamedTuple):
@@ -33,10 +33,12 @@ class Urukul:
         self, name: str, refclk: float, revision: int, settle_bus: Callable[[int], None]
     ) -> None:
         self.revision = revision
-        self.chips = [Ad9910(f"{name} channel {i}", refclk / _DIVIDERS[0]) for i in range(4)]
+        self.chips: list[Ad9910 | Ad9912] = [
+            Ad9910(f"{name} channel {i}", refclk / Ad9910.dividers[0]) for i in range(4)
+        ]
         self.switch_listeners: dict[int, Callable[[int, bool], None]] = {}
         self.attenuation_listeners: dict[int, Callable[[int, int], None]] = {}
-        self._refclk = refclk
+        self.refclk = refclk
         self._settle_bus = settle_bus
         self._config = self._config_shifted = self._config_bits = 0
         self._attenuators_shifted = 0
@@ -101,7 +103,7 @@ class Urukul:
         reset, io_reset = config >> layout.reset & 1, config >> layout.io_reset & 1
         self._held = bool(reset or io_reset)
         for chip, profile in zip(self.chips, layout.profile, strict=True):
-            chip.reference = self._refclk / _DIVIDERS[config >> layout.clock_divider & 3]
+            chip.reference = self.refclk / chip.dividers[config >> layout.clock_divider & 3]
             if reset:
                 chip.reset(time_mu)
             if io_reset:

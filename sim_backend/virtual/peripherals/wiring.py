@@ -3,25 +3,26 @@
 import os
 import runpy
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sim_backend.camera import Objective
-from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES
 from sim_backend.virtual.peripherals import i2c, ttl
+from sim_backend.virtual.peripherals.ad9912 import Ad9912
 from sim_backend.virtual.peripherals.apparatus import Apparatus
 from sim_backend.virtual.peripherals.grabber import Grabber
 from sim_backend.virtual.peripherals.rtio import Phy, Rtio
 from sim_backend.virtual.peripherals.spi import SpiMaster
 from sim_backend.virtual.peripherals.urukul import FIRST_CHIP, Urukul
-from sim_backend.virtual.settings import CoreError
+from sim_backend.virtual.settings import SPARE_GRABBER, CoreError
 from sim_backend.wiring import camera_controller, resolve
 
 #: Outputs that are cabled to inputs, by the names that ARTIQ's hardware tests use.
 _LOOPS = {"loop_out": "loop_in", "loop_clock_out": "loop_clock_in"}
-#: In the EEPROM of a calibrated Urukul: the SYNC_IN delay tap, and the IO_UPDATE delay.
-_SYNC_CALIBRATION = bytes([15, 0])
+#: The SYNC_IN delay tap in the EEPROM of a calibrated Urukul.
+_SYNC_TAP = 15
 
 
 def read_device_db(path: str | Path) -> dict[str, Any]:
@@ -48,9 +49,16 @@ def read_device_db(path: str | Path) -> dict[str, Any]:
 
 
 class Wiring:
-    """Puts a PHY behind each RTIO channel, and connects those that the aliases name."""
+    """Puts a PHY behind each RTIO channel, and connects those that the bench names."""
 
-    def __init__(self, device_db: dict[str, Any], rtio: Rtio, apparatus: Apparatus) -> None:
+    def __init__(
+        self,
+        device_db: dict[str, Any],
+        rtio: Rtio,
+        apparatus: Apparatus,
+        io_update_delays: Sequence[int] | None,
+    ) -> None:
+        self._bench, self._io_update_delays = apparatus.trap.bench, io_update_delays
         self.i2c = i2c.I2cBus()
         self._db, self._rtio, self._apparatus = device_db, rtio, apparatus
         self._devices: dict[str, Any] = {}
@@ -68,7 +76,7 @@ class Wiring:
                     ) from error
         self._connect_light()
         self._connect_inputs()
-        for alias in (*TTL_LINES, PMT_GATE, "ttl_mains"):
+        for alias in (*self._bench.ttls, self._bench.counter, self._bench.mains or ""):
             if (name := self._resolve(alias)) in self._channels and name != alias:
                 rtio.names[self._channels[name]] += f" ({alias})"
 
@@ -86,10 +94,10 @@ class Wiring:
 
     def spare_outputs(self) -> dict[str, ttl.TtlOut]:
         """The TTL outputs that drive neither the trap's light nor an IO_UPDATE, by name."""
-        taken = [self._device(line) for line in TTL_LINES]
+        taken = [self._device(line) for line in self._bench.ttls]
         for name, entry in self._db.items():
             if isinstance(entry, dict):
-                lights = any(self._resolve(line) == name for line in DDS_CHANNELS)
+                lights = any(self._resolve(line) == name for line in self._bench.dds)
                 role = "sw_device" if lights else "io_update_device"
                 taken.append(self._device(entry.get("arguments", {}).get(role) or ""))
         return {
@@ -113,15 +121,12 @@ class Wiring:
 
     def _build(self, name: str, kind: str | None, arguments: dict[str, Any]) -> Any:
         phy: Phy
+        is_pmt = name == self._resolve(self._bench.counter)
         match kind:
-            case "Core":
-                if (arguments.get("ref_period"), arguments.get("ref_multiplier", 8)) != (1e-9, 8):
-                    raise ValueError("the virtual core has ref_period 1e-9 and ref_multiplier 8")
-                return None
             case "CPLD":
                 return self._urukul(name, arguments)
-            case "AD9910":
-                return self._dds(arguments)
+            case "AD9910" | "AD9912":
+                return self._dds(kind, arguments)
             case "KasliEEPROM":
                 place = i2c.PORTS[arguments["port"]], arguments.get("address", 0xA0)
                 return self.i2c.eeproms.setdefault(place, i2c.Eeprom())
@@ -132,12 +137,11 @@ class Wiring:
             case "TTLOut":
                 phy = ttl.TtlOut()
             case "TTLInOut":
-                phy = ttl.TtlInOut()
+                phy = ttl.PhotonInput(self._apparatus) if is_pmt else ttl.TtlInOut()
             case "TTLClockGen":
                 phy = ttl.ClockGenerator(arguments.get("acc_width", 24))
                 self._histories.append(phy)
             case "EdgeCounter":
-                is_pmt = name == self._resolve(PMT_GATE)
                 phy = ttl.PhotonCounter(self._apparatus) if is_pmt else ttl.EdgeCounter()
             case "SPIMaster":
                 phy = SpiMaster()
@@ -162,7 +166,7 @@ class Wiring:
             self._device(arguments["io_update_device"]).listeners.append(urukul.io_update)
         return urukul
 
-    def _dds(self, arguments: dict[str, Any]) -> tuple[Urukul, int] | None:
+    def _dds(self, kind: str, arguments: dict[str, Any]) -> tuple[Urukul, int] | None:
         urukul, channel = (
             self._device(arguments["cpld_device"]),
             arguments["chip_select"] - FIRST_CHIP,
@@ -171,12 +175,23 @@ class Wiring:
             return None
         if arguments.get("sw_device"):
             self._device(arguments["sw_device"]).listeners.append(partial(urukul.switch, channel))
-        if isinstance(arguments.get("sync_delay_seed"), str):
-            eeprom, offset = arguments["sync_delay_seed"].split(":")
-            self._device(eeprom).data[int(offset) : int(offset) + 2] = _SYNC_CALIBRATION
+        seed, chip = arguments.get("sync_delay_seed", -1), urukul.chips[channel]
+        if kind == "AD9912":
+            urukul.chips[channel] = Ad9912(urukul.refclk)
+        elif not isinstance(seed, str):
+            chip.io_update_delay = arguments.get("io_update_delay", 0) if seed >= 0 else None
+        elif self._io_update_delays is None:
+            chip.io_update_delay = None
+        else:
+            (eeprom, offset), chip.io_update_delay = (
+                seed.split(":"),
+                self._io_update_delays[channel],
+            )
+            stored = bytes([_SYNC_TAP, chip.io_update_delay])
+            self._device(eeprom).data[int(offset) : int(offset) + 2] = stored
         return urukul, channel
 
-    def _expect(self, alias: str, model: type, kind: str) -> Any:
+    def _expect(self, alias: str, model: Any, kind: str) -> Any:
         """The device behind an alias, if there is one. It must be of the kind that is modelled."""
         device = self._device(alias)
         if alias in self._db and not isinstance(device, model):
@@ -185,25 +200,30 @@ class Wiring:
 
     def _connect_light(self) -> None:
         apparatus = self._apparatus
-        for line in TTL_LINES:
+        for line in self._bench.ttls:
             if output := self._expect(line, ttl.TtlOut, "a TTLOut or TTLInOut"):
                 output.listeners.append(partial(apparatus.switch, line))
-        for line in DDS_CHANNELS:
-            if dds := self._expect(line, tuple, "an AD9910 on an Urukul"):
+        for line in self._bench.dds:
+            if dds := self._expect(line, tuple, "a DDS on an Urukul"):
                 urukul, channel = dds
                 urukul.chips[channel].listener = partial(apparatus.tune, line)
                 urukul.switch_listeners[channel] = partial(apparatus.switch, line)
                 urukul.attenuation_listeners[channel] = partial(apparatus.attenuate, line)
 
     def _connect_inputs(self) -> None:
-        self._expect(PMT_GATE, ttl.PhotonCounter, "an EdgeCounter")
-        if self._expect("ttl_mains", ttl.TtlInOut, "a TTLInOut"):
-            self._plug("ttl_mains", ttl.Mains(self._apparatus.trap), [])
-        if isinstance(grabber := self._device("camera"), Grabber):
-            self._apparatus.frame_listeners.append(grabber.receive)
-            grabber.causes = self._channel_of("ttl_camera")
-        elif controller := camera_controller(self._db):
-            self._apparatus.frame_listeners.append(Objective(controller))
+        bench, apparatus = self._bench, self._apparatus
+        self._expect(bench.counter, ttl.PhotonCounter | ttl.PhotonInput, "a counter or a TTLInOut")
+        if bench.mains and self._expect(bench.mains, ttl.TtlInOut, "a TTLInOut"):
+            self._plug(bench.mains, ttl.Mains(apparatus), [])
+        grabber = self._device(bench.camera or "")
+        if controller := camera_controller(self._db, bench):
+            if os.environ.get("IONTOMO_CAMERA") == "controller":
+                apparatus.frame_listeners.append(Objective(controller))
+            grabber = self._build(str(bench.camera), "Grabber", {"channel_base": SPARE_GRABBER})
+        if isinstance(grabber, Grabber):
+            to_mu = apparatus.timebase.mu
+            apparatus.frame_listeners.append(lambda f: grabber.receive(to_mu(f.time_mu), f))
+            grabber.causes = self._channel_of(bench.camera_trigger or "")
         for source, sink in _LOOPS.items():
             signal = self._device(source)
             if isinstance(signal, ttl.TtlOut):

@@ -1,37 +1,39 @@
 """Where the time of a run went."""
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import pairwise
 
-from sim_backend.timeline import DDS_CHANNELS, Switch
+from sim_backend.timeline import PMT_GATE, Switch
 from sim_backend.virtual.report.trace import Playback, Trace
 
 #: Darkness within a shot is a wait if it is longer than this, and else a gap between pulses.
 LONGEST_GAP_MU = 50_000
 USEFUL = ("cooling", "pulses", "waiting", "detection")
 DEAD = ("before_shots", "within_shots", "between_shots", "after_shots")
-_PULSES = frozenset({*DDS_CHANNELS, "ttl_pumping", "ttl_repump"})
 
 Stretch = tuple[int, int, str]
 
 
 def shots(trace: Trace) -> list[Playback]:
-    """A shot is a DMA playback. In a run with none, it ends with its detection pulse.
+    """A shot is the DMA playbacks of one start. In a run with none, it ends with its detection.
 
     What follows the last detection is no shot, unless there is no detection at all.
     """
     if trace.playbacks:
-        return sorted(trace.playbacks)
+        return _played_shots(trace)
     spans: list[list[int]] = []
     detected = True
-    for time_mu, line, on in (event for event in trace.light if isinstance(event, Switch)):
+    detection = trace.roles["detect"]
+    for time_mu, line, level in (event for event in trace.light if isinstance(event, Switch)):
+        on = level != (line in trace.active_low)
         if on and detected:
             spans.append([time_mu, time_mu])
             detected = False
         if spans:
             spans[-1][1] = time_mu
-        detected |= line == "ttl_detection" and not on
+        detected |= line in detection and not on
     if len(spans) > 1 and not detected:
         spans.pop()
     found, counted = [], bisect_left(trace.cpu_times, spans[0][0]) if spans else 0
@@ -39,6 +41,23 @@ def shots(trace: Trace) -> list[Playback]:
         before, counted = counted, bisect_right(trace.cpu_times, end_mu)
         found.append(Playback(start_mu, end_mu - start_mu, counted - before, ""))
     return found
+
+
+def _played_shots(trace: Trace) -> list[Playback]:
+    """Where some playbacks open the PMT's gate, the others are no shots."""
+    merged: dict[int, Playback] = {}
+    for playback in sorted(trace.playbacks):
+        before = merged[playback.start_mu].events if playback.start_mu in merged else 0
+        merged[playback.start_mu] = playback._replace(events=before + playback.events)
+    gates = [event.time_mu for event in trace.light if event[1:] == (PMT_GATE, True)]
+    traced_mu = math.inf if trace.complete or not trace.light else trace.light[-1].time_mu
+    return [
+        shot
+        for shot in merged.values()
+        if not gates
+        or shot.start_mu + shot.duration_mu > traced_mu
+        or bisect_left(gates, shot.start_mu) < bisect_left(gates, shot.start_mu + shot.duration_mu)
+    ]
 
 
 def budget(trace: Trace) -> dict[str, int]:
@@ -74,22 +93,24 @@ def budget(trace: Trace) -> dict[str, int]:
 
 
 def _stretches(trace: Trace, end_mu: int) -> Iterator[Stretch]:
-    lit: set[str] = set()
+    lit, roles = set(trace.active_low), {name: set(lines) for name, lines in trace.roles.items()}
     changes = [(0, "waiting")]
     for event in trace.light:
         if isinstance(event, Switch):
-            (lit.add if event.on else lit.discard)(event.line)
+            (lit.add if event.on != (event.line in trace.active_low) else lit.discard)(event.line)
             if changes[-1][0] == event.time_mu:
                 changes.pop()
-            if not changes or changes[-1][1] != _use(lit):
-                changes.append((event.time_mu, _use(lit)))
+            if not changes or changes[-1][1] != _use(lit, roles):
+                changes.append((event.time_mu, _use(lit, roles)))
     for (start_mu, use), (stop_mu, _) in pairwise([*changes, (end_mu, "")]):
         yield start_mu, stop_mu, use
 
 
-def _use(lit: set[str]) -> str:
-    if "ttl_detection" in lit:
+def _use(lit: set[str], roles: dict[str, set[str]]) -> str:
+    """Cooling and detection may share their channels, but only cooling has the repumper on."""
+    shining = {name for name, lines in roles.items() if lines and lines <= lit}
+    if "detect" in shining and not {"cool", "repump"} <= shining:
         return "detection"
-    if "ttl_cooling" in lit:
+    if "cool" in shining:
         return "cooling"
-    return "pulses" if lit & _PULSES else "waiting"
+    return "pulses" if shining & {"pump", "repump"} or lit & roles["729"] else "waiting"

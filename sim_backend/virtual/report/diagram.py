@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from sim_backend.timeline import DDS_CHANNELS, PMT_GATE, TTL_LINES, Switch, Tune
+from sim_backend.timeline import PMT_GATE, Switch, Tune
 from sim_backend.virtual.report.trace import Playback, Trace
 
 #: Only the beginning of a busier shot is drawn.
 MAX_EDGES = 600
-_LINES = (*TTL_LINES[:4], *DDS_CHANNELS, *TTL_LINES[4:], PMT_GATE)
 _GREY = "#8c8c8c"
+#: In the order of the diagram's rows. A line that several roles share goes with the first.
 _COLOURS = {
-    **dict.fromkeys(TTL_LINES[:3], "#7b5cc4"),
-    "ttl_repump": "#b5763c",
-    **dict.fromkeys(DDS_CHANNELS, "#c8403a"),
+    **dict.fromkeys(("cool", "detect", "pump"), "#7b5cc4"),
+    "repump": "#b5763c",
+    "729": "#c8403a",
 }
 #: A label needs this share of the width.
 _LABEL_WIDTH = 0.042
@@ -27,8 +27,11 @@ Pulses = dict[str, list[tuple[int, int]]]
 def pulse_diagram(trace: Trace, shot: Playback, title: str) -> Figure:
     """Above in true time. Below with long stretches squeezed, so that every pulse can be seen."""
     pulses, updates, length_mu = _pulses(trace, shot)
-    spare = sorted(pulses.keys() - set(_LINES))
-    lines = [line for line in (*_LINES, *spare) if pulses[line] or updates[line]]
+    colours: dict[str, str] = {}
+    for role, colour in (*_COLOURS.items(), ("ttl", _GREY)):
+        colours |= {line: colour for line in trace.roles.get(role, ()) if line not in colours}
+    colours |= {line: _GREY for line in (PMT_GATE, *sorted(pulses)) if line not in colours}
+    lines = {line: colour for line, colour in colours.items() if pulses[line] or updates[line]}
     knots = np.unique(
         [0, length_mu, *(t for line in lines for pulse in pulses[line] for t in pulse)]
     )
@@ -62,13 +65,15 @@ def pulse_diagram(trace: Trace, shot: Playback, title: str) -> Figure:
     return figure
 
 
-def _draw(axes: Any, lines: list[str], pulses: Pulses, updates: dict[str, Any], place: Any) -> None:
+def _draw(
+    axes: Any, lines: dict[str, str], pulses: Pulses, updates: dict[str, Any], place: Any
+) -> None:
     for row, line in enumerate(lines):
         bars = [(place(on_mu), place(off_mu) - place(on_mu)) for on_mu, off_mu in pulses[line]]
         axes.axhline(row, color="#e3e3e3", linewidth=0.6, zorder=0)
-        axes.broken_barh(bars, (row - 0.36, 0.72), color=_COLOURS.get(line, _GREY), linewidth=0.4)
+        axes.broken_barh(bars, (row - 0.36, 0.72), color=lines[line], linewidth=0.4)
         axes.vlines(place(updates[line]), row - 0.2, row + 0.2, color="black", linewidth=0.9)
-    axes.set_yticks(range(len(lines)), lines, size=8, parse_math=False)
+    axes.set_yticks(range(len(lines)), list(lines), size=8, parse_math=False)
     axes.set_ylim(len(lines) - 0.4, -0.6)
     axes.spines[["top", "right"]].set_visible(False)
 
@@ -77,7 +82,7 @@ def _pulses(trace: Trace, shot: Playback) -> tuple[Pulses, dict[str, list[int]],
     """Each line's pulses and DDS updates, and the length drawn, from the start of the shot."""
     pulses: Pulses = defaultdict(list)
     updates: dict[str, list[int]] = defaultdict(list)
-    on_since: dict[str, int] = {}
+    on_since = dict.fromkeys(trace.active_low, 0)  # drawn while open
     length_mu, edges = max(shot.duration_mu, 1), 0
     for event in trace.light:
         time_mu = event.time_mu - shot.start_mu
@@ -86,7 +91,7 @@ def _pulses(trace: Trace, shot: Playback) -> tuple[Pulses, dict[str, list[int]],
         if isinstance(event, Tune) and time_mu >= 0:
             updates[event.channel].append(time_mu)
         elif isinstance(event, Switch):
-            if event.on:
+            if event.on != (event.line in trace.active_low):
                 on_since[event.line] = max(time_mu, 0)
             elif (since_mu := on_since.pop(event.line)) < time_mu:
                 pulses[event.line].append((since_mu, time_mu))

@@ -7,7 +7,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sim_backend.timeline import Attenuate, Event, Switch, Tune
+from sim_backend.bench import STANDARD, Bench
+from sim_backend.timeline import Attenuate, Event, Switch, Timebase, Tune
 from sim_backend.virtual.peripherals.rtio import Output, Rtio
 
 #: A longer run is traced up to this many edges, events or shots.
@@ -53,6 +54,10 @@ class Trace:
     #: How long kernels waited for the host to answer RPCs, by this computer's clock.
     host_seconds: float = 0.0
     complete: bool = True
+    #: The lines that must be open for each light state and each 729 nm beam, by its name.
+    roles: dict[str, list[str]] = field(default_factory=lambda: _roles(STANDARD))
+    active_low: list[str] = field(default_factory=list)
+    soc: bool = False
 
     @classmethod
     def read(cls, path: Path) -> "Trace":
@@ -63,10 +68,23 @@ class Trace:
         return trace
 
 
+def _roles(bench: Bench) -> dict[str, list[str]]:
+    """Beside the light states, "dds" lists every DDS, and "729" those of the beams."""
+    chains = (bench.global_beam, *bench.addressed)
+    return {
+        **{name: sorted(bench.needs(*state)) for name, state in bench.light.items()},
+        "729": [channel for chain in chains for aom in chain for channel in aom.channels],
+        "dds": list(bench.dds),
+        "ttl": bench.ttls,
+    }
+
+
 class Tracer:
-    def __init__(self, rtio: Rtio) -> None:
-        self._rtio = rtio
-        self._trace = Trace()
+    """It is told the crate's times, and keeps nanoseconds."""
+
+    def __init__(self, rtio: Rtio, timebase: Timebase, bench: Bench, soc: bool) -> None:
+        self._rtio, self._ns = rtio, timebase.ns
+        self._trace = Trace(roles=_roles(bench), active_low=sorted(bench.active_low), soc=soc)
 
     def add_kernel(self) -> None:
         self._trace.kernels += 1
@@ -80,17 +98,18 @@ class Tracer:
             self._trace.light += events
 
     def add_edge(self, line: str, time_mu: int, on: bool) -> None:
-        self.add_light([Switch(time_mu, line, on)])
+        self.add_light([Switch(self._ns(time_mu), line, on)])
 
     def add_cpu_event(self, time_mu: int) -> None:
         trace = self._trace
         if trace.complete and not trace.playbacks:
             trace.complete = len(trace.cpu_times) < MAX_EVENTS
-            trace.cpu_times.append(time_mu)
+            trace.cpu_times.append(self._ns(time_mu))
 
     def add_playback(self, playback: Playback) -> None:
         if len(self._trace.playbacks) < MAX_EVENTS:
-            self._trace.playbacks.append(playback)
+            start_mu, duration_mu = self._ns(playback.start_mu), self._ns(playback.duration_mu)
+            self._trace.playbacks.append(Playback(start_mu, duration_mu, *playback[2:]))
         else:
             self._trace.complete = False
 
@@ -102,20 +121,21 @@ class Tracer:
         playback: Playback | None = None,
     ) -> None:
         least, source = self._trace.least_slack, "dma" if playback else "cpu"
+        slack_mu = self._ns(slack_mu)
         if source not in least or slack_mu < least[source].slack_mu:
             least[source] = Slack(
                 slack_mu,
-                event[0] + (playback.start_mu if playback else 0),
+                self._ns(event[0] + (playback.start_mu if playback else 0)),
                 self._rtio.describe(event[1]),
                 self._trace.kernels - 1,
                 calls(),
                 playback.recording if playback else None,
-                event[0] if playback else None,
+                self._ns(event[0]) if playback else None,
             )
 
     def write(self, path: Path) -> None:
         trace, rtio = self._trace, self._rtio
-        trace.rtio_events, trace.end_mu = rtio.submitted, rtio.clock_mu
+        trace.rtio_events, trace.end_mu = rtio.submitted, self._ns(rtio.clock_mu)
         trace.errors = [
             {"error": error, "channel": rtio.describe(channel), "count": count}
             for (error, channel), count in rtio.errors.items()

@@ -6,10 +6,13 @@ import qutip
 
 from analysis.errors import InputError
 from iontomo import protocols
+from iontomo.apparatus.loading import standard_apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Pulse, U, Wait, Z, unitary
 from iontomo.pulses import table
 from iontomo.pulses.compiler import compile_table
+
+SWITCHES = standard_apparatus().switches
 
 
 def shot(*gates, ions=2, readout="pmt", **calibration):
@@ -19,14 +22,14 @@ def shot(*gates, ions=2, readout="pmt", **calibration):
 
 
 def pulses(rows, line):
-    channel = table.SWITCHES.index(line)
+    channel = SWITCHES.index(line)
     edges = [r.time_mu for r in rows if r.operation == table.SWITCH and r.channel == channel]
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def tone(rows, dds, time_mu):
     """Frequency, phase at `time_mu` and amplitude of a DDS, from its last words."""
-    channel = table.DDS.index(dds)
+    channel = SWITCHES.index(dds)
     tunes = [r for r in rows if r.operation == table.TUNE and r.channel == channel]
     row = [r for r in tunes if r.time_mu < time_mu][-1]
     turns = row.pow / 2**16 + row.value * (time_mu - table.TUNE_LATENCY_MU) % 2**32 / 2**32
@@ -77,7 +80,7 @@ def test_the_ms_words_give_the_gate_with_the_carrier_that_the_simulator_leaves_o
 
 def test_the_deflector_settles_before_each_addressed_pulse():
     rows = shot(Z(1, 3), Z(1, 0), U(1), Z(1, 2), ions=4)
-    bits = [table.SWITCHES.index(f"ttl_address{bit}") for bit in (0, 1)]
+    bits = [SWITCHES.index(f"ttl_address{bit}") for bit in (0, 1)]
     moves = [r for r in rows if r.operation == table.SWITCH and r.channel in bits]
     for (start, stop), ion in zip(pulses(rows, "dds_addressed"), (3, 0, 2), strict=True):
         low, high = [move for move in moves if move.time_mu <= stop][-2:]
@@ -88,16 +91,16 @@ def test_the_deflector_settles_before_each_addressed_pulse():
 @pytest.mark.parametrize("readout", ["pmt", "camera"])
 def test_a_shot_ends_as_it_began(readout):
     rows = shot(MS(1), Z(1, 0), readout=readout)
-    state = {table.SWITCHES[r.channel]: r.value for r in rows if r.operation == table.SWITCH}
-    assert {line for line, on in state.items() if on} == set(table.IDLE)
-    assert rows[0].time_mu == table.LEAD_MU
+    state = {SWITCHES[r.channel]: r.value for r in rows if r.operation == table.SWITCH}
+    assert {line for line, on in state.items() if on} == {"ttl_cooling", "ttl_repump"}
+    assert rows[0].time_mu == 500_000
     assert rows[-1].operation == table.END
 
 
 def test_dense_pulses_wait_for_the_dma_engine():
     gates = [U(0.1, phi) for phi in range(60)]
     first, *_, last = pulses(shot(*gates), "dds_tone_a")[1:]
-    events = 59 * (table.TUNE_EVENTS + 4)
+    events = 59 * (table.WRITES[table.TUNE].events + 4)
     assert last[0] - first[0] > (events - 128) * 1000
     first, *_, last = pulses(shot(*gates, event_time=0), "dds_tone_a")[1:]
     assert last[0] - first[0] < 59 * 4000

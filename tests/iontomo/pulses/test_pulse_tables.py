@@ -8,7 +8,7 @@ from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Pulse, Pump, Repump, Transfer, U, Wait, Z
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.pulses.compiler import compile_table
-from iontomo.pulses.table import CAPTURE, COUNT, SWITCH, TUNE, TUNE_EVENTS, TUNE_MU
+from iontomo.pulses.table import CAPTURE, COUNT, RETUNE, SWITCH, TUNE, WRITES
 from sim_backend.virtual import Costs
 from sim_backend.virtual.peripherals.rtio import Phy, Rtio, Underflow
 from sim_backend.virtual.peripherals.spi import SpiMaster
@@ -17,8 +17,8 @@ SPI, IO_UPDATE, PMT, GRABBER = range(20, 24)
 DOUBLED = Costs.parse(scale=2)
 
 
-def set_mu(time_mu):
-    """The events of `AD9910.set_mu` in tracking mode, after ARTIQ's driver."""
+def set_mu(time_mu, operation):
+    """The events of `AD9910.set_mu`, after ARTIQ's driver."""
     events = []
 
     def register(*lengths):
@@ -29,12 +29,14 @@ def set_mu(time_mu):
             time_mu += 8 + ((length + 1) * 2 + 1) * 8
 
     start_mu = time_mu
-    register(8, 32)
+    if operation == TUNE:
+        register(8, 32)
     register(8, 32, 32)
     events += [(time_mu, IO_UPDATE, 0, 1), (time_mu + 8, IO_UPDATE, 0, 0)]
     time_mu += 8
-    register(8, 32)
-    assert (len(events), time_mu - start_mu) == (TUNE_EVENTS, TUNE_MU)
+    if operation == TUNE:
+        register(8, 32)
+    assert (len(events), time_mu - start_mu) == WRITES[operation][:2]
     return events
 
 
@@ -44,8 +46,8 @@ def errors_of(circuit, readout="camera", **calibration):
     events = []
     for row in shot:
         channels = {SWITCH: row.channel, COUNT: PMT, CAPTURE: GRABBER}
-        if row.operation == TUNE:
-            events += set_mu(row.time_mu)
+        if row.operation in (TUNE, RETUNE):
+            events += set_mu(row.time_mu, row.operation)
         elif row.operation in channels:
             events.append((row.time_mu, channels[row.operation], 0, row.value))
     rtio = Rtio()

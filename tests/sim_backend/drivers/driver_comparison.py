@@ -18,9 +18,9 @@ from sim_backend.drivers.core import Cursor
 from sim_backend.timeline import Tune
 
 DEVICES = ["core", "core_dma", "ttl_cooling", "ttl_mains", "pmt", "camera", "urukul0_cpld"]
-DEVICES += ["dds_global"]
+DEVICES += ["dds_global", "ad9912"]
 #: What the simulated core offers to the other simulated drivers.
-OWN = {"submit", "play", "flush"}
+OWN = {"submit", "play", "flush", "switch", "has_input"}
 CALLS = [
     ("ttl_cooling", "on"),
     ("ttl_cooling", "set_o", False),
@@ -42,6 +42,7 @@ CALLS = [
     ("dds_global", "frequency_to_ftw", 80.0000003e6),
     ("dds_global", "turns_to_pow", -0.123456),
     ("dds_global", "amplitude_to_asf", 0.33333),
+    ("ad9912", "set_att_mu", 200),
     ("core", "seconds_to_mu", 3e-6),
     ("core", "mu_to_seconds", 3000),
 ]
@@ -49,7 +50,17 @@ CALLS = [
 
 def devices(backend):
     environment = {"IONTOMO_BACKEND": backend, "IONTOMO_CORE_ADDR": "127.0.0.1"}
-    manager = DeviceManager(DeviceDB(Path("device_db.py"), environment))
+    device_db = DeviceDB(Path("device_db.py"), environment)
+    entries = device_db.get_device_db()
+    module = entries["urukul0_ch0"]["module"].replace("ad9910", "ad9912")
+    arguments = {"chip_select": 7, "cpld_device": "urukul0_cpld", "pll_n": 8}
+    entries["ad9912"] = {
+        "type": "local",
+        "module": module,
+        "class": "AD9912",
+        "arguments": arguments,
+    }
+    manager = DeviceManager(device_db)
     return {name: manager.get(name) for name in DEVICES}
 
 
@@ -99,7 +110,20 @@ def behaviour(real, simulated):
     real["dds_global"].set_mu(np.int32(1 << 16), 0, 0, 2, np.int64(0))
     phase_computed_at = events[7][2] & 0xFFFF
     measured = len(events), cursor.now_mu, events[10][0] - phase_computed_at
-    yield "table", measured == (table.TUNE_EVENTS, table.TUNE_MU, table.TUNE_LATENCY_MU)
+    yield "table", measured == (*table.WRITES[table.TUNE][:2], table.TUNE_LATENCY_MU)
+    update = real["dds_global"].cpld.io_update.target_o
+    for operation, call in {
+        table.TUNE: lambda: real["dds_global"].set_mu(np.int32(1), 0, 0, 2, np.int64(0)),
+        table.RETUNE: lambda: real["dds_global"].set_mu(np.int32(1), 0, 0, 0, np.int64(0)),
+        table.TUNE_AD9912: lambda: real["ad9912"].set_mu(np.int64(1), 0),
+        table.ATTENUATE: lambda: real["dds_global"].set_att_mu(3),
+    }.items():
+        events.clear()
+        cursor.now_mu = 0
+        call()
+        effect_mu = next((event[0] for event in events if event[1] == update), cursor.now_mu)
+        measured = len(events), -(-cursor.now_mu // 8) * 8, effect_mu
+        yield f"write {operation}", measured == table.WRITES[operation]
 
 
 if __name__ == "__main__":

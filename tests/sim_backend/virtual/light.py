@@ -8,7 +8,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from sim_backend.timeline import DDS_CHANNELS, Attenuate, Switch, Tune
+from sim_backend.bench import STANDARD
+from sim_backend.timeline import Attenuate, Switch, Tune
 
 KINDS = {kind.__name__: kind for kind in (Switch, Tune, Attenuate)}
 
@@ -33,9 +34,12 @@ def shots(events):
         if isinstance(event, Attenuate):
             attenuation[event.channel] = event.att_mu
         elif isinstance(event, Tune):
-            accumulator = 0 if event.clear else _accumulator(dds.get(event.channel), event.time_mu)
+            before = dds.get(event.channel)
+            accumulator = 0 if event.clear else _accumulator(before, event.time_mu)
             dds[event.channel] = event, accumulator
-            assert event.channel not in lit
+            if event.channel in lit:  # a step of a pulse's edge, which must not move its phase
+                assert not event.clear and event[2:4] == before[0][2:4]
+                found[-1].append(Edge(event.channel, event.time_mu - start_mu, True, event[2:5:2]))
         elif (event.line in lit) != bool(event.on):
             lit ^= {event.line}
             if event[1:] == ("pmt", True) and "ttl_cooling" in lit:
@@ -45,7 +49,7 @@ def shots(events):
                 continue
             since_mu = 0 if start_mu is None else event.time_mu - start_mu
             edge = Edge(event.line, since_mu, bool(event.on))
-            if event.line in DDS_CHANNELS:
+            if event.line in STANDARD.dds:
                 tune, _ = dds[event.line]
                 phase = _accumulator(dds[event.line], event.time_mu) / 2**16 + tune.pow
                 edge = edge._replace(

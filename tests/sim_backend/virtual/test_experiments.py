@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sim_backend.virtual import Costs, running_core
+from sim_backend.virtual.report.budget import shots
 from sim_backend.virtual.report.trace import Trace
 from tests.lab.master import running_master
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
@@ -82,7 +83,7 @@ def test_the_light_is_that_of_the_sim_backend_even_at_doubled_costs(tmp_path, na
     trace = Trace.read(path)
     assert trace.errors == [] and trace.complete
     expected, found = light.shots(light.read(folders[0] / "light.json")), light.shots(trace.light)
-    assert len(found) == len(expected) == len(trace.playbacks) > 0
+    assert len(found) == len(expected) == len(shots(trace)) > 0
     for ours, theirs in zip(found, expected, strict=True):
         assert [(e.line, e.on, e.words) for e in ours] == [(e.line, e.on, e.words) for e in theirs]
         for a, b in zip(ours, theirs, strict=True):

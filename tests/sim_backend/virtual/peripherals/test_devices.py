@@ -109,11 +109,16 @@ def test_autoclear_acts_at_the_update_that_brings_it(urukul):
     assert [(tune.time_mu, tune.clear) for tune in urukul.seen()] == [(first, True), (second, True)]
 
 
-def test_an_update_is_sampled_by_the_sync_clock(urukul):
-    urukul.register(4, PROFILE0 + 7, 0, FTW)
-    urukul.now += 1
-    time_mu = urukul.update()
-    assert [tune.time_mu for tune in urukul.seen()] == [time_mu + 3]
+@pytest.mark.parametrize(
+    ("select", "delay", "moved"), [(4, 0, 0), (4, 1, 0), (4, 3, 4), (6, 3, 0), (6, 0, -4)]
+)
+def test_an_update_meets_its_sync_clock_cycle_only_with_the_eeproms_delay(select, delay, moved):
+    """The card's delays are 0, 0, 3 and 3."""
+    urukul = Bench().initialised()
+    urukul.register(select, CFR1, 1 << 13)
+    urukul.now += delay
+    time_mu = urukul.update() - delay
+    assert [tune.time_mu for tune in urukul.seen()] == [time_mu + moved]
 
 
 def test_an_update_during_the_transfer_misses_it(urukul):
@@ -332,11 +337,11 @@ def test_the_clock_generator_runs_at_its_frequency():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("device_db['pmt'] = 'ttl0'", "pmt in the device database must be an EdgeCounter"),
+        ("device_db['pmt'] = 'ttl12'", "pmt in the device database must be a counter"),
         ("device_db['dds_global'] = 'nothing'", "dds_global in the device database must be"),
         ("device_db.update(a='b', b='a', ttl_cooling='a')", "leads back to itself"),
         ("del device_db['ttl4']['arguments']['channel']", "'ttl4' cannot be built"),
-        ("device_db['core']['arguments']['ref_period'] = 8e-10", "ref_period"),
+        ("device_db['core']['arguments']['ref_period'] = 8e-6", "ref_period"),
         ("device_db = 1", "defines no dictionary"),
         ("import artiq_of_another_lab", "cannot be read: ModuleNotFoundError"),
     ],

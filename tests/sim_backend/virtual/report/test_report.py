@@ -3,7 +3,8 @@
 import io
 import re
 
-from sim_backend.timeline import Attenuate, Switch, Tune
+from sim_backend.bench import STANDARD
+from sim_backend.timeline import Attenuate, Switch, Timebase, Tune
 from sim_backend.virtual.crate import VirtualCrate
 from sim_backend.virtual.peripherals.rtio import Rtio
 from sim_backend.virtual.report import trace as trace_module
@@ -118,7 +119,7 @@ def test_the_diagram_shows_the_lines_in_use_with_their_durations():
 
 def test_a_trace_is_bounded_and_survives_its_file(tmp_path, monkeypatch):
     monkeypatch.setattr(trace_module, "MAX_EVENTS", 10)
-    tracer, light = Tracer(Rtio()), two_shots().light
+    tracer, light = Tracer(Rtio(), Timebase(1e-9), STANDARD, soc=False), two_shots().light
     for batch in (light[:9], light[9:], light[:1]):
         tracer.add_light(batch)
     for slack_mu in (900, 300, 600):
