@@ -3,17 +3,22 @@
 import math
 from numbers import Integral
 
+import numpy as np
+
+from analysis.channels.forms import from_transfer, to_transfer
 from analysis.channels.metrics import is_unitary
 from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Operation, U, Z
 from iontomo.protocols.processes import Process, as_process
-from iontomo.protocols.protocol import Configuration, Protocol
+from iontomo.protocols.protocol import Configuration, Protocol, design
 from iontomo.protocols.refocusing import confine, for_detection, merge_phases
-from iontomo.protocols.tomography import Setting, sqpt_settings
+from iontomo.protocols.tomography import sqpt, sqpt_settings
 
 SHORTEST, LONGEST = 4, 100_000
-#: Lengths above 0 and 1, by qubit number. Twelve and 48 settings are played at each.
+#: Lengths above 0 and 1, by qubit number.
 _STEPS = {1: 7, 2: 4}
+#: For two qubits, the extra weight of each input's best basis: at length 0, at 1 and beyond.
+_CERTAIN_WEIGHTS = (2, 0, 4)
 #: A train that lasts much longer than T2 tells nothing more.
 _TRAIN_SECONDS = 0.02
 #: RTIO events in one train of the longest length, such that the whole run fits in DMA memory.
@@ -38,41 +43,61 @@ def gate_error(process: str | Process, longest: int = 0) -> Protocol:
         )
     qubits = process.qubits
     played = confine(process.circuit, qubits, qubits)
+    settings = sqpt_settings(qubits, 12)
+    series = lengths(longest or _affordable(played, qubits), qubits)
+    weights = np.ones((len(series), len(settings)))
+    if qubits == 2:
+        weights = _two_qubit_weights(series, process.target)
+    weights /= weights[weights > 0].mean()
     configurations = tuple(
         Configuration(
-            f"{label} n={n}", merge_phases(prepare), played, for_detection(measure), repeats=n
+            f"{label} n={n}",
+            merge_phases(prepare),
+            played,
+            for_detection(measure),
+            weight=float(weight),
+            repeats=n,
         )
-        for step, n in enumerate(lengths(longest or _affordable(played, qubits), _STEPS[qubits]))
-        for label, prepare, measure in _settings(qubits, step)
+        for n, row in zip(series, weights, strict=True)
+        for (label, prepare, measure), weight in zip(settings, row, strict=True)
+        if weight
     )
     return Protocol("gate_error", qubits, configurations, qubits, process.name, process.target)
 
 
-def lengths(longest: int, steps: int) -> list[int]:
+def lengths(longest: int, qubits: int) -> list[int]:
     """0, 1 and a geometric series up to `longest`.
 
     Each length fixes the gate's angle well enough to count the turns of the next, and some length
-    lies near 1 / infidelity, whatever the gate's quality. Neighbours differ by 1 modulo 4 where
-    they can, so that quarter and half turns end in every orientation.
+    lies near 1 / infidelity, whatever the gate's quality. For one qubit, neighbours differ by 1
+    modulo 4 where they can, so that quarter and half turns end in every orientation. For two they
+    are even, so that an MS gate ends in a product state.
     """
-    found = [longest]
+    found, steps = [longest], _STEPS[qubits]
     for step in range(steps - 1, 0, -1):
-        even = longest ** (step / steps)
-        shift = math.remainder(found[-1] - 1 - round(even), 4)
-        found.append(round(even) + int(shift) * (abs(shift) < even / 3))
+        plain = longest ** (step / steps)
+        shift = int(math.remainder(found[-1] - 1 - round(plain), 4))
+        stepped = round(plain) + shift * (abs(shift) < plain / 3)
+        found.append(stepped if qubits == 1 else 2 * round(plain / 2))
     return sorted({0, 1, *found})
 
 
-def _settings(qubits: int, step: int) -> list[Setting]:
-    """All 12 for one qubit. For two, each input in three bases, which change with the length."""
-    settings = sqpt_settings(qubits, 12)
-    if qubits == 1:
-        return settings
-    return [
-        setting
-        for index, setting in enumerate(settings)
-        if (index // 9 + index // 3 - index + step) % 3 == 0
-    ]
+def _two_qubit_weights(series: list[int], chi: np.ndarray) -> np.ndarray:
+    """The share of the shots for each length (row) and setting. All 144 would not fit the crate.
+
+    Lengths 0 and 1 take them all, which fixes the states, the effects and the tilt. The others take
+    each input in three of the nine bases, in turn. The basis in which an ideal gate gives the most
+    certain outcome shows decoherence best, and gets more.
+    """
+    ideal = design(sqpt("identity@1"), "camera")
+    inputs, first, second = np.indices((16, 3, 3)).reshape(3, -1)
+    weights = np.zeros((len(series), len(inputs)))
+    for step, (n, row) in enumerate(zip(series, weights, strict=True)):
+        row += n <= 1 or (inputs + first - second + step) % 3 == 0
+        train = from_transfer(np.linalg.matrix_power(to_transfer(chi), n))
+        certainty = (ideal.probabilities(train) ** 2).sum(axis=1).round(6).reshape(16, 9)
+        row[9 * np.arange(16) + certainty.argmax(axis=1)] += _CERTAIN_WEIGHTS[min(n, 2)]
+    return weights
 
 
 def _affordable(circuit: Circuit, qubits: int) -> int:

@@ -1,0 +1,1 @@
+"""A gate's own error, from trains of its repetitions."""

@@ -1,0 +1,233 @@
+"""The result of `gate_error`, as numbers, text and pictures."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from analysis.amplified.budget import CAUSES
+from analysis.amplified.checks import Checks
+from analysis.amplified.estimate import Interval
+from analysis.channels.forms import to_transfer
+from analysis.channels.metrics import average_gate_fidelity
+from analysis.data.counts import Counts
+from analysis.data.record import Record
+from analysis.mle.checks import residuals
+from analysis.output import printable
+from analysis.report.page import Section, Table
+from analysis.report.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE = "#4a90d9", "#f09a38"
+_LARGEST_ROTATIONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """How much of an ideal gate's signal is left at each length: 1 for all of it, 0 for none."""
+
+    lengths: np.ndarray
+    measured: np.ndarray
+    errors: np.ndarray  #: 1σ
+    fitted: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class GateErrorResult(Result):
+    """Both infidelities are 1 − process fidelity, of one repetition with its dead time."""
+
+    title: str
+    notices: tuple[str, ...] = field(repr=False)
+    record: Record | None = field(repr=False)
+    counts: Counts = field(repr=False)  #: of the configurations that have shots
+    target_name: str
+    chi: np.ndarray = field(repr=False)
+    infidelity: float
+    infidelity_interval: Interval  #: 95%
+    spectral_infidelity: float
+    spectral_infidelity_interval: Interval
+    budget: dict[str, float]  #: the infidelity by cause
+    budget_error: dict[str, float] = field(repr=False)  #: 1σ
+    rotation: dict[str, float] = field(repr=False)  #: less the target's; radians about each Pauli
+    rotation_error: dict[str, float] = field(repr=False)  #: 1σ
+    angle_noise: float  #: from shot to shot, rms radians a gate
+    misalignment: float  #: of the states and measurements, rms radians
+    contrast: Contrast = field(repr=False)
+    probabilities: np.ndarray = field(repr=False)  #: (C, K), as fitted
+    checks: Checks
+    drift_p_value: float | None
+    converged: bool
+    trusted: bool
+
+    @property
+    def ok(self) -> bool:
+        return self.trusted and super().ok
+
+    @property
+    def qubits(self) -> int:
+        return self.counts.design.qubits
+
+    @property
+    def p_value(self) -> float:
+        return self.checks.p_value
+
+    @property
+    def average_gate_infidelity(self) -> float:
+        return 1 - average_gate_fidelity(1 - self.infidelity, self.qubits)
+
+    @property
+    def period(self) -> float | None:
+        """Seconds from one repetition to the next, if the data say."""
+        return self.record.period or None if self.record else None
+
+    def transfer_matrix(self) -> np.ndarray:
+        return to_transfer(self.chi)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "infidelity": self.infidelity,
+            "infidelity_interval": list(self.infidelity_interval),
+            "spectral_infidelity": self.spectral_infidelity,
+            "spectral_infidelity_interval": list(self.spectral_infidelity_interval),
+            "average_gate_infidelity": self.average_gate_infidelity,
+            "budget": self.budget,
+            "budget_error": self.budget_error,
+            "rotation": self.rotation,
+            "rotation_error": self.rotation_error,
+            "angle_noise": self.angle_noise,
+            "misalignment": self.misalignment,
+            "chi_real": self.chi.real.tolist(),
+            "chi_imag": self.chi.imag.tolist(),
+            "p_value": self.p_value,
+            "drift_p_value": self.drift_p_value,
+            "leakage_p_value": self.checks.leakage_p_value,
+            "converged": self.converged,
+            "lengths": self.contrast.lengths.tolist(),
+            "period": self.period,
+            "configurations": len(self.counts.labels),
+            "shots": int(self.counts.shots.sum()),
+            "qubits": self.qubits,
+            "target": self.target_name,
+        }
+
+    def rows(self) -> list[tuple[str, str]]:
+        spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
+        trains = f"up to {self.contrast.lengths[-1]} repetitions"
+        if self.period:
+            trains += f", one every {self.period * 1e6:.4g} µs"
+        rows = [
+            ("Target", self.target_name),
+            ("Infidelity", _with_interval(self.infidelity, self.infidelity_interval)),
+            ("Spectral infidelity", f"{spectral}, which leaves out the tilt of the axis"),
+            ("Average gate infidelity", f"{self.average_gate_infidelity:.2e}"),
+            ("Rotation less the target's", self._rotation_text()),
+            ("Angle noise, shot to shot", f"{self.angle_noise:.1e} rad rms"),
+            ("Goodness of fit", f"p = {self.p_value:.2g}"),
+            ("Leakage test", f"p = {self.checks.leakage_p_value:.2g}"),
+        ]
+        if self.drift_p_value is not None:
+            rows.append(("Drift test", f"p = {self.drift_p_value:.2g}"))
+        shots = f"{self.counts.shots.sum()} in {len(self.counts.labels)} configurations"
+        return [*rows, ("Trains", trains), ("Shots", shots)]
+
+    def tables(self) -> list[Table]:
+        rows = [
+            (name, f"{self.budget[key]:.1e}", f"{self.budget_error[key]:.0e}")
+            for key, name in CAUSES.items()
+        ]
+        return [Table(rows, ("", "Infidelity", "1σ"), "Where the error comes from")]
+
+    def figure(self) -> "Figure":
+        figure = self.new_figure(10, 3.9)
+        left, right = figure.subplots(1, 2)
+        contrast = self.contrast
+        left.plot(contrast.lengths, contrast.fitted, "_-", color=_ORANGE, lw=0.8, label="fit")
+        left.errorbar(
+            contrast.lengths,
+            contrast.measured,
+            contrast.errors,
+            fmt="o",
+            color=_BLUE,
+            markersize=4,
+            label="measured",
+        )
+        left.set_xscale("symlog", linthresh=1, linscale=0.4)
+        left.set(xlabel="repetitions", ylabel="contrast against an ideal gate")
+        left.set_xlim(-0.3, 1.5 * contrast.lengths[-1])
+        left.legend()
+        shares, errors = (np.array(list(d.values())) for d in (self.budget, self.budget_error))
+        reach = [np.minimum(errors, shares), errors]
+        right.barh(list(CAUSES.values()), shares, xerr=reach, color=_BLUE, ecolor="0.3")
+        right.invert_yaxis()
+        right.ticklabel_format(axis="x", scilimits=(0, 0))
+        right.set_xlabel("share of the infidelity, with 1σ")
+        full = _with_interval(self.infidelity, self.infidelity_interval)
+        spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
+        heading = f"{printable(self.title[:60])}\ninfidelity {full}, spectral {spectral}"
+        figure.suptitle(heading, parse_math=False, fontsize=11)
+        return figure
+
+    def figures(self) -> dict[str, "Figure"]:
+        from analysis.report.plots import draw_histograms
+
+        figures = {"The error along the trains, and its causes": self.figure()}
+        figures["Residuals of the fit, in binomial σ"] = self._residuals()
+        if self.record is not None:
+            figure = figures["Photon counts and thresholds"] = self.new_figure(9, 2.8)
+            draw_histograms(figure, self.record)
+        return figures
+
+    def details(self) -> list[Section]:
+        rotation = [
+            (label, f"{angle:+.2e}", f"{self.rotation_error[label]:.0e}")
+            for label, angle in self.rotation.items()
+        ]
+        counts = [
+            [label, *map(str, row)]
+            for label, row in zip(self.counts.labels, self.counts.counts, strict=True)
+        ]
+        return [
+            Section(
+                "Rotation less the target's",
+                ["The gate is exp(−i/2 Σ angle · P), over the Pauli products P."],
+                [Table(rotation, ("P", "Angle in rad", "1σ"))],
+            ),
+            Section("Counts", tables=[Table(counts, ["configuration", *self.counts.outcomes])]),
+        ]
+
+    def _rotation_text(self) -> str:
+        """The terms that stand out of their noise."""
+        clear = [p for p, angle in self.rotation.items() if abs(angle) > 3 * self.rotation_error[p]]
+        clear.sort(key=lambda label: -abs(self.rotation[label]))
+        terms = [
+            f"{_with_error(self.rotation[label], self.rotation_error[label])} rad about {label}"
+            for label in clear[:_LARGEST_ROTATIONS]
+        ]
+        return ", ".join(terms) or "none beyond 3σ"
+
+    def _residuals(self) -> "Figure":
+        figure = self.new_figure(9, 3.2)
+        axes, lengths = figure.add_subplot(), self.contrast.lengths
+        deviations = residuals(self.counts.counts, np.clip(self.probabilities, 0, 1))
+        axes.axhspan(-2, 2, color="0.93")
+        for place, length in enumerate(lengths):
+            own = deviations[self.counts.repeats == length]
+            own = own[:, -1] if own.shape[1] == 2 else own.ravel()
+            axes.plot(place + np.linspace(-0.3, 0.3, len(own)), own, "o", color=_BLUE, ms=2.5)
+        every = slice(None, None, len(lengths) // 16 + 1)
+        axes.set_xticks(np.arange(len(lengths))[every], map(str, lengths[every]))
+        axes.set(xlabel="repetitions", ylabel="(measured − fit) / σ")
+        return figure
+
+
+def _with_interval(value: float, interval: Interval) -> str:
+    return f"{value:.2e} (95%: {interval[0]:.2e} to {interval[1]:.2e})"
+
+
+def _with_error(value: float, error: float) -> str:
+    """A value with its 1σ in the last digits, such as +0.0157(3)."""
+    digits = min(max(-math.floor(math.log10(max(error / 2, 1e-12))), 1), 9)
+    return f"{value:+.{digits}f}({error * 10**digits:.0f})"
