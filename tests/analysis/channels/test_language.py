@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import qutip
 
-from analysis.channels.language import parse_process, process_chi
+from analysis.channels.language import parse_process, process_chi, process_notices
 from analysis.channels.pauli import pauli_basis, pauli_labels
 from analysis.errors import InputError
 
@@ -38,7 +38,19 @@ def test_steps_act_in_order_on_the_qubits_that_they_name():
     assert after == pytest.approx(expected @ state @ expected.conj().T)
 
 
-@pytest.mark.parametrize("text", ["RX(PI/2)", " rx ( π / 2 ) ; ", "rx(0.5pi)", "rx(-(1-3)*pi/4)"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RX(PI/2)",
+        " rx ( π / 2 ) ; ",
+        "rx(0.5pi)",
+        "rx(-(1-3)*pi/4)",
+        "SX",
+        "x90",
+        "Rx(90°)",
+        "rx(180/2 degrees)",
+    ],
+)
 def test_spellings(text):
     assert parse_process(text) == parse_process("rx(pi/2)")
 
@@ -55,6 +67,10 @@ def test_spellings(text):
         ("rx(1e999)", "must lie between"),
         ("phase_damping(1.2)", "between 0 and 1"),
         ("wait(-1)", "between 0 and"),
+        ("x1", "Unknown process 'x1'"),
+        ("rx(360)", "Write degrees as 360deg"),
+        ("wait(1deg)", "not a number"),
+        ("cz@1", "names a qubit"),
         ("x@2", "names a qubit"),
         ("rx(" + "(" * 900 + "1" + ")" * 900 + ")", "not a number"),
         ("x;" * 2000, "limit"),
@@ -70,3 +86,8 @@ def test_nothing_is_evaluated(tmp_path):
     with pytest.raises(InputError):
         parse_process("rx(__import__('os').mkdir('made'))")
     assert not (tmp_path / "made").exists()
+
+
+def test_only_a_plain_number_beyond_a_turn_draws_a_notice():
+    assert "90 is read as radians" in process_notices("x; u(1, 90)")[0]
+    assert not process_notices("rx(6); rx(10pi); rx(90deg); rx(90 rad); X90; wait(90)")
