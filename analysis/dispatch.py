@@ -84,6 +84,8 @@ def analyze(
         result: Any
         if data.kind == "tomography":
             result = _tomography(data, aim, bootstrap, baseline, confusion, seed)
+        elif data.kind == "gate_error":
+            result = _gate_error(data, aim)
         else:
             from analysis.dynamics import analyze_dynamics
 
@@ -132,6 +134,17 @@ def _tomography(
     if aim is None:
         return result
     slips = slip_notices(result.chi, aim, table.measured() if table else None)
+    return replace(result, target_name=aim.name, notices=(*slips, *result.notices))
+
+
+def _gate_error(data: Record | Counts, aim: Target | None) -> Result:
+    from analysis.amplified.experiment import analyze_gate_error
+
+    if aim is None:
+        return analyze_gate_error(data, None)
+    result, slips = analyze_gate_error(data, aim.text or aim.chi), []
+    if isinstance(data, Counts) and (once := (data.repeats == 1) & (data.shots > 0)).any():
+        slips = slip_notices(None, aim, data.select(once))
     return replace(result, target_name=aim.name, notices=(*slips, *result.notices))
 
 

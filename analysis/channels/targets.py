@@ -34,7 +34,7 @@ def as_target(target: TargetLike, qubits: Iterable[int]) -> Target:
         needed = process_qubits(parse_process(target))
         chi = process_chi(target, next((size for size in sizes if size >= needed), sizes[-1]))
         return Target(target, chi, target, process_notices(target))
-    libraries = {kind.__module__.partition(".")[0] for kind in type(target).__mro__}
+    libraries = {str(kind.__module__).partition(".")[0] for kind in type(target).__mro__}
     name = None
     notices: list[str] = []
     if "qiskit" in libraries:
@@ -43,11 +43,12 @@ def as_target(target: TargetLike, qubits: Iterable[int]) -> Target:
         name = "QuTiP object"
     is_choi = "qiskit" in libraries or getattr(target, "issuper", False)
     array = _numbers(target)
-    for size in sizes:
-        for form, chi in _readings(array, size):
-            expected = (form == "Choi matrix") if is_choi else (form == "unitary" or not name)
-            if expected and _is_channel(chi):
-                return Target(f"the given {name or form}", chi.astype(complex), None, (*notices,))
+    readings = [reading for size in sizes for reading in _readings(array, size)]
+    # A 4 × 4 unitary may also be a transfer matrix, but is seldom meant as one.
+    for form, chi in sorted(readings, key=lambda reading: reading[0] != "unitary"):
+        expected = (form == "Choi matrix") if is_choi else (form == "unitary" or not name)
+        if expected and _is_channel(chi):
+            return Target(f"the given {name or form}", chi.astype(complex), None, (*notices,))
     side = 2 ** sizes[0]
     raise InputError(
         f"The target must be a process such as 'rx(pi/2)', a {side} × {side} unitary, a list of "
@@ -92,7 +93,7 @@ def _numbers(target: Any) -> np.ndarray:
 
 
 def _matrix(value: Any) -> Any:
-    if not type(value).__module__.startswith("qutip."):
+    if not str(type(value).__module__).startswith("qutip."):
         return value
     import qutip
 

@@ -63,11 +63,12 @@ def read_data_set(text: str, gate: str | None) -> Counts:
         for circuit, found in runs.items()
         if found is not None
     }
-    sheet.keep([bool(splits.get(circuit)) for circuit in circuits])
     if not any(n for ways in splits.values() for _, n, _ in ways):
         raise InputError(
             f"no circuit plays {gate} between fiducials of pyGSTi's standard gates, such as Gxpi2."
         )
+    splits = _with_usual_fiducials(splits)
+    sheet.keep([bool(splits.get(circuit)) for circuit in circuits])
     table = tally(sheet, sheet.cells("setting"), names, labels)
     counts, repeated = _assigned({c: splits[c] for c in table}, table)
     if len(counts) * len(names) > MAX_CELLS:
@@ -254,12 +255,11 @@ def _assigned(
     Where the gate also serves in fiducials, a circuit can be read in several ways. The lengths
     that the data set was made with are those at which the most settings can be found.
     """
-    splits = _with_usual_fiducials(splits)
     settings = Counter(n for _, n, _ in {way for ways in splits.values() for way in ways})
-    repeated = any(min(n for _, n, _ in ways) > 1 for ways in splits.values() if ways)
+    repeated = any(min(n for _, n, _ in ways) > 1 for ways in splits.values())
     counts: dict[Split, np.ndarray] = defaultdict(lambda: 0 * next(iter(table.values())))
     for circuit, ways in splits.items():
-        if repeated and ways:
+        if repeated:
             counts[min(ways, key=lambda way: (-settings[way[1]], way[1]))] += table[circuit]
         elif once := [way for way in ways if way[1] == 1]:
             dealt = (

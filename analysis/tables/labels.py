@@ -115,7 +115,7 @@ class Labels:
             elif (digits := numbers[cell] or text.removeprefix("0b")).isdecimal() and not signed:
                 label = digits.lstrip("0").zfill(width)
             else:
-                label = self._outcome(cell, names, signed) or text
+                label = self._outcome(cell, names, signed) or ""
             if label not in names:
                 raise InputError(f"{place}: {_unknown(self._outcome_column, cell, names, signed)}")
             indices[cell] = names.index(label)

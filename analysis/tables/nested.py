@@ -94,13 +94,9 @@ def _rows(node: Any, known: Row, path: tuple[str, ...], depth: int) -> Iterator[
             return
     if _is_counts(node):
         labels = _labels(path or (() if _is_labelled(known) else (f"{UNNAMED}1",)))
-        amount = (
-            "frequency"
-            if any(0 < float(v) < 1 for _, v in node if isinstance(v, _Number))
-            else "count"
-        )
         for outcome, count in node:
-            yield known | labels | {"outcome": outcome, amount: str(count)}
+            # A frequency may be a count or a share.
+            yield known | labels | {"outcome": outcome, "frequency": str(count)}
         return
     fields = {key: "" if value is None else str(value) for key, value in node if _is_scalar(value)}
     if len(known) + len(fields) > MAX_COLUMNS:

@@ -22,16 +22,22 @@ _GAIN, _FAIR = 0.25, 0.7
 _ALIKE = 0.01
 
 
-def slip_notices(chi: np.ndarray, target: Target, counts: Counts | None) -> list[str]:
-    """A notice if another reading of the target, or of the labels of `counts`, fits far better."""
+def slip_notices(chi: np.ndarray | None, target: Target, counts: Counts | None) -> list[str]:
+    """A notice if another reading of the target, or of the labels of `counts`, fits far better.
+
+    :param chi: the fit of the data, or None to have `counts` fitted here.
+    """
+    if chi is None:
+        if counts is None or not counts.design.complete:
+            return []
+        chi = _fit(counts.design, counts)
     fidelity = float(process_fidelity(chi, target.chi))
     if fidelity > _GOOD:
         return []
     trials = {slip: float(process_fidelity(chi, other)) for slip, other in _other_targets(target)}
-    for slip, design in _other_designs(counts) if counts else ():
-        assert counts
-        refit = maximize_likelihood(design, counts.counts[None]).chi[0]
-        trials[slip] = float(process_fidelity(refit, target.chi))
+    if counts:
+        for slip, design in _other_designs(counts):
+            trials[slip] = float(process_fidelity(_fit(design, counts), target.chi))
     best = max(trials.values(), default=0)
     if not (1 - best < (1 - fidelity) / 3 or best > max(fidelity + _GAIN, _FAIR)):
         return []
@@ -40,6 +46,10 @@ def slip_notices(chi: np.ndarray, target: Target, counts: Counts | None) -> list
         f"The fidelity would be {best:.4f}, not {fidelity:.4f}, if {'; or if '.join(fitting)}. "
         "Nothing was changed: check the conventions, and mend the counts or the target."
     ]
+
+
+def _fit(design: Design, counts: Counts) -> np.ndarray:
+    return maximize_likelihood(design, counts.counts[None]).chi[0]
 
 
 def _other_targets(target: Target) -> Iterator[tuple[str, np.ndarray]]:

@@ -27,7 +27,7 @@ def data_set(
 
     circuits = {a + b: spell(a + b) or "{}" for a in fiducials for b in fiducials}
     for n in lengths:
-        for germ in ("x", "y", "i", "xy"):
+        for germ in ("x", "y", "i", "xy")[: 3 + (len(lengths) > 1)]:
             for a in fiducials:
                 for b in fiducials:
                     circuits.setdefault(
@@ -115,3 +115,8 @@ def test_refusals(last, gate, cause, tmp_path):
     path.write_text(path.read_text() + last)
     with pytest.raises(InputError, match=cause):
         analyze(path, gate=gate)
+
+
+def test_trains_give_the_gates_own_error(tmp_path):
+    result = analyze(data_set(tmp_path, *COLUMNS, lengths=(1, 2, 4, 16)), gate="Gi")
+    assert result.infidelity == pytest.approx(1 - abs(np.trace(GI) / 2) ** 2, rel=0.01)

@@ -228,3 +228,14 @@ def test_an_earlier_export_is_kept_or_else_replaced_whole(tmp_path):
         export(protocols.gm("x"), 1, tmp_path)
     export(protocols.gm("x"), 1, tmp_path, overwrite=True)
     assert sorted(path.name for path in tmp_path.glob("*.qasm")) == ["gm_gm.qasm", "mine.qasm"]
+
+
+def test_trains_of_a_gate_give_its_own_error(tmp_path):
+    command("gate_error", tmp_path, ["process=sx", "longest=8"])
+    counts = run(tmp_path, 1)
+    exact = QuantumCircuit(1)
+    exact.sx(0)
+    for source in (fill(tmp_path, counts), save(tmp_path / "counts.json", counts)):
+        result = analyze(source)
+        assert np.abs(result.chi - chi_of(exact.compose(error(1)))).max() < 2e-3
+        assert result.infidelity == pytest.approx(1 - chi_of(error(1))[0, 0].real, abs=1e-3)
