@@ -70,6 +70,30 @@ def exact_populations(protocol: Protocol, setup: Setup) -> tuple[Record, np.ndar
     return runs[0][0], np.mean([populations for _, populations, _ in runs], axis=0)
 
 
+def readout_matrix(ions: int, setup: Setup, shots: int = 4000) -> np.ndarray:
+    """P(camera's outcome | pattern of bright ions), counted in `shots` of each pattern."""
+    patterns = product(_INPUTS[1::-1], repeat=ions)
+    protocol = Protocol("scan", ions, tuple(Configuration("", rotate_each(p)) for p in patterns))
+    quiet = next(setup.frozen())
+    _, populations = exact_populations(protocol, quiet)
+    tally = _simulate(protocol, quiet, shots).tally()
+    matrix = np.maximum(np.linalg.solve(populations, tally).T, 0)
+    return matrix / matrix.sum(axis=0)
+
+
+def _simulate(protocol: Protocol, setup: Setup, shots: int) -> Record:
+    standin.register()
+    from iontomo.experiment import Sequencer
+    from iontomo.standalone.pilot import STEADY
+    from iontomo.standalone.runner import Request, simulate
+
+    arguments = {"shots": shots, "watch_ions": False}
+    overrides = {**setup.overrides, **STEADY}
+    request = Request("sqpt", arguments, setup.trap, overrides, 0, setup.calibration, setup.stored)
+    with patch.object(Sequencer, "checked_protocol", lambda self: protocol):
+        return simulate(request).record
+
+
 def _watch(
     protocol: Protocol, setup: Setup, look: Callable[[Trap], np.ndarray]
 ) -> tuple[Record, np.ndarray, np.ndarray]:
@@ -78,9 +102,6 @@ def _watch(
     Every shot is played again from the same moment, so that all states are in the same frame.
     """
     standin.register()
-    from iontomo.experiment import Sequencer
-    from iontomo.standalone.pilot import STEADY
-    from iontomo.standalone.runner import Request, simulate
     from sim_backend.drivers.dma import CoreDMA
 
     engines, playback = set(), CoreDMA.playback_handle
@@ -89,14 +110,8 @@ def _watch(
         engines.add(dma)
         playback(dma, handle)
 
-    arguments = {"shots": 1, "watch_ions": False}
-    overrides = {**setup.overrides, **STEADY}
-    request = Request("sqpt", arguments, setup.trap, overrides, 0, setup.calibration, setup.stored)
-    with (
-        patch.object(Sequencer, "checked_protocol", lambda self: protocol),
-        patch.object(CoreDMA, "playback_handle", noted),
-    ):
-        record = simulate(request).record
+    with patch.object(CoreDMA, "playback_handle", noted):
+        record = _simulate(protocol, setup, 1)
     (dma,) = engines
     trap, seen = dma.core.trap, []
     shots = dma._events[: len(protocol.configurations)]

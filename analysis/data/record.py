@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.data.evolution import Evolution
 from analysis.errors import InputError
 
 FORMAT_VERSION = 2
@@ -32,7 +33,7 @@ _ARRAYS = {
     "repeats": (1, "iu"),
 }
 #: The format version that added a dataset. An older file opens with the field's default.
-_SINCE = {"repeats": 2, "period": 2}
+_SINCE = {"repeats": 2, "period": 2, "evolution": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ class Record:
     #: (C,) how often each configuration played the process. Left out, it is once for each.
     repeats: np.ndarray = field(default_factory=lambda: np.ones(0, int))
     period: float = 0.0  #: seconds from one repetition of the process to the next; 0 with no train
+    #: How errors would change `states` and `effects`; for the correction by a reference run.
+    evolution: Evolution | None = None
 
     def __post_init__(self) -> None:
         # "Once for each" also follows a `replace` that changes the number of configurations.
@@ -102,6 +105,7 @@ class Record:
         values["format_version"] = FORMAT_VERSION
         values["labels"] = json.dumps(self.labels)
         values["settings"] = json.dumps(self.settings)
+        values["evolution"] = self.evolution.to_json() if self.evolution else ""
         return {prefix + name: value for name, value in values.items()}
 
     @classmethod
@@ -124,6 +128,7 @@ class Record:
             "qubits": int,
             "simulated": bool,
             "period": float,
+            "evolution": lambda value: Evolution.from_json(_text(value)) if _text(value) else None,
             "labels": lambda value: tuple(map(str, json.loads(_text(value)))),
             "settings": lambda value: dict(json.loads(_text(value))),
         }

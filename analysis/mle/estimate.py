@@ -8,6 +8,7 @@ import numpy as np
 
 from analysis.channels import forms, metrics
 from analysis.data.counts import Counts
+from analysis.data.design import Design
 from analysis.mle.checks import fit_p_value
 from analysis.mle.likelihood import log_likelihood, maximize_likelihood
 from analysis.mle.uncertainty import Blur, Resampler, fidelity_interval
@@ -88,12 +89,17 @@ def estimate(
     resamples: int,
     rng: np.random.Generator,
     blur: Blur | None = None,
+    design: Design | None = None,
 ) -> Estimate:
-    """Fit counts in a complete design, and bootstrap the fit."""
-    fit = maximize_likelihood(counts.design, counts.counts[None])
+    """Fit counts in a complete design, and bootstrap the fit.
+
+    `design` replaces that of the counts. Its states need not be quite positive.
+    """
+    design = design or counts.design
+    fit = maximize_likelihood(design, counts.counts[None])
     chi = fit.chi[0]
     fidelity = float(metrics.process_fidelity(chi, target))
-    resampler = Resampler(counts.design, counts.shots, rng, blur)
+    resampler = Resampler(design, counts.shots, rng, blur)
     interval = fidelity_error = chi_error = None
     chis, deviances = fit.chi[:0], fit.deviance[:0]
     if resamples:
@@ -106,13 +112,13 @@ def estimate(
     return Estimate(
         chi=chi,
         fidelity=fidelity,
-        average_gate_fidelity=metrics.average_gate_fidelity(fidelity, counts.design.qubits)
+        average_gate_fidelity=metrics.average_gate_fidelity(fidelity, design.qubits)
         if metrics.is_unitary(target)
         else None,
         fidelity_interval=interval,
         fidelity_error=fidelity_error,
         chi_error=chi_error,
-        log_likelihood=log_likelihood(counts.counts, counts.design.probabilities(chi)),
+        log_likelihood=log_likelihood(counts.counts, design.probabilities(chi)),
         p_value=fit_p_value(counts, float(fit.deviance[0]), deviances),
         converged=bool(fit.converged[0]),
         unconverged_resamples=resampler.unconverged,

@@ -190,6 +190,9 @@ class _Search:
         """Start on the central path of a problem near this one. The steps mend the difference."""
         share = np.minimum(_RETREAT / np.sqrt(np.maximum(self.n.sum(axis=1), 1)), 1)
         self.x = (1 - share[:, None]) * self.cone.coordinates(np.ascontiguousarray(guess, complex))
+        # Where the states are not positive, a physical χ can give a negative probability.
+        fall = (-(self.x @ self.slopes.T) / self.offsets).max(axis=1)
+        self.x /= np.maximum(fall / (1 - share / 2), 1)[:, None]
         self.y = self.n / (self.offsets + self.x @ self.slopes.T)
         self.z = _WARM_GAP * _hermitian(np.linalg.inv(self.centre + self.cone.matrices(self.x)))
 
@@ -278,6 +281,7 @@ class _Search:
         changes = roots @ np.concatenate([dchi, dz]) @ conjugates
         shrink = -spectral_range(changes)[0].reshape(2, batch).min(axis=0)
         shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
+        shrink = np.maximum(shrink, (-(dx @ slopes.T) / p * (self.n > 0)).max(axis=1))
         self.length = length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
         self.x = self.x + length[:, None] * dx
         self.y = y + length[:, None] * dy

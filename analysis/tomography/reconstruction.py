@@ -1,9 +1,6 @@
 """The analysis of a tomography run: raw χ, corrected χ, and warnings in words."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,18 +8,15 @@ from numpy.typing import ArrayLike
 from analysis.channels.forms import to_transfer
 from analysis.channels.language import process_chi
 from analysis.data.counts import Counts, is_positive, listing, require_complete
-from analysis.data.counts_table import read_confusion
 from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.mle.checks import SIGNIFICANCE, drift_p_value, residuals
 from analysis.mle.estimate import Estimate, estimate
-from analysis.mle.likelihood import maximize_likelihood
-from analysis.mle.uncertainty import Resampler
-from analysis.tomography.corrections import reference_blur, with_readout, with_reference
+from analysis.tomography.corrections import reviewed_confusion
+from analysis.tomography.reference import Measured, against_reference, require_matching
 from analysis.tomography.result import TomographyResult
 
 _FEW_SHOTS = 10
-_WORST_REFERENCE = 0.6
 
 
 def analyze_tomography(
@@ -30,7 +24,7 @@ def analyze_tomography(
     target: str | np.ndarray | None,
     resamples: int,
     reference: Record | Counts | None,
-    confusion: ArrayLike | PathLike[str] | None,
+    confusion: ArrayLike | None,
     seed: int,
 ) -> TomographyResult:
     """See `analysis.analyze`, which checks the arguments that every analysis shares."""
@@ -41,22 +35,20 @@ def analyze_tomography(
     if target is None and record is None:
         notices.append("No target was given (--target), so the fidelity is that to the identity.")
 
-    model, corrections, baseline = counts, [], None
-    if isinstance(confusion, str | PathLike):
-        confusion = read_confusion(Path(confusion), counts.outcomes)
-    readout = _confusion(data, confusion)
-    if readout is not None:
-        model = replace(counts, design=with_readout(counts.design, readout))
-        corrections.append("readout")
+    run, doubts = _measured(data, counts, confusion)
+    notices += doubts
+    corrections = [] if run.confusion is None else ["readout"]
     if reference is not None:
-        baseline = _reference_counts(reference, data, confusion, readout)
+        baseline, more = _reference(reference, run, confusion)
+        notices += [f"In the reference: {notice}" for notice in more if notice not in doubts]
         corrections.append("preparation and measurement")
 
-    raw, corrected = estimate(counts, target_chi, resamples, rng), None
-    if baseline is not None:
-        corrected = _against_reference(model, baseline, target_chi, resamples, rng)
+    raw, corrected, model = estimate(counts, target_chi, resamples, rng), None, None
+    if reference is not None:
+        corrected, model, doubts = against_reference(run, baseline, target_chi, resamples, rng)
+        notices += doubts
     elif corrections:
-        corrected = estimate(model, target_chi, resamples, rng)
+        corrected = estimate(run.read_out(), target_chi, resamples, rng)
     drift = drift_p_value(record) if record else None
     notices += _warnings(counts, raw, corrected, drift)
     return TomographyResult(
@@ -70,6 +62,7 @@ def analyze_tomography(
         corrected=corrected,
         corrections=tuple(corrections),
         drift_p_value=drift,
+        error_model=model,
     )
 
 
@@ -111,70 +104,31 @@ def _target(
     return name, chi.astype(complex)
 
 
-def _confusion(data: Record | Counts, given: ArrayLike | None) -> ArrayLike | None:
+def _measured(
+    data: Record | Counts, counts: Counts, given: ArrayLike | None
+) -> tuple[Measured, list[str]]:
+    """The run with the confusion matrix given, or else its own, unless its counts rule that out."""
     if given is None and isinstance(data, Record) and data.confusion.size:
-        return data.confusion
-    return given
+        given = data.confusion
+    if given is None:
+        return Measured(data, counts, None), []
+    confusion, notices = reviewed_confusion(given, counts)
+    return Measured(data, counts, confusion), notices
 
 
-def _reference_counts(
-    reference: Record | Counts,
-    data: Record | Counts,
-    given: ArrayLike | None,
-    readout: ArrayLike | None,
-) -> Counts:
-    """The reference's counts, in a design that is corrected for readout if the run's is."""
-    if isinstance(reference, Record):
-        if reference.kind != "tomography" or reference.target[0, 0].real < 1 - 1e-9:
-            raise InputError(
-                f"The reference is a {reference.experiment} run of {reference.process}. "
-                "Give a tomography run of the identity."
-            )
-        if isinstance(data, Record) and reference.simulated != data.simulated:
-            raise InputError("A simulated run and a measured one cannot correct each other.")
-    ours, theirs = (d.design if isinstance(d, Counts) else d for d in (data, reference))
-    if ours.qubits != theirs.qubits or not all(
-        a.shape == b.shape and np.allclose(a, b, atol=1e-6)
-        for a, b in ((ours.states, theirs.states), (ours.effects, theirs.effects))
-    ):
-        raise InputError(
-            "The reference has other input states or measurements than the run, and so other "
-            "errors. Measure the identity with the same method, settings and readout."
-        )
+def _reference(
+    reference: Record | Counts, run: Measured, given: ArrayLike | None
+) -> tuple[Measured, list[str]]:
+    """The reference, corrected for readout if the run is."""
+    require_matching(reference, run.data)
     try:
         counts = _usable_counts(reference)
     except InputError as error:
         raise InputError(f"In the reference: {error}") from None
-    if readout is None:
-        return counts
-    own = _confusion(reference, given)
-    return replace(counts, design=with_readout(counts.design, readout if own is None else own))
-
-
-def _against_reference(
-    counts: Counts, reference: Counts, target: np.ndarray, resamples: int, rng: np.random.Generator
-) -> Estimate:
-    """The estimate with the reference's errors in the design and its noise in the error bars."""
-    fit = maximize_likelihood(reference.design, reference.counts[None])
-    errors = fit.chi[0]
-    if errors[0, 0].real < _WORST_REFERENCE:
-        raise InputError(
-            f"The reference has a fidelity of only {errors[0, 0].real:.2f} to the identity; a "
-            f"correction needs {_WORST_REFERENCE}. Check that it is a run of the identity."
-        )
-    model = replace(counts, design=with_reference(counts.design, errors))
-    require_complete(model.design, "The reference erases these, so it cannot correct the run.")
-    resampler, blur = Resampler(reference.design, reference.shots, rng), None
-    if resamples:
-        blur = reference_blur(
-            counts.design, errors, resampler.bootstrap(errors, resamples).chi, rng
-        )
-    result = estimate(model, target, resamples, rng, blur)
-    return replace(
-        result,
-        converged=result.converged and bool(fit.converged[0]),
-        unconverged_resamples=result.unconverged_resamples + resampler.unconverged,
-    )
+    if run.confusion is None:
+        return Measured(reference, counts, None), []
+    has_own = isinstance(reference, Record) and reference.confusion.size
+    return _measured(reference, counts, given if has_own else run.confusion)
 
 
 def _run_notices(record: Record | None) -> Iterator[str]:
@@ -197,7 +151,12 @@ def _warnings(
                 f"{result.unconverged_resamples} of the refits behind the error bars of the {name} "
                 "did not converge. They are included as they stood."
             )
-    if raw.p_value < SIGNIFICANCE:
+    if raw.p_value < SIGNIFICANCE and corrected and corrected.p_value >= SIGNIFICANCE:
+        yield (
+            f"Without the corrections no single process explains these counts (p = "
+            f"{raw.p_value:.2g}), and with them one does. Quote the corrected values."
+        )
+    elif raw.p_value < SIGNIFICANCE:
         deviations = residuals(counts.counts, counts.design.probabilities(raw.chi))
         row, column = np.unravel_index(np.abs(deviations).argmax(), deviations.shape)
         yield (

@@ -15,6 +15,7 @@ from analysis.mle.likelihood import linear_inversion
 from analysis.output import printable
 from analysis.report.page import Section, Table
 from analysis.report.result import Result
+from analysis.tomography.error_model import ErrorModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,12 @@ _ASSUMPTIONS = {
         "but not errors that an identity run cannot see."
     ),
 }
+_MODELLED = (
+    "The correction for preparation and measurement follows the gates that were played, with the "
+    "errors below, which were fitted to the identity run and are taken to hold in both runs. "
+    "It also takes out what those errors do to the ancillas during the process, and leaves in what "
+    "they do to the system. The corrected error bars include all that the reference leaves open."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,8 @@ class TomographyResult(Result):
     corrected: Estimate | None
     corrections: tuple[str, ...]  #: what `corrected` is corrected for
     drift_p_value: float | None
+    #: The errors that were fitted to the reference run, if the correction rests on them.
+    error_model: ErrorModel | None = field(default=None, repr=False)
 
     @property
     def chi(self) -> np.ndarray:
@@ -120,6 +129,7 @@ class TomographyResult(Result):
             "drift_p_value": self.drift_p_value,
             "corrections": list(self.corrections),
             "corrected": self.corrected and self.corrected.summary(),
+            "error_model": self.error_model and self.error_model.summary(),
         }
 
     def rows(self) -> list[tuple[str, str]]:
@@ -127,6 +137,8 @@ class TomographyResult(Result):
         if self.corrected:
             cause = ", ".join(self.corrections)
             rows.append(("Process fidelity, corrected", f"{_fidelity(self.corrected)}; {cause}"))
+        if self.error_model:
+            rows.append(("Error model", _model_row(self.error_model)))
         if self.average_gate_fidelity is not None:
             text = f"{self.average_gate_fidelity:.4f}"
             if self.corrected:
@@ -176,6 +188,9 @@ class TomographyResult(Result):
         if self.corrected:
             tables = [_chi_table(self.corrected, part, "χ, corrected") for part in ("Re", "Im")]
             assumptions = [_ASSUMPTIONS[name] for name in self.corrections]
+            if self.error_model:
+                assumptions[-1] = _MODELLED
+                tables.append(_model_table(self.error_model))
             picture = {"χ as corrected": self._picture(self.corrected, "corrected F")}
             sections.append(Section("Corrections", assumptions, tables, picture))
         labels = pauli_labels(self.qubits)
@@ -239,6 +254,25 @@ def _fidelity(estimate: Estimate) -> str:
     low, high = estimate.fidelity_interval
     digits = max(4, 1 - math.floor(math.log10(max(high - low, 1e-9))))
     return f"{estimate.fidelity:.{digits}f} (95%: {low:.{digits}f} to {high:.{digits}f})"
+
+
+def _model_row(model: ErrorModel) -> str:
+    """Its test, and the errors that the reference shows clearly."""
+    clear = [
+        f"{error.name} {value:.2g} {error.unit}".strip()
+        for error, value, sigma in zip(model.errors, model.values, model.uncertainties, strict=True)
+        if abs(value) > 2 * sigma
+    ]
+    return "; ".join([f"fits the reference with p = {model.p_value:.2g}", *clear[:4]])
+
+
+def _model_table(model: ErrorModel) -> Table:
+    rows = [
+        [error.name, f"{value:z.2g}", f"{sigma:.2g}", f"{error.scale:g}", error.unit]
+        for error, value, sigma in zip(model.errors, model.values, model.uncertainties, strict=True)
+    ]
+    header = ["", "value", "1σ", "assumed size", "unit"]
+    return Table(rows, header, "Errors fitted to the reference")
 
 
 def _chi_table(estimate: Estimate, part: str, name: str) -> Table:

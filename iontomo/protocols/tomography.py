@@ -135,7 +135,7 @@ def _protocol(kind: str, process: Process, ions: int, settings: Iterable[Setting
         "Waits and global pulses act on the ancillas too, and χ charges that to the system. "
         "sqpt has no ancillas."
     )
-    notices = (notice,) if shared and ions > process.qubits else ()
+    notices = process.notices + ((notice,) if shared and ions > process.qubits else ())
     return Protocol(
         kind, ions, configurations, process.qubits, process.name, process.target, notices
     )

@@ -9,6 +9,7 @@ from analysis.data.record import Record
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import Protocol, effects, input_states
 from iontomo.pulses.table import PulseTable
+from iontomo.runtime.error_budget import evolution
 
 
 def empty_record(
@@ -42,5 +43,8 @@ def empty_record(
         valid=np.zeros(0, bool),
         settings={**settings, "calibration": calibration.describe()},
         repeats=np.array(repeats, np.int32),
-        period=0.0,
+        period=table.period,
+        evolution=evolution(protocol, table.gate_times, calibration.ms_time)
+        if protocol.kind == "tomography"
+        else None,
     )

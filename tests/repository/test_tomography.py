@@ -7,6 +7,7 @@ import pytest
 
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
+from iontomo.apparatus.loading import standard_apparatus
 from iontomo.pulses import compiler, table
 from iontomo.runtime import session
 from iontomo.standalone.runner import Request, simulate
@@ -120,11 +121,11 @@ def test_a_wrong_trap_lowers_the_fidelity(overrides):
 
 
 def tunes(row, dds):
-    return row.operation == table.TUNE and row.channel == table.DDS.index(dds)
+    return row.operation == table.TUNE and row.channel == list(standard_apparatus().dds).index(dds)
 
 
 def ends(row, line):
-    return row[1:4] == (table.SWITCH, table.SWITCHES.index(line), 0)
+    return row[1:4] == (table.SWITCH, standard_apparatus().switches.index(line), 0)
 
 
 CORRUPTIONS = {

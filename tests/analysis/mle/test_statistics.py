@@ -91,7 +91,7 @@ def test_swapped_outcomes_fail_the_fit_test_in_words(bootstrap):
     assert bad.p_value < 1e-6
     assert good.p_value > 0.01
     assert not good.notices
-    assert "No single process explains" in bad.notices[0]
+    assert any("No single process explains" in notice for notice in bad.notices)
 
 
 def test_the_fit_test_does_not_cry_wolf_at_a_unitary_process():

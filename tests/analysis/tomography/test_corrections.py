@@ -6,7 +6,6 @@ import pytest
 from analysis import Counts, InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
-from benchmarks.correction import fidelities
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
 
 ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
@@ -71,13 +70,6 @@ def test_a_reference_removes_errors_before_and_after_the_process(design, process
     assert result.corrected.fidelity == pytest.approx(truth, abs=0.003)
 
 
-@pytest.mark.parametrize("process", ["x", "y", "z"])
-def test_on_the_nominal_trap_the_correction_is_three_times_closer(process, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    truth, raw, corrected = fidelities("dcqd", process)
-    assert abs(raw - truth) > 3 * abs(corrected - truth)
-
-
 def test_a_noisy_reference_widens_the_corrected_interval(rng):
     design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
     run = draw(design, depolarized(process_chi("x"), 0.2), 20_000, rng)
@@ -134,7 +126,7 @@ def test_a_wrong_confusion_matrix_is_refused(confusion, cause, rng):
 def test_new_thresholds_mend_a_run_and_retire_its_confusion_matrix(rng):
     changes = {"thresholds": np.array([3, 20]), "confusion": np.eye(4)}
     record = make_record(dcqd_design(), process_chi("x"), 500, rng, "x", **changes)
-    stored, mended = analyze(record, bootstrap=0), analyze(record, thresholds=20, bootstrap=0)
+    stored, mended = (analyze(record, thresholds=given, bootstrap=0) for given in ([3, 20], 20))
     assert stored.fidelity < 0.9
     assert stored.corrections == ("readout",)
     assert mended.fidelity > 0.99

@@ -1,0 +1,193 @@
+"""A correction that knows why the error arises: physical errors, fitted to a reference run.
+
+A run's `Evolution` says how each error would change its states and effects. A reference has too
+few outcomes to fix every error, so each has a prior about zero. What the reference leaves open
+goes into the error bars.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+from analysis.channels.forms import to_transfer
+from analysis.data.design import Design
+from analysis.data.evolution import NOISE, OFFSET, Error, Evolution
+from analysis.data.record import Record
+from analysis.mle.uncertainty import Blur
+from analysis.tomography.propagation import Propagator
+
+#: No model is exact. A configuration of the reference counts as at most this many shots, so that
+#: small effects which the model lacks neither steer the fit nor fail its test.
+TRUSTED_SHOTS = 100_000
+#: The priors are Student's t with this many degrees of freedom, so data can overrule them.
+_PRIOR_FREEDOM = 4
+#: Of the finite differences, and where the noises start from, in units of their scales.
+_DIFFERENCE, _START = 1e-3, 0.3
+_ITERATIONS, _TOLERANCE = 40, 0.02
+_DRAWS = 200
+_FLOOR = 1e-6
+_READOUT = ("dark read as bright", "bright read as dark")
+
+
+@dataclass(frozen=True, eq=False)
+class Apparatus:
+    """The states and effects of one run, as functions of the errors, readout errors last."""
+
+    record: Record
+    evolution: Evolution
+    confusion: np.ndarray | None  #: as measured. The fitted readout errors come on top of it.
+
+    @cached_property
+    def errors(self) -> tuple[Error, ...]:
+        kind, scale = (NOISE, 4e-3) if self.confusion is None else (OFFSET, 1e-3)
+        return (*self.evolution.errors, *(Error(name, kind, scale, "") for name in _READOUT))
+
+    def describes_its_run(self) -> bool:
+        """Whether no error gives the record's own states and effects."""
+        states = self.record.states
+        shape = len(self.evolution.configurations), len(self.evolution.operators[0])
+        if shape != states.shape[:2]:
+            return False
+        perfect = Apparatus(self.record, self.evolution, None)
+        (design,) = perfect.designs(np.zeros((1, len(self.errors))))
+        return np.allclose(design.states, states, atol=1e-6) and np.allclose(
+            design.effects, self.record.effects, atol=1e-6
+        )
+
+    def designs(self, values: np.ndarray) -> list[Design]:
+        propagator, qubits = Propagator(self.evolution, values[:, :-2]), self.record.qubits
+        states, projectors = propagator.input_states(qubits), propagator.projectors()
+        return [
+            Design(
+                state,
+                (readout @ effects.reshape(*effects.shape[:2], -1)).reshape(
+                    self.record.effects.shape
+                ),
+                qubits,
+            )
+            for state, effects, readout in zip(
+                states, projectors, self._readouts(values), strict=True
+            )
+        ]
+
+    def probabilities(self, values: np.ndarray) -> np.ndarray:
+        """Those of the run, if its process has no errors but these: shape (B, C, K)."""
+        patterns = Propagator(self.evolution, values[:, :-2]).patterns()
+        return patterns @ self._readouts(values).swapaxes(1, 2)
+
+    def _readouts(self, values: np.ndarray) -> np.ndarray:
+        """P(outcome | pattern of bright ions), shape (B, K, D)."""
+        ions = self.record.ions
+        flips = np.array(
+            [
+                reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]])] * ions)
+                for a, b in values[:, -2:]
+            ]
+        )
+        if self.record.readout == "pmt":
+            bright = [pattern.bit_count() for pattern in range(2**ions)]
+            flips = np.eye(ions + 1)[:, bright] @ flips
+        return flips if self.confusion is None else self.confusion @ flips
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """The errors that explain a reference run."""
+
+    errors: tuple[Error, ...]
+    values: np.ndarray
+    draws: np.ndarray = field(repr=False)  #: other values that would explain it, one a row
+    p_value: float  #: the chance of a fit as poor as this one if the model is right
+    converged: bool
+
+    @property
+    def uncertainties(self) -> np.ndarray:
+        return np.sqrt(np.mean((self.draws - self.values) ** 2, axis=0))
+
+    def summary(self) -> dict[str, Any]:
+        rows = zip(self.errors, self.values.tolist(), self.uncertainties.tolist(), strict=True)
+        return {
+            "p_value": self.p_value,
+            "converged": self.converged,
+            "errors": {
+                error.name: {"value": value, "error": sigma, "unit": error.unit}
+                for error, value, sigma in rows
+            },
+        }
+
+    def design(
+        self, run: Apparatus, taken: np.ndarray, blurred: bool
+    ) -> tuple[Design, Blur | None]:
+        """That of the configurations `taken`, and how far its probabilities may be off."""
+        steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
+        values = _neighbours(self.values, steps) if blurred else self.values[None]
+        design, *others = (design.select(taken) for design in run.designs(values))
+        if not blurred:
+            return design, None
+        slopes = np.array([other.response - design.response for other in others])
+        shifts = (self.draws - self.values) / steps
+
+        def blur(chi: np.ndarray, samples: int) -> np.ndarray:
+            changes = slopes @ to_transfer(chi).ravel() / 2**design.qubits
+            return np.tensordot(np.resize(shifts, (samples, len(steps))), changes, 1)
+
+        return design, blur
+
+
+def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generator) -> ErrorModel:
+    """The most probable errors, by Fisher scoring. `counts` has the shape (C, K)."""
+    from scipy.optimize import lsq_linear
+
+    scales = np.array([error.scale for error in reference.errors])
+    noisy = np.array([error.kind == NOISE for error in reference.errors])
+    bounds = np.where(noisy, 0, -np.inf), np.full(len(scales), np.inf)
+    taken = counts.sum(axis=1) > 0
+    shots = counts[taken].sum(axis=1, keepdims=True)
+    trusted = 1 / (1 / shots + 1 / TRUSTED_SHOTS)
+    seen = (counts[taken] * trusted / shots).ravel()
+
+    def expected(points: np.ndarray) -> np.ndarray:
+        probabilities = reference.probabilities(points * scales)[:, taken]
+        return (trusted * (np.maximum(probabilities, 0) + _FLOOR)).reshape(len(points), -1)
+
+    def costs(points: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """−2 ln of the posterior, from that of a perfect fit with no errors."""
+        prior = (_PRIOR_FREEDOM + 1) * np.log1p(points**2 / _PRIOR_FREEDOM).sum(axis=-1)
+        return _deviance(seen, means) + prior
+
+    x, converged = _START * noisy, False
+    for _ in range(_ITERATIONS):
+        mean, *others = expected(_neighbours(x, np.full(len(x), _DIFFERENCE)))
+        sigma = np.sqrt(mean)
+        slopes = ((others - mean) / sigma).T / _DIFFERENCE
+        pull = np.sqrt((_PRIOR_FREEDOM + 1) / (_PRIOR_FREEDOM + x**2))
+        orthogonal, triangle = np.linalg.qr(np.vstack([slopes, np.diag(pull)]))
+        goal = orthogonal[: len(mean)].T @ ((seen - mean) / sigma + slopes @ x)
+        best = lsq_linear(triangle, goal, bounds, method="bvls").x
+        trials = x + np.array([1, 0.5, 0.2, 0.05])[:, None] * (best - x)
+        gains = costs(x, mean) - costs(trials, expected(trials))
+        if not gains.max() > _TOLERANCE:
+            converged = True
+            break
+        x = trials[gains.argmax()]
+
+    # The same fit to data and priors with noise added draws from the posterior.
+    goals = triangle @ x + rng.normal(size=(_DRAWS, len(x)))
+    draws = np.array([lsq_linear(triangle, goal, bounds, method="bvls").x for goal in goals])
+    # The test credits the fit with no free parameter, so it errs on the high side.
+    simulated = rng.poisson(mean, (_DRAWS, len(mean)))
+    freedom = max(_deviance(simulated, mean).mean() - taken.sum(), 1)
+    p_value = float(chdtrc(freedom, _deviance(seen, mean)))
+    return ErrorModel(reference.errors, x * scales, draws * scales, p_value, converged)
+
+
+def _neighbours(point: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The point, and a step from it along each axis."""
+    return np.vstack([point, point + np.diag(steps)])
+
+
+def _deviance(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
+    return 2 * (xlogy(counts, counts / means) - counts + means).sum(axis=-1)

@@ -1,0 +1,208 @@
+"""How the gates that are played respond to the errors that a trap is known to have.
+
+This is the sequencer's own account, from each gate's angle and duration. It gives no error a
+value: the analysis fits those to a reference run. docs/analysis.md lists the errors.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from analysis.data.evolution import INTENDED, NOISE, OFFSET, Error, Evolution, Step
+from iontomo.gates import MS, Circuit, Operation, Transfer, U, Z
+from iontomo.protocols.protocol import Protocol
+
+Span = tuple[float, float]
+#: (error's name or None, operator's name, weight)
+_Term = tuple[str | None, str, float]
+_Slice = tuple[float | None, list[_Term]]
+
+#: The field moves the two S1/2 levels apart this many times as fast as it does the qubit's:
+#: g(S) / ((g(S) − g(D)) / 2).
+_HIDDEN = 2 * 2.00225664 / (2.00225664 - 1.2003340)
+
+
+def errors(ions: int) -> tuple[Error, ...]:
+    """The scales are assumptions. They only settle what a reference run leaves open."""
+    return (
+        Error("collective dephasing", NOISE, 150.0, "1/s"),
+        Error("independent dephasing", NOISE, 10.0, "1/s"),
+        Error("pumping error", NOISE, 1.5e-3, ""),
+        Error("variance of pulse areas", NOISE, 2e-4, ""),
+        Error("variance of MS angles", NOISE, 6e-4, ""),
+        Error("motion left by MS(π/2)", NOISE, 1.5e-3, "phonons"),
+        Error("detuning", OFFSET, 20.0, "Hz"),
+        Error("global pulse area", OFFSET, 0.004, ""),
+        Error("global pulse length", OFFSET, 15e-9, "s"),
+        Error("MS angle", OFFSET, 0.015, ""),
+        Error("MS angle, short gates", OFFSET, 0.015, ""),
+        Error("MS phase", OFFSET, 0.015, "rad"),
+        Error("MS light shift", OFFSET, 30.0, "Hz"),
+        Error("Z crosstalk", OFFSET, 0.003, ""),
+        *(Error(f"Z angle, ion {k}", OFFSET, 0.005, "") for k in range(ions)),
+        *(Error(f"global beam, ion {k}", OFFSET, 0.01, "") for k in range(ions) if ions > 1),
+    )
+
+
+def evolution(
+    protocol: Protocol, gate_times: Sequence[Sequence[Span]], ms_time: float
+) -> Evolution | None:
+    """`gate_times` has the start and end of each operation. None if there are too many."""
+    ions, budget = protocol.ions, errors(protocol.ions)
+    spins = 1 - 2 * (np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1)
+    total = spins.sum(axis=0)
+    operators = {"S": total, "S²": total**2}
+    operators |= {f"s{k}": spin for k, spin in enumerate(spins)}
+    operators |= {f"s{k}S": spin * total for k, spin in enumerate(spins)}
+    error_index = {error.name: index for index, error in enumerate(budget)} | {None: INTENDED}
+    operator_index = {name: index for index, name in enumerate(operators)}
+    steps: dict[Step, int] = {}
+    sequences: dict[tuple[object, ...], tuple[int, tuple[int, ...]]] = {}
+
+    def sequence(slices: Iterable[_Slice]) -> Iterator[int]:
+        for axis, terms in slices:
+            kept = tuple(
+                (error_index[error], operator_index[operator], weight)
+                for error, operator, weight in terms
+                if weight and error in error_index
+            )
+            if kept:
+                yield steps.setdefault(Step(axis, kept), len(steps))
+
+    configurations = []
+    for configuration, times in zip(protocol.configurations, gate_times, strict=True):
+        repeats = 1 if configuration.repeats is None else configuration.repeats
+        parts = configuration.prepare, configuration.process * repeats, configuration.measure
+        timing, indices = _timing(times), []
+        for first, circuit in zip((True, False, False), parts, strict=True):
+            key = first, circuit, tuple(islice(timing, len(circuit)))
+            if key not in sequences:
+                slices = _circuit(*key, ions, ms_time)
+                sequences[key] = len(sequences), tuple(sequence(slices))
+            indices.append(sequences[key][0])
+        configurations.append((indices[0], indices[1], indices[2]))
+    result = Evolution(
+        budget,
+        tuple(tuple(map(float, row)) for row in operators.values()),
+        tuple(steps),
+        tuple(played for _, played in sequences.values()),
+        tuple(configurations),
+    )
+    return None if result.too_large else result
+
+
+def _timing(times: Sequence[Span]) -> Iterator[Span]:
+    """The dark time before each operation, and its duration, to the nanosecond."""
+    for (_, before), (start, end) in zip([*times[:1], *times], times, strict=False):
+        yield round(max(start - before, 0), 9), round(end - start, 9)
+
+
+def _circuit(
+    first: bool, circuit: Circuit, timing: Sequence[Span], ions: int, ms_time: float
+) -> Iterator[_Slice]:
+    if first:  # a random rotation of variance v flips an ion with the probability v
+        yield 0.0, [("pumping error", f"s{k}", 1.0) for k in range(ions)]
+    sensitivity = 1.0
+    for gate, (dark, seconds) in zip(circuit, timing, strict=True):
+        yield _field(dark, ions, sensitivity)
+        if isinstance(gate, Transfer) and gate.line == "hide" and gate.ion is None:
+            # An odd number of π takes |0> of every ion to S1/2(+1/2), or back.
+            yield _field(seconds / 2, ions, sensitivity)
+            if round(gate.theta / math.pi) % 2:
+                sensitivity = 1 + _HIDDEN - sensitivity
+            yield _field(seconds / 2, ions, sensitivity)
+        else:
+            yield from _gate(gate, seconds, ions, ms_time, sensitivity)
+
+
+def _gate(
+    gate: Operation, seconds: float, ions: int, ms_time: float, sensitivity: float
+) -> Iterator[_Slice]:
+    match gate:
+        case U(theta, phi, None) if seconds:
+            yield from _rotation(theta, phi, seconds, ions)
+        case MS(theta, phi) if seconds:
+            yield from _entangling(theta, phi, seconds, ions, ms_time)
+        case Z(theta, ion):
+            angle = theta % math.tau / 2
+            light = angle * bool(seconds)  # a Z that takes no time is a change of phase, and exact
+            terms: list[_Term] = [
+                (None, f"s{ion}", angle),
+                (f"Z angle, ion {ion}", f"s{ion}", light),
+                ("variance of pulse areas", f"s{ion}", light**2),
+                *(("Z crosstalk", f"s{k}", light) for k in (ion - 1, ion + 1) if 0 <= k < ions),
+            ]
+            yield None, terms + _field(seconds, ions, sensitivity)[1]
+        case _:  # what other light does is part of the process under test
+            yield _field(seconds, ions, sensitivity)
+
+
+def _field(seconds: float, ions: int, sensitivity: float = 1.0) -> _Slice:
+    exposure = sensitivity**2 * seconds / 2
+    return None, [
+        ("detuning", "S", math.pi * seconds),
+        ("collective dephasing", "S", exposure),
+        *(("independent dephasing", f"s{k}", exposure) for k in range(ions)),
+    ]
+
+
+def _rotation(theta: float, phi: float, seconds: float, ions: int) -> Iterator[_Slice]:
+    """The field acts in the middle of each quarter turn."""
+    cuts = math.ceil(abs(theta) / (math.pi / 2))
+    for cut in range(cuts + 1):
+        angle = theta / 2 / cuts / (2 if cut in (0, cuts) else 1)
+        terms: list[_Term] = [
+            (None, "S", angle),
+            ("global pulse area", "S", angle),
+            ("global pulse length", "S", angle / seconds),
+            ("variance of pulse areas", "S", angle * theta / 2),
+            *((f"global beam, ion {k}", f"s{k}", angle) for k in range(ions)),
+        ]
+        yield phi, terms
+        if cut < cuts:
+            yield _field(seconds / cuts, ions)
+
+
+def _entangling(
+    theta: float, phi: float, seconds: float, ions: int, ms_time: float
+) -> Iterator[_Slice]:
+    """An MS gate as its loops in phase space (Sørensen and Mølmer, Phys. Rev. A 62, 022311).
+
+    At the loop's angle x the gate is D(α S) exp(−iΦ S²), with Φ ∝ x − sin x and |α| ∝ sin(x/2).
+    The field flips spins in the basis of S. A flip up and a flip down leave the mode 4α apart, so
+    that their coherence falls to exp(−8|α|²). A rotation by ±β about S does the same, if that is
+    cos 2β.
+    """
+    share = abs(theta) / (math.pi / 2)
+    loops = max(math.ceil(share - 1e-9), 1)
+    nodes = loops * (2 + round(2 * share / loops))
+    intensity = share * loops * (ms_time / seconds) ** 2
+    field = _field(seconds / nodes / 2, ions)[1]
+    field.append(("MS light shift", "S", math.pi * intensity * seconds / nodes / 2))
+
+    def turn(part: float, beta: float) -> _Slice:
+        angle = part * theta / 4
+        return phi, [
+            (None, "S²", angle),
+            (None, "S", beta / 2),
+            ("MS angle", "S²", angle),
+            ("MS angle, short gates", "S²", angle * (1 - seconds / loops / ms_time)),
+            ("variance of MS angles", "S²", angle * theta / 4),
+            ("motion left by MS(π/2)", "S", part * share / 4),
+            *((f"global beam, ion {k}", f"s{k}S", 2 * angle) for k in range(ions)),
+        ]
+
+    yield None, [("MS phase", "S", -0.5)]
+    done = tilt = 0.0
+    for node in range(nodes):
+        x = math.tau * loops * (node + 0.5) / nodes
+        reached = (x - math.sin(x)) / (math.tau * loops)
+        beta = math.acos(math.exp(-2 * share / loops * math.sin(x / 2) ** 2)) / 2
+        for new in (beta, -beta) if tilt >= 0 else (-beta, beta):
+            yield turn(reached - done, new - tilt)
+            yield None, field
+            done, tilt = reached, new
+    yield turn(1 - done, -tilt)
+    yield None, [("MS phase", "S", 0.5)]
