@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from iontomo.devices.camera_client import CameraClient
 from iontomo.errors import BlockFault, RunError
-from iontomo.pulses.table import MU, PulseTable
+from iontomo.pulses.table import PulseTable
 from iontomo.runtime.detector_watch import DetectorWatch
 from iontomo.runtime.ion_watch import IonWatch
 from iontomo.runtime.journal import RunJournal
@@ -44,13 +43,12 @@ def shuffled_order(shots: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Acquisition:
     """Feeds the kernel until every shot of `order` is in `journal`.
 
-    :param watch: checks the number of ions, before, during and after; None trusts it.
-    :param prove_detectors: whether probes check that each detector sees a bright ion. By default
-        they do if the ions are watched. A calibration never does: it has no thresholds to trust.
+    :param watch: checks the number of ions, before, during and after; None trusts it. With it,
+        probes also prove that each detector sees a bright ion, except in a calibration, which has
+        no thresholds to trust.
     :param interrupted: asked between blocks. True makes the kernel return, for a pause.
     :param ion_timeout: how many seconds of cooling a dark ion gets to come back.
     :param shot_overhead: the most that a trigger adds to a shot, in seconds.
-    :param camera: where the camera's counts come from, if not from the kernel.
     """
 
     def __init__(
@@ -62,11 +60,8 @@ class Acquisition:
         interrupted: Callable[[], bool],
         ion_timeout: float,
         shot_overhead: float = 0.0,
-        camera: CameraClient | None = None,
-        prove_detectors: bool | None = None,
     ) -> None:
         self.table = table
-        self.needs_initialising = True
         self.error: Exception | None = None
         self.faults: Counter[str] = Counter()
         self.timeline_seconds = 0.0
@@ -78,14 +73,12 @@ class Acquisition:
         self._ion_timeout = ion_timeout
         self._durations = table.durations()
         self._shot_overhead = shot_overhead
-        self._camera = camera
         self._in_flight = order[:0]
         self._delivered: tuple[list[int], list[int]] | None = None
         self._first_start_mu: int | None = None
         self._repeats = 0
         record = journal.log.record()
-        prove = watch is not None if prove_detectors is None else prove_detectors
-        self._detectors = DetectorWatch(record) if prove and record.kind != "calibration" else None
+        self._detectors = DetectorWatch(record) if watch and record.kind != "calibration" else None
         #: The shots of the probe that must pass before the run goes on, or 0.
         self._probe_shots = 0
         #: How long probes have failed in a row. None while all is well.
@@ -103,7 +96,7 @@ class Acquisition:
         if self._shot_overhead:
             # A triggered shot lasts until the next edge, half a period on average.
             lengths = lengths + self._shot_overhead / 2
-        probes = self._probe_shots + (_FULL_PROBE if self._probing and len(self._queue) else 0)
+        probes = self._probe_shots + (_FULL_PROBE if self._watch and len(self._queue) else 0)
         return float(self._wanted @ lengths + probes * lengths[-1])
 
     def next_block(self) -> list[int]:
@@ -111,18 +104,12 @@ class Acquisition:
 
         An exception is kept in `error`, because one that passes through a kernel loses its cause.
         """
-        self.needs_initialising = False
         try:
             self.commit()
             self._journal.require_writable()
-            while not (self.finished or self._interrupted()):
+            if not (self.finished or self._interrupted()):
                 self._in_flight = self._choose_block()
-                try:
-                    if self._camera:
-                        self._camera.arm(len(self._in_flight))
-                    return self._in_flight.tolist()
-                except BlockFault as fault:
-                    self.repeat_block(fault)
+                return self._in_flight.tolist()
         except Exception as error:
             self.error = error
         return []
@@ -138,17 +125,11 @@ class Acquisition:
         (counts, starts_mu), self._delivered = self._delivered, None
         block, starts = self._in_flight, np.array(starts_mu, dtype=np.int64)
         rows = np.array(counts, dtype=np.int32).reshape(len(block), -1)
-        seconds = float((starts[-1] - starts[0]) * MU + self._durations[block[-1]])
+        seconds = float((starts[-1] - starts[0]) * self.table.mu + self._durations[block[-1]])
         self.timeline_seconds += seconds
-        try:
-            if self._camera:
-                rows[:, 1:] = self._camera.read(len(block), self.table.rois)
-        except BlockFault as fault:
-            self.repeat_block(fault)
-            return
         self._repeats = 0
-        if block[0] == self.table.probe:
-            self._judge_probe(rows[:, 0], rows[:, 1:], seconds)
+        if self._watch and block[0] == self.table.probe:
+            self._judge_probe(self._watch, rows[:, 0], rows[:, 1:], seconds)
             return
         if self._first_start_mu is None:
             self._first_start_mu = int(starts[0])
@@ -156,7 +137,7 @@ class Acquisition:
             configuration=block,
             cooling_counts=rows[:, 0],
             counts=rows[:, 1:],
-            times=(starts - self._first_start_mu) * MU,
+            times=(starts - self._first_start_mu) * self.table.mu,
         )
         self._queue = self._queue[len(block) :]
         np.subtract.at(self._wanted, block, 1)
@@ -181,11 +162,7 @@ class Acquisition:
         logger.warning("Repeating a block after %s.", fault)
 
     def recheck_ions(self) -> None:
-        self._probe_shots = _FULL_PROBE * self._probing
-
-    @property
-    def _probing(self) -> bool:
-        return bool(self._watch or self._detectors)
+        self._probe_shots = _FULL_PROBE if self._watch else 0
 
     def _choose_block(self) -> np.ndarray:
         if self._probe_shots:
@@ -195,8 +172,10 @@ class Acquisition:
         ends = np.cumsum(self._durations[block] + self._shot_overhead)
         return block[: max(1, int(np.searchsorted(ends, BLOCK_SECONDS)) >> self._repeats)]
 
-    def _judge_probe(self, cooling_counts: np.ndarray, counts: np.ndarray, seconds: float) -> None:
-        watch, detectors = self._watch, self._detectors
+    def _judge_probe(
+        self, watch: IonWatch, cooling_counts: np.ndarray, counts: np.ndarray, seconds: float
+    ) -> None:
+        detectors = self._detectors
         blind = detectors is not None and len(detectors.blind(counts)) > 0
         if self._probe_shots == _GLANCE:
             self._probe_shots = _FULL_PROBE * blind
@@ -207,9 +186,7 @@ class Acquisition:
         # once the shots that were in doubt have been set aside.
         seen = bool(detectors and detectors.camera and not blind)
         may_adopt = seen and (self._dark_seconds is not None or not self._journal.log.taken)
-        whole = not watch or watch.passes(cooling_counts)
-        if watch and may_adopt and not whole:
-            whole = watch.adopts(cooling_counts)
+        whole = watch.passes(cooling_counts) or (may_adopt and watch.adopts(cooling_counts))
         if whole and not blind:
             self._probe_shots, self._dark_seconds = 0, None
             self._start_afresh()
@@ -217,7 +194,7 @@ class Acquisition:
                 self._journal.log.settings.setdefault("probe_counts", counts.tolist())
             return
         if self._dark_seconds is None:
-            if watch and not whole:
+            if not whole:
                 self._set_aside(watch.suspects, _LOST_ION)
             elif detectors:
                 self._set_aside(detectors.suspects(counts), _BLIND)
@@ -225,7 +202,7 @@ class Acquisition:
         self._dark_seconds = (self._dark_seconds or 0.0) + seconds
         if self._dark_seconds <= self._ion_timeout:
             return
-        if watch and not whole:
+        if not whole:
             remedy = "Reload the trap, or run calibrate if the ions are there."
             if seen:
                 remedy = "The camera shows them all, so check the PMT and run calibrate."

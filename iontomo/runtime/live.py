@@ -10,7 +10,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from importlib.resources import files
 
 import analysis
@@ -56,8 +55,8 @@ def preload(experiment: Environment) -> None:
     """Import the fits while an earlier run still has the crate."""
     if watched(experiment):
         with _harmless():
-            import_module("analysis.dispatch")
-            import_module("analysis.dynamics")
+            import analysis.dispatch
+            import analysis.dynamics  # noqa: F401
 
 
 def show_result(experiment: Environment, record: Record, result: "analysis.Result") -> None:

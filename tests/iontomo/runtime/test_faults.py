@@ -17,8 +17,8 @@ from artiq.experiment import TerminationRequested
 
 import analysis
 from analysis.data.journal import Journal, read_journal
+from iontomo.apparatus.loading import standard_apparatus
 from iontomo.errors import RunError
-from iontomo.pulses.table import IDLE, SWITCHES
 from iontomo.runtime import acquisition
 from iontomo.standalone.managers import Scheduler
 from iontomo.standalone.runner import Request, prepared
@@ -48,7 +48,8 @@ def safe_light(monkeypatch):
     monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
     yield
     if lines:
-        assert {line for line in SWITCHES if lines[line]} == set(IDLE)
+        bench = standard_apparatus()
+        assert {line for line in bench.switches if lines[line]} == set(bench.light["idle"])
 
 
 @contextmanager
