@@ -90,16 +90,18 @@ def estimate(
     rng: np.random.Generator,
     blur: Blur | None = None,
     design: Design | None = None,
+    nuisance: np.ndarray | None = None,
 ) -> Estimate:
     """Fit counts in a complete design, and bootstrap the fit.
 
-    `design` replaces that of the counts. Its states need not be quite positive.
+    `design` replaces that of the counts. With a `nuisance`, as in `maximize_likelihood`, its states
+    need not be quite positive.
     """
     design = design or counts.design
-    fit = maximize_likelihood(design, counts.counts[None])
+    fit = maximize_likelihood(design, counts.counts[None], nuisance=nuisance)
     chi = fit.chi[0]
     fidelity = float(metrics.process_fidelity(chi, target))
-    resampler = Resampler(design, counts.shots, rng, blur)
+    resampler = Resampler(design, counts.shots, rng, blur, nuisance)
     interval = fidelity_error = chi_error = None
     chis, deviances = fit.chi[:0], fit.deviance[:0]
     if resamples:
@@ -118,7 +120,7 @@ def estimate(
         fidelity_interval=interval,
         fidelity_error=fidelity_error,
         chi_error=chi_error,
-        log_likelihood=log_likelihood(counts.counts, design.probabilities(chi)),
+        log_likelihood=log_likelihood(counts.counts, fit.probabilities[0]),
         p_value=fit_p_value(counts, float(fit.deviance[0]), deviances),
         converged=bool(fit.converged[0]),
         unconverged_resamples=resampler.unconverged,

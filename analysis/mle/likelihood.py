@@ -7,6 +7,9 @@ primal-dual interior-point method (Mehrotra's predictor and corrector, HKM direc
 
 for a whole batch of count tables at once. Every iterate is a physical process, and the duality
 gap bounds how far its log-likelihood lies below the maximum.
+
+An apparatus that is itself uncertain adds nuisance parameters ν to x. They shift p in proportion,
+and cost ν²/2 of log-likelihood.
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ import numpy as np
 from analysis.channels.forms import adjoint
 from analysis.data.design import Design
 from analysis.mle.newton import (
+    Cone,
     OneQubit,
     TwoQubits,
     cone_of,
@@ -39,6 +43,8 @@ _DELICATE_SHOTS = 1e5
 #: A search from a guess starts this far towards the centre, in units of 1/√shots, and at this gap.
 _RETREAT, _WARM_GAP = 3.0, 20.0
 _WARM_ITERATIONS = 20
+#: With nuisance parameters, a positive χ no longer keeps p positive. This least count does.
+_LEAST_COUNT = 0.01
 _SHORT_STEP = 0.5
 _TINY = 1e-300
 
@@ -58,6 +64,10 @@ class Fits:
     chi: np.ndarray  #: (B, 4ⁿ, 4ⁿ)
     deviance: np.ndarray  #: (B,) twice the log-likelihood ratio of the frequencies to the fit
     converged: np.ndarray  #: (B,)
+    probabilities: np.ndarray  #: (B, C, K)
+
+    def take(self, indices: np.ndarray) -> "Fits":
+        return Fits(*(values[indices] for values in vars(self).values()))
 
 
 def maximize_likelihood(
@@ -66,16 +76,22 @@ def maximize_likelihood(
     level: Level | None = None,
     tolerance: float = TOLERANCE,
     guess: np.ndarray | None = None,
+    nuisance: np.ndarray | None = None,
 ) -> Fits:
     """Fit χ to each table of `counts`, shape (B, C, K).
 
     A `guess` of each χ, good to about the noise of the counts, saves steps and changes no result.
+    `nuisance` has the shape (C, K, M): how 1σ of each of M parameters shifts the probabilities.
     """
-    cone = cone_of(design.qubits)
+    shifts = np.zeros((*counts.shape[1:], 0)) if nuisance is None else nuisance
+    cone = cone_of(design.qubits, shifts.shape[-1])
     offsets = design.response[..., 0].ravel() / 2**design.qubits
     possible = offsets > 1e-12
-    slopes, offsets = design.slopes[possible], offsets[possible]
+    slopes = np.hstack([design.slopes, shifts.reshape(len(offsets), shifts.shape[-1])])[possible]
+    offsets = offsets[possible]
     flat = counts.reshape(len(counts), -1)[:, possible].astype(float)
+    if nuisance is not None:
+        flat = np.maximum(flat, _LEAST_COUNT)
     totals = counts.sum(axis=2).repeat(counts.shape[2], axis=1)[:, possible]
     delicate = flat.sum(axis=1).max() > _DELICATE_SHOTS
     newton = OneQubit(slopes) if design.qubits == 1 else TwoQubits(slopes, exact=delicate)
@@ -86,7 +102,7 @@ def maximize_likelihood(
         for start in range(0, len(left), _BATCH[design.qubits]):
             batch = left[start : start + _BATCH[design.qubits]]
             side = level and Level(level.functional[batch], level.value[batch])
-            search = _Search(design.qubits, newton, slopes, offsets, flat[batch], side, tolerance)
+            search = _Search(cone, newton, slopes, offsets, flat[batch], side, tolerance)
             if warm:
                 search.start_near(
                     search.rough_fit(totals[batch]) if guess is None else guess[batch]
@@ -94,8 +110,11 @@ def maximize_likelihood(
             limit = min(_WARM_ITERATIONS, MAX_ITERATIONS) if warm else MAX_ITERATIONS
             x[batch], converged[batch] = search.run(limit)
     chi = np.eye(cone.size) / cone.size + cone.matrices(x)
-    expected = design.probabilities(chi) * counts.sum(axis=-1, keepdims=True)
-    return Fits(chi, 2 * _divergence(counts, expected).sum(axis=(1, 2)), converged)
+    probabilities = np.zeros(counts.shape)
+    probabilities.reshape(len(x), -1)[:, possible] = np.maximum(offsets + x @ slopes.T, 0)
+    divergence = _divergence(counts, probabilities * counts.sum(axis=-1, keepdims=True))
+    price = (x[:, len(cone.basis) :] ** 2).sum(axis=1)
+    return Fits(chi, 2 * divergence.sum(axis=(1, 2)) + price, converged, probabilities)
 
 
 def log_likelihood(counts: np.ndarray, probabilities: np.ndarray) -> float:
@@ -142,7 +161,7 @@ class _Search:
 
     def __init__(
         self,
-        qubits: int,
+        cone: Cone,
         newton: OneQubit | TwoQubits,
         slopes: np.ndarray,
         offsets: np.ndarray,
@@ -150,8 +169,9 @@ class _Search:
         level: Level | None,
         tolerance: float,
     ) -> None:
-        self.cone, self.slopes, self.offsets = cone_of(qubits), slopes, offsets
+        self.cone, self.slopes, self.offsets = cone, slopes, offsets
         self.newton = newton
+        self.priced = np.arange(slopes.shape[1]) >= len(cone.basis)
         size, shots = self.cone.size, np.maximum(counts.sum(axis=1), 1)
         self.centre = np.eye(size) / size
         self.index, self.n = np.arange(len(counts)), counts
@@ -217,15 +237,21 @@ class _Search:
         x[self.index] = self.x
         return x, converged
 
-    def _residual(self, y: np.ndarray, z: np.ndarray, force: np.ndarray) -> np.ndarray:
-        return y @ self.slopes + self.cone.coordinates(z) + force[:, None] * self.normal
+    def _residual(
+        self, x: np.ndarray, y: np.ndarray, z: np.ndarray, force: np.ndarray
+    ) -> np.ndarray:
+        return y @ self.slopes + self.cone.coordinates(z) + self._pull(x, force)
+
+    def _pull(self, x: np.ndarray, force: np.ndarray) -> np.ndarray:
+        """That of the level, and that of the nuisance parameters' price."""
+        return force[:, None] * self.normal - self.priced * x
 
     def _miss(self) -> np.ndarray:
         return self.goal - _dot(self.normal, self.x) - self.softness * self.force
 
     def _infeasibility(self, p: np.ndarray) -> np.ndarray:
         """What the equations other than χZ = 0 add to the duality gap."""
-        residual = self._residual(self.y, self.z, self.force)
+        residual = self._residual(self.x, self.y, self.z, self.force)
         return (
             _divergence(self.n, self.y * p).sum(axis=1)
             + 0.1 * np.sqrt(_dot(residual, residual))
@@ -242,7 +268,7 @@ class _Search:
         if self.constrained:
             pushed = solve(self.normal)
             compliance = _dot(self.normal, pushed) + self.softness
-        miss, pull = self._miss(), self.force[:, None] * self.normal
+        miss, pull = self._miss(), self._pull(self.x, self.force)
 
         def direction(rhs: np.ndarray, miss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The changes of x and of the force that take up `rhs` and the level's `miss`."""
@@ -264,7 +290,9 @@ class _Search:
         relative = dchi @ inverse
         mu = np.maximum(gap * (1 - reach) ** 2, 0.3 * self.tolerance) / cone.size
         dz = -z - _hermitian(z @ relative)
+        # The second-order term of y p holds only while the predictor changes p by less than p.
         second = (wanted - y - weights * dp) * dp / p
+        second /= np.maximum(np.abs(dp / p).max(axis=1, keepdims=True), 1) ** 2
         wanted = np.maximum(wanted - second, 0.1 * wanted) * (self.n > 0)
         aim = mu[:, None, None] * inverse - dz @ relative
 
@@ -273,7 +301,7 @@ class _Search:
         dz = _hermitian(aim - z @ (dchi @ inverse)) - z
         dy = wanted - y - weights * (dx @ slopes.T)
         for _ in range(self.refinements):
-            residual = self._residual(y + dy, z + dz, self.force + dforce)
+            residual = self._residual(self.x + dx, y + dy, z + dz, self.force + dforce)
             more, more_force = direction(residual, 0 * miss)
             dx, dforce, more_chi = dx + more, dforce + more_force, cone.matrices(more)
             dchi, dz = dchi + more_chi, dz - _hermitian(z @ (more_chi @ inverse))

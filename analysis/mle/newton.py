@@ -1,10 +1,10 @@
 """The linear algebra of one step of `analysis.mle.likelihood`, for a batch of fits."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, block_diag, lapack
 
 from analysis.channels.forms import adjoint, transfer_basis
 from analysis.channels.pauli import pauli_basis
@@ -20,12 +20,15 @@ _IDLE = np.arange(256).reshape(16, 16)[12:, 12:].ravel()
 
 
 class Cone:
-    """Hermitian matrices of the size of χ, in the coordinates of `transfer_basis`."""
+    """Hermitian matrices of the size of χ, in the coordinates of `transfer_basis`.
 
-    def __init__(self, qubits: int) -> None:
+    After those come `extra` coordinates that change no matrix.
+    """
+
+    def __init__(self, qubits: int, extra: int) -> None:
         self.size = size = 4**qubits
         self.basis = transfer_basis(qubits)[size:]
-        self._free = self.basis.reshape(-1, size**2).view(float)
+        self._free = np.pad(self.basis.reshape(-1, size**2).view(float), ((0, extra), (0, 0)))
 
     def matrices(self, coordinates: np.ndarray) -> np.ndarray:
         """Σ x_m B_m over the trace-preserving directions."""
@@ -36,22 +39,28 @@ class Cone:
         return matrices.reshape(len(matrices), -1).view(float) @ self._free.T
 
 
-@cache
-def cone_of(qubits: int) -> Cone:
-    return Cone(qubits)
+@lru_cache(8)
+def cone_of(qubits: int, extra: int = 0) -> Cone:
+    return Cone(qubits, extra)
 
 
 class OneQubit:
-    """Solves (Re Tr(B_m left B_n right) + slopesᵀ diag(weights) slopes) x = b for each fit."""
+    """Solves (Re Tr(B_m left B_n right) + slopesᵀ diag(weights) slopes) x = b for each fit.
+
+    For further columns of `slopes`, beyond those of χ, the first term is the identity.
+    """
 
     def __init__(self, slopes: np.ndarray) -> None:
-        self._products = (slopes[:, :, None] * slopes[:, None, :]).reshape(len(slopes), -1).T
+        self._products = np.ascontiguousarray(slopes.T[:, None] * slopes.T)
 
     def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
         batch, flat = len(left), transfer_basis(1).reshape(16, -1).view(float)
         first, second = (flat @ m.reshape(batch, -1).view(float).T for m in (left, right))
-        matrix = _traces() @ (first[:, None] * second).reshape(-1, batch)
-        matrix = (matrix + self._products @ weights.T).reshape(12, 12, batch)
+        matrix = np.tensordot(self._products, weights, (2, 1))
+        curvature = _traces() @ (first[:, None] * second).reshape(-1, batch)
+        matrix[:12, :12] += curvature.reshape(12, 12, batch)
+        extra = np.arange(12, len(matrix))
+        matrix[extra, extra] += 1
         if batch >= _MANY:
             return _across_batch(matrix)
         factors = [_cholesky(matrix[..., fit].copy) for fit in range(batch)]
@@ -76,11 +85,13 @@ class TwoQubits:
     def __init__(self, slopes: np.ndarray, exact: bool) -> None:
         """Unless `exact`, the second term is summed in single precision, at twice the speed."""
         kind = float if exact else np.float32
-        self._slopes = slopes.astype(kind) @ _choi_directions().astype(kind)
+        self._extra = slopes.shape[1] - 240
+        self._directions = block_diag(_choi_directions(), np.eye(self._extra))
+        self._slopes = slopes.astype(kind) @ self._directions.astype(kind)
         self._square = blas.dsyrk if exact else blas.ssyrk
 
     def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
-        roots, directions = np.sqrt(weights).astype(self._slopes.dtype), _choi_directions()
+        roots, directions = np.sqrt(weights).astype(self._slopes.dtype), self._directions
         fits = zip(_output_first(left), _output_first(right), roots, strict=True)
         factors = [_cholesky(partial(self._matrix, *fit)) for fit in fits]
         return lambda rhs: _substitute(factors, rhs @ directions) @ directions.T
@@ -102,6 +113,10 @@ class TwoQubits:
                 blocks[output, :, output] -= blocks[3, :, 3]
             blocks[3, :, 3] = 0
         matrix[_IDLE, _IDLE] = 1
+        if self._extra:
+            whole = np.eye(256 + self._extra)
+            whole[:256, :256] = matrix
+            matrix = whole
         matrix += self._square(1.0, (self._slopes * root[:, None]).T, lower=1).T
         return matrix
 

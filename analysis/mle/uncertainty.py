@@ -42,12 +42,16 @@ class Resampler:
     shots: np.ndarray  #: (C,)
     rng: np.random.Generator
     blur: Blur | None = None
+    nuisance: np.ndarray | None = None  #: see `maximize_likelihood`
     unconverged: int = 0
 
     def draw(self, chi: np.ndarray, samples: int) -> np.ndarray:
         probabilities = self.design.probabilities(chi)
         if self.blur:
             probabilities = np.maximum(probabilities + self.blur(chi, samples), 0)
+        if self.nuisance is not None:
+            errors = self.rng.normal(size=(samples, self.nuisance.shape[-1]))
+            probabilities = np.maximum(probabilities + np.inner(errors, self.nuisance), 0)
         probabilities /= probabilities.sum(axis=-1, keepdims=True)
         return self.rng.multinomial(self.shots, probabilities, size=(samples, len(self.shots)))
 
@@ -57,7 +61,7 @@ class Resampler:
     def fit(
         self, counts: np.ndarray, level: Level | None = None, guess: np.ndarray | None = None
     ) -> Fits:
-        fits = maximize_likelihood(self.design, counts, level, _TOLERANCE, guess)
+        fits = maximize_likelihood(self.design, counts, level, _TOLERANCE, guess, self.nuisance)
         self.unconverged += int((~fits.converged).sum())
         return fits
 
@@ -126,7 +130,7 @@ class _Profile:
         levels: np.ndarray,
     ) -> None:
         copies = np.zeros(len(levels), int)
-        fits = Fits(fit.chi[copies], fit.deviance[copies], fit.converged[copies])
+        fits = fit.take(copies)
         ratios, chis = signed_ratios(resampler, counts[None][copies], fits, target, levels)
         self.target = target
         self.levels = np.append(process_fidelity(fit.chi[0], target), levels)

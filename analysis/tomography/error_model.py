@@ -13,10 +13,11 @@ import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from analysis.channels.forms import to_transfer
+from analysis.data.counts import require_complete
 from analysis.data.design import Design
 from analysis.data.evolution import NOISE, OFFSET, Error, Evolution
 from analysis.data.record import Record
-from analysis.mle.uncertainty import Blur
+from analysis.mle.likelihood import maximize_likelihood
 from analysis.tomography.propagation import Propagator
 
 #: No model is exact. A configuration of the reference counts as at most this many shots, so that
@@ -28,7 +29,8 @@ _PRIOR_FREEDOM = 4
 _DIFFERENCE, _START = 1e-3, 0.3
 _ITERATIONS, _TOLERANCE = 40, 0.02
 _DRAWS = 200
-_FLOOR = 1e-6
+#: Probabilities: one that is added to every outcome's, and an uncertainty that is left out.
+_FLOOR, _NEGLIGIBLE = 1e-6, 3e-5
 _READOUT = ("dark read as bright", "bright read as dark")
 
 
@@ -118,23 +120,23 @@ class ErrorModel:
             },
         }
 
-    def design(
-        self, run: Apparatus, taken: np.ndarray, blurred: bool
-    ) -> tuple[Design, Blur | None]:
-        """That of the configurations `taken`, and how far its probabilities may be off."""
+    def design(self, run: Apparatus, counts: np.ndarray) -> tuple[Design, np.ndarray]:
+        """That of the configurations with counts, and what the reference leaves open of it.
+
+        The second is the `nuisance` of `maximize_likelihood`, taken at a first fit of the counts.
+        """
+        taken = counts.sum(axis=1) > 0
         steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
-        values = _neighbours(self.values, steps) if blurred else self.values[None]
-        design, *others = (design.select(taken) for design in run.designs(values))
-        if not blurred:
-            return design, None
-        slopes = np.array([other.response - design.response for other in others])
-        shifts = (self.draws - self.values) / steps
-
-        def blur(chi: np.ndarray, samples: int) -> np.ndarray:
-            changes = slopes @ to_transfer(chi).ravel() / 2**design.qubits
-            return np.tensordot(np.resize(shifts, (samples, len(steps))), changes, 1)
-
-        return design, blur
+        design, *others = (d.select(taken) for d in run.designs(_neighbours(self.values, steps)))
+        require_complete(design, "The reference erases these, so it cannot correct the run.")
+        counts = counts[taken]
+        first = maximize_likelihood(design, counts[None], nuisance=np.zeros((*counts.shape, 0)))
+        coordinates = to_transfer(first.chi[0]).ravel() / 2**design.qubits
+        slopes = np.array([(other.response - design.response) @ coordinates for other in others])
+        changes = (self.draws - self.values) / steps @ slopes.reshape(len(steps), -1)
+        _, sizes, shapes = np.linalg.svd(changes / np.sqrt(len(changes)), full_matrices=False)
+        felt = sizes > _NEGLIGIBLE
+        return design, (shapes[felt].T * sizes[felt]).reshape(*counts.shape, felt.sum())
 
 
 def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generator) -> ErrorModel:

@@ -85,7 +85,7 @@ def against_reference(
     if ours and theirs and ours.errors == theirs.errors:
         model = fit_errors(theirs, theirs.record.tally(), rng)
         try:
-            design, blur = model.design(ours, ours.record.tally().sum(axis=1) > 0, bool(resamples))
+            design, nuisance = model.design(ours, ours.record.tally())
         except Overwhelmed:
             model = None
             notices.append(
@@ -101,8 +101,7 @@ def against_reference(
     if model is None:
         result = _by_halves(run.read_out(), baseline, fit, target, resamples, rng)
     else:
-        require_complete(design, "The reference erases these, so it cannot correct the run.")
-        result = estimate(run.counts, target, resamples, rng, blur, design)
+        result = estimate(run.counts, target, resamples, rng, design=design, nuisance=nuisance)
         result = replace(result, converged=result.converged and model.converged)
         if model.p_value < SIGNIFICANCE:
             notices.append(
