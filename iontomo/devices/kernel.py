@@ -112,20 +112,26 @@ class Player:
     def _take_rtio_back(self) -> None:
         """A kernel that is killed during a playback leaves RTIO switched to the DMA engine.
 
-        The end of a playback switches it back. The first may only see the old one out.
+        The end of a playback switches it back, unless the firmware restores what it found.
         """
+        self._play_idle()
+        if not self.counter.answers():
+            self.rf_is_set = True  # by the kernel that was killed, and it cannot be set now
+            self._play_idle()
+            raise RtioStuck()
+
+    @kernel
+    def _play_idle(self) -> None:
         with self.dma.record(_IDLE_TRACE):
             self._switch_to_idle()
         handle = self.dma.get_handle(_IDLE_TRACE)
-        for _ in range(2):
+        for _ in range(2):  # the first may only see an old playback out
             self.core.reset()
             try:  # noqa: SIM105
                 self.dma.playback_handle(handle)
             except RTIOUnderflow:
                 pass
         self.core.wait_until_mu(now_mu())
-        if not self.counter.answers():
-            raise RtioStuck()
 
     @kernel
     def _make_safe(self) -> None:

@@ -122,3 +122,38 @@ def test_what_the_crate_cannot_play_is_refused():
         compile_table(protocols.wait_scan(range(200)), Calibration.for_ions(1), "pmt")
     with pytest.raises(InputError, match="DMA memory"):
         compile_table(protocols.sqpt("x; y@1;" * 200), Calibration.for_ions(2), "pmt")
+
+
+def train(process, repeats, phase):
+    prepare, measure = (U(pi / 2, phase),), (U(pi / 2, 0),)
+    return protocols.Configuration("", prepare, process, measure, repeats=repeats)
+
+
+@pytest.mark.parametrize(
+    "process",
+    [
+        (U(pi / 2),),
+        (U(0.01, 0), U(0.01, 1)),
+        (MS(pi / 2),),
+        (Z(1, 0), U(1), Z(1, 1)),
+        (Wait(1e-6),),
+    ],
+)
+def test_a_train_has_one_period_and_joints_that_do_not_depend_on_its_length(process):
+    lengths = (0, 1, 2, 7, 300)
+    trains = tuple(train(process, repeats, phase) for phase in (0, 1) for repeats in lengths)
+    calibration = Calibration.for_ions(2, {"qubit_frequency": 1234.5, "ms_light_shift": 300})
+    played = compile_table(protocols.Protocol("tomography", 2, trains), calibration, "pmt")
+    joints = {}
+    for configuration, (prepare, *gates, measure) in zip(trains, played.gate_times, strict=True):
+        starts = [start for start, _ in gates[:: len(process)]]
+        assert np.diff(starts) == pytest.approx(played.period, abs=1e-12)
+        rest = measure[0] - prepare[1] - configuration.repeats * played.period
+        assert joints.setdefault(configuration.prepare, rest) == pytest.approx(rest, abs=1e-12)
+
+
+def test_a_train_of_one_pulse_writes_no_dds():
+    protocol = protocols.Protocol("tomography", 1, (train((U(pi / 2),), 1000, 1),))
+    played = compile_table(protocol, Calibration.for_ions(1, {"qubit_frequency": 0.3}), "pmt")
+    assert sum(row.operation == table.TUNE for row in played.shots[0]) < 8
+    assert played.period == pytest.approx(4e-6)
