@@ -118,8 +118,8 @@ class Optics:
             self.forget_program()
         cues: list[Cue] = []
         self._tuned.clear()
-        head = 1
-        while head < len(events) and events[head][0] == events[0][0]:
+        head = 0
+        while head < len(events) and events[head][0] + offset_mu <= self._now:
             head += 1
         self._run(events[:head], offset_mu, cues)
         if head == len(events):

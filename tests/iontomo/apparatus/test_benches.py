@@ -56,7 +56,12 @@ def test_one_ion_on_each_bench(bench):
 
 def test_two_ions_on_bench_a():
     process = "ry(1); phase_damping(0.3); amplitude_damping(0.3)"
-    assert run("a", "dcqd", "ideal", process=process, readout="camera", shots=500).fidelity > 0.98
+    ours, standard = (
+        run(bench, "dcqd", "ideal", process=process, readout="camera", shots=500)
+        for bench in ("a", ROOT / "device_db.py")
+    )
+    assert abs(ours.chi - standard.target).max() < 0.06
+    assert abs(ours.fidelity - standard.fidelity) < 0.02
     t2 = run("a", "dcrt", shots=50).t2
     assert abs(t2.value - 0.0194) < 3.5 * t2.error < 0.01
 
