@@ -80,10 +80,14 @@ class GateCounting:
 
     @kernel
     def count(self) -> int32:
-        try:
-            return self.ttl.count(now_mu())
+        photons = -1
+        try:  # noqa: SIM105
+            photons = self.ttl.count(now_mu())
         except RTIOOverflow:
-            raise PhotonsLost()  # noqa: B904
+            pass
+        if photons < 0:  # of nested exceptions, the host would raise the first
+            raise PhotonsLost()
+        return photons
 
     @kernel
     def answers(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 SWITCH, TUNE, RETUNE, TUNE_AD9912, ATTENUATE, COUNT, CAPTURE, END = range(8)
 ROW_WORDS = 6
 
-MU = 1e-9
 #: The coarse RTIO cycle in machine units.
 COARSE_MU = 8
 #: A shot has no event for so many seconds. The ions are cooling, and the CPU gains its slack.

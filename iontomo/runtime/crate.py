@@ -101,7 +101,7 @@ class Crate:
             if host and is_virtual_core(host):
                 raise InputError(
                     f"The core device at {host} is a virtual core, and its simulated counts would "
-                    "be stored as a real trap's. Set IONTOMO_BACKEND=virtual, or give the crate's "
+                    "be stored as a real trap's. Choose backend=virtual, or give the crate's "
                     "address."
                 )
             return {"backend": "hardware", "seed": secrets.randbits(31) if seed is None else seed}

@@ -241,7 +241,7 @@ class Optics:
         shining = self._shining()
         if shining & FLUORESCENCE:
             return GLOWS[shining & (FLUORESCENCE | REPUMP)]
-        rays = [ray for chain, ion in self._beams for ray in self._rays(chain, ion) if ray.rabi]
+        rays = [ray for chain, ion in self._beams for ray in self._rays(chain, ion)]
         return Lit(shining, tuple(rays))
 
     def _shining(self) -> int:
@@ -304,6 +304,13 @@ class Optics:
             self._spans.append(span)
 
     def _tone(self, ray: Ray, time: int, middle: int) -> Tone:
+        position = None
+        if isinstance(ray.aim, Deflector):
+            position = ray.aim.position(middle, self._settling_mu)
+        elif ray.aim is not None:
+            position = float(ray.aim)
+        if not ray.rabi:  # its switches are open, and its amplitude word is 0
+            return Tone(0, Resonance.NONE, 0.0, 0.0, 0.0, position)
         line, resonance, detuning = self.spectrum.place(ray)
         turns = 0.0
         if resonance != Resonance.NONE and not self._lit.shining & REPUMP:
@@ -313,11 +320,6 @@ class Optics:
             # An accumulator that is never cleared drops out only if all the line's tones share it.
             self._repeatable &= self._free_running.setdefault(line, ray.free) == ray.free
             turns -= self.spectrum.offsets[line] * (time - first_time) * 1e-9
-        position = None
-        if isinstance(ray.aim, Deflector):
-            position = ray.aim.position(middle, self._settling_mu)
-        elif ray.aim is not None:
-            position = float(ray.aim)
         return Tone(line, resonance, detuning, turns % 1, ray.rabi, position)
 
     def _close_program(self) -> Program:

@@ -40,7 +40,7 @@ class RemoteTrap:
         except (OSError, ValueError, TypeError) as error:
             raise CoreError(
                 f"No virtual core answers at {self._host} ({error}). Start one with "
-                f"`iontomo core --bind {self._host}`, or unset IONTOMO_BACKEND."
+                f"`iontomo core --bind {self._host}`, or choose backend=sim."
             ) from None
         if "error" in reply:
             raise CoreError(reply["error"])

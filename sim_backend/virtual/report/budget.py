@@ -12,6 +12,8 @@ from sim_backend.virtual.report.trace import Playback, Trace
 LONGEST_GAP_MU = 50_000
 USEFUL = ("cooling", "pulses", "waiting", "detection")
 DEAD = ("before_shots", "within_shots", "between_shots", "after_shots")
+#: The recording with which the sequencer takes RTIO back from the DMA engine.
+_NO_SHOT = "iontomo_idle"
 
 Stretch = tuple[int, int, str]
 
@@ -44,20 +46,11 @@ def shots(trace: Trace) -> list[Playback]:
 
 
 def _played_shots(trace: Trace) -> list[Playback]:
-    """Where some playbacks open the PMT's gate, the others are no shots."""
     merged: dict[int, Playback] = {}
-    for playback in sorted(trace.playbacks):
+    for playback in sorted(p for p in trace.playbacks if p.recording != _NO_SHOT):
         before = merged[playback.start_mu].events if playback.start_mu in merged else 0
         merged[playback.start_mu] = playback._replace(events=before + playback.events)
-    gates = [event.time_mu for event in trace.light if event[1:] == (PMT_GATE, True)]
-    traced_mu = math.inf if trace.complete or not trace.light else trace.light[-1].time_mu
-    return [
-        shot
-        for shot in merged.values()
-        if not gates
-        or shot.start_mu + shot.duration_mu > traced_mu
-        or bisect_left(gates, shot.start_mu) < bisect_left(gates, shot.start_mu + shot.duration_mu)
-    ]
+    return list(merged.values())
 
 
 def budget(trace: Trace) -> dict[str, int]:

@@ -137,8 +137,8 @@ def test_dropped_events_spoil_a_run_unless_they_came_before_it(flags, trusted, m
 
 @needs_artiq
 def test_dropped_events_are_stored_although_nothing_is_logged():
-    with running_core(STANDARD, lanes=1) as address:
-        error, record = on_core(address, "sqpt", shots=5)
+    with running_core(STANDARD, lanes=2) as address:
+        error, record = on_core(address, "dcqd", shots=5)
     assert "dropped events (a sequence error" in error
     assert "dropped events" in record.settings["untrusted"]
 
@@ -175,7 +175,8 @@ def test_a_gated_input_counts_every_photon_of_a_long_shot():
     """Its 189 photons are three FIFOs full, and its events are many lanes full."""
     process = "; ".join(f"u(2 * pi, {index})" for index in range(40))
     with running_core(B, "ideal", {"pmt_rate": "93e3"}) as address:
-        error, record = on_core(address, "sqpt", B, readout="pmt", shots=2, process=process)
+        arguments = {"readout": "pmt", "shots": 2, "process": process, "watch_ions": False}
+        error, record = on_core(address, "sqpt", B, **arguments)
     assert not error
     assert record.counts.max() == 189 and set(record.cooling_counts) == {142}
 
