@@ -119,6 +119,12 @@ class Apparatus:
     def addressed_ions(self) -> int:
         return 2 ** len(self.address_bits) if self.address_bits else len(self.addressed)
 
+    @property
+    def strongest_field(self) -> float:
+        """Of the global beam within its limits, relative to that of a resonant pulse."""
+        (name, *_), passes = self.global_beam.aoms[-1]
+        return (self.dds[name].most.amplitude / self.dds[name].rf.amplitude) ** abs(passes)
+
     def lacks(self, need: Need, ions: int = 1) -> str | None:
         """What is missing for that need on a string of `ions`, in words, or None."""
         if need == "camera" and not self.camera:
@@ -143,6 +149,8 @@ class Apparatus:
         defaults: dict[str, float | tuple[float, ...]] = {}
         if self.ms_amplitude:  # the Lamb-Dicke factor goes with 1/√N
             defaults["ms_amplitude"] = min(self.ms_amplitude * math.sqrt(ions / 2), 0.5)
+        if len(self.global_beam.aoms) == 1:  # two DDSs cannot step at one time
+            defaults["edge_time"] = 0.0
         if not self.sideband_cooling:
             defaults["sideband_cooling_time"] = 0.0
         if self.lacks("sigma_light"):  # long enough to pump before the hide line is calibrated

@@ -131,8 +131,11 @@ class _Shot:
         timeline.shine(shining("repump"))
         self._pump()
         if calibration.sideband_cooling_time:
-            sideband = -calibration.axial_frequency
-            self._gate(UnphasedPulse(calibration.sideband_cooling_time, 0, sideband, line="aux"))
+            # A line that is weaker than the qubit's gets more light, or it would cool too slowly.
+            weakness = calibration.aux_pi_time / calibration.pi_time
+            field = max(min(weakness, 0.999 * self.apparatus.strongest_field), 1.0)
+            duration, sideband = calibration.sideband_cooling_time, -calibration.axial_frequency
+            self._gate(UnphasedPulse(duration, 0, sideband, field, "aux"))
             self._pump()
         timeline.shine({})
 

@@ -1,11 +1,10 @@
 """Where the time of a run went."""
 
-import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import pairwise
 
-from sim_backend.timeline import PMT_GATE, Switch
+from sim_backend.timeline import Switch
 from sim_backend.virtual.report.trace import Playback, Trace
 
 #: Darkness within a shot is a wait if it is longer than this, and else a gap between pulses.

@@ -95,6 +95,13 @@ def test_the_pmts_gate_and_the_delay_after_the_mains_edge(monkeypatch):
     assert lengths(shots[0][0], "ttl_detection") == pytest.approx([1.6e-3], abs=1e-8)
 
 
+@pytest.mark.parametrize(("aux_pi_time", "amplitude"), [(2e-6, 0.25), (10e-6, 0.5), (1e-4, 1)])
+def test_a_weak_line_is_cooled_with_more_light(aux_pi_time, amplitude):
+    calibration = Calibration.for_ions(1, {"aux_pi_time": aux_pi_time})
+    probe = compile_table(protocols.sqpt("x"), calibration, "pmt").shots[-1]
+    assert [row.asf / 0x3FFF for row in probe if row.asf] == pytest.approx([1, amplitude], abs=2e-3)
+
+
 def test_the_rois_pick_the_pixels():
     def counts(rois):
         request = Request("sqpt", {"shots": 2, "watch_ions": False}, "ideal", {}, 1, {"rois": rois})
@@ -117,5 +124,6 @@ def test_no_value_is_ignored():
     elsewhere = {f"{r}_{what}" for r in ("pmt", "camera") for what in ("thresholds", "confusion")}
     for name in ENTRIES.keys() - elsewhere - {"cooling_rate", "cooling_background", "stale_after"}:
         value, entry = np.array(getattr(default, name)), ENTRIES[name]
+        value = value if value.size else np.full(2, 20e-6)
         changed = np.where(value == 0, entry.high / 50, 0.9 * value)
         assert tables(default.replaced({name: changed})) != tables(default), name

@@ -38,7 +38,7 @@ def tone(rows, dds, time_mu):
 
 @pytest.mark.parametrize("theta", [pi / 2, pi / 4, 0.3, 0.01, 2.5, -1.0])
 def test_every_ms_gate_closes_its_loops_and_has_its_angle(theta):
-    rows = shot(MS(theta))
+    rows = shot(MS(theta), edge_time=0)
     ((start, stop),) = pulses(rows, "dds_tone_b")
     (red, _, amplitude), (blue, _, _) = (tone(rows, f"dds_tone_{x}", start) for x in "ab")
     detuning = (blue - red) / 2 - 1.2e6
@@ -48,9 +48,9 @@ def test_every_ms_gate_closes_its_loops_and_has_its_angle(theta):
     assert 2 * pi * loops * (sideband_rabi / detuning) ** 2 == pytest.approx(theta, rel=2e-3)
 
 
-def test_the_ms_words_give_the_gate_with_the_carrier_that_the_simulator_leaves_out():
+def test_the_ms_words_give_the_gate_under_the_full_hamiltonian():
     """No rotating-wave approximation on the motion, and every order in η."""
-    rows = shot(MS(pi / 4, 0.4))
+    rows = shot(MS(pi / 4, 0.4), edge_time=0)
     ((start, stop),) = pulses(rows, "dds_tone_b")
     phonon, one, raising = qutip.destroy(6), qutip.qeye(2), qutip.sigmap()
     kick = (1j * 0.06 / 2**0.5 * (phonon + phonon.dag())).expm()
