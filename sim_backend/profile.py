@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import random
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,13 +21,15 @@ from sim_backend.text import decode
 
 __all__ = ["STOCK", "Profile", "ProfileError", "load_profile"]
 
-STOCK = ("ideal", "nominal")
+STOCK = ("ideal", "nominal", "realistic")
+_NAMES = ", ".join(STOCK)
 MAX_FILE_BYTES = 64 * 1024
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Scale = Annotated[float, Field(ge=0, le=10)]
 Rate = Annotated[float, Field(ge=0, le=1e8)]
 Phonons = Annotated[float, Field(ge=0, le=1e4)]
+Delay = Annotated[float, Field(ge=0, le=1e-4)]
 Lifetime = Annotated[float, Field(ge=1e-6, allow_inf_nan=True)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=True)]
 
@@ -38,7 +41,7 @@ class ProfileError(ValueError):
 class Profile(BaseModel):
     """Times are in seconds, frequencies in Hz, rates in 1/s.
 
-    Keys with a default are the same on both stock traps; profiles/*.toml hold the others.
+    Keys with a default are the same on the ideal and the nominal trap; see profiles/*.toml.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -58,6 +61,20 @@ class Profile(BaseModel):
     tone_imbalance: float = Field(0.0, ge=-1, le=1)
     stark_scale: Scale = 1.0
     spectator_shifts: float = Field(0.0, ge=-10, le=10)
+    hide_strength: Scale = 1.0
+    aux_strength: Scale = 1.0
+    addressed_hide_strength: Scale = 1.0
+    addressed_aux_strength: Scale = 1.0
+    rabi_ion0: Scale = 1.0
+    rabi_ion1: Scale = 1.0
+    rabi_ion2: Scale = 1.0
+    rabi_ion3: Scale = 1.0
+    rabi_noise: float = Field(0.0, ge=0, le=0.2)
+    random_addressed_phase: bool = False
+    aom_delay: Delay = 0.0
+    addressed_delay: Delay = 0.0
+    dead_time: Delay = 0.0
+    dds_latency: Delay = 0.0
     crosstalk: Fraction
     deflector_settling: float = Field(15e-6, ge=0, le=1e-2)
 
@@ -117,6 +134,16 @@ class Profile(BaseModel):
             raise ValueError(f"It cannot exceed 2 t1 = {limit:g} s. Lower t2 or raise t1")
         return min(t2, limit)
 
+    @property
+    def rabi_by_ion(self) -> tuple[float, ...]:
+        return self.rabi_ion0, self.rabi_ion1, self.rabi_ion2, self.rabi_ion3
+
+    def line_strengths(self, addressed: bool) -> tuple[float, ...]:
+        """A beam's Rabi frequencies on the qubit, hide and aux lines."""
+        if addressed:
+            return 1.0, self.addressed_hide_strength, self.addressed_aux_strength
+        return 1.0, self.hide_strength, self.aux_strength
+
     def describe(self) -> dict[str, Any]:
         """Every key as strict JSON data. An infinite time is None."""
         return {key: None if value == math.inf else value for key, value in self}
@@ -130,11 +157,12 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
         own = _read(Path(trap).expanduser())
     base = own.pop("base", "nominal")
     if not isinstance(base, str) or base.strip().lower() not in STOCK:
-        raise ProfileError(f'{trap}: base is {base!r:.60}. Choose "ideal" or "nominal".')
+        raise ProfileError(f"{trap}: base is {base!r:.60}. Choose one of {_NAMES}.")
     changes = {key.strip().lower(): value for key, value in (overrides or {}).items()}
     _check_keys(own, trap)
     _check_keys(changes, "--set")
-    stock = _read(Path(__file__).with_name("profiles") / f"{base.strip().lower()}.toml")
+    source = "--set" if "draw" in changes else trap
+    stock = _stock(base.strip().lower(), changes.pop("draw", own.pop("draw", None)), source)
     try:
         return Profile.model_validate(stock | own | changes)
     except ValidationError as error:
@@ -148,13 +176,37 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
         raise ProfileError(f"{source}: {key} is {value!r:.60}. {reason}.") from None
 
 
+def _stock(name: str, draw: Any, source: str) -> dict[str, Any]:
+    folder = Path(__file__).with_name("profiles")
+    if name != "realistic":
+        if draw is not None:
+            raise ProfileError(
+                f"{source}: draw picks one of the realistic traps, but this trap is {name}. "
+                'Give --trap realistic, or base = "realistic" in a file.'
+            )
+        return _read(folder / f"{name}.toml")
+    digits = "0" if draw is None else str(draw).strip().strip("\"'")
+    if not (digits.isdecimal() and len(digits) < 20):
+        raise ProfileError(f"{source}: draw is {draw!r:.60}. Give a whole number, 0 or more.")
+    values = _read(folder / "nominal.toml")
+    for key, value in _read(folder / "realistic.toml").items():
+        if isinstance(value, list):
+            # A stream for each key, so that a new key leaves the others as they were.
+            low, high = value
+            drawn = low + (high - low) * random.Random(f"{key} {int(digits)}").random()
+            value = round(drawn) if isinstance(low, int) else drawn
+        values[key] = value
+    return values
+
+
 def _check_keys(values: Mapping[str, Any], source: str) -> None:
+    known = [*Profile.model_fields, "draw"]
     for key, value in values.items():
         if isinstance(value, dict):
             raise ProfileError(f"{source}: a trap profile has no tables. Remove [{key:.60}].")
-        if key not in Profile.model_fields:
-            close = difflib.get_close_matches(key[:60], Profile.model_fields, n=1, cutoff=0.5)
-            keys = ", ".join(Profile.model_fields)
+        if key not in known:
+            close = difflib.get_close_matches(key[:60], known, n=1, cutoff=0.5)
+            keys = ", ".join(known)
             remedy = f"Did you mean {close[0]}?" if close else f"The keys are {keys}."
             raise ProfileError(f"{source}: a trap profile has no key {key!r:.60}. {remedy}")
 
@@ -166,7 +218,7 @@ def _read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise ProfileError(
             f"Cannot read the trap profile {path}: {error.strerror}. "
-            "Give ideal, nominal or the path of a TOML file."
+            f"Give {_NAMES} or the path of a TOML file."
         ) from None
     if len(data) > MAX_FILE_BYTES:
         raise ProfileError(

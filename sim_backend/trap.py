@@ -11,8 +11,7 @@ from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
 from sim_backend.physics.chance import uniform_stream
 from sim_backend.physics.detectors import Detectors, brightness
-from sim_backend.physics.environment import Surroundings
-from sim_backend.physics.internal import shifted
+from sim_backend.physics.environment import QUIET, draw
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.light import Gate, Glow, Program
 from sim_backend.physics.optics import Optics
@@ -49,6 +48,9 @@ class Trap:
         decay = (1 - profile.equilibrium_population) / profile.t1
         #: the rate at which a dark ion turns bright, without and with the repumper
         self._brightening = decay, decay + profile.repump_rate * (1 - profile.branching_d52)
+        self._changing = any(
+            (profile.static_noise, profile.rabi_noise, profile.detuning_drift, profile.rabi_drift)
+        )
         self._time_mu = 0
         #: camera or not -> (when its gate opened, each ion's ns of fluorescence since)
         self._exposures: dict[bool, tuple[int, list[float]]] = {}
@@ -65,7 +67,6 @@ class Trap:
         self.ions = n = int(n)
         if n not in self._solvers:
             self._solvers[n] = Solver(self.profile, n)
-        self._surroundings = Surroundings(self.profile, n, self._uniform)
         self._optics.forget_program()
         self._loaded_mu: int | None = None
         self._lost_from = self._lost_until = math.inf
@@ -105,7 +106,8 @@ class Trap:
     def populations(self) -> np.ndarray:
         """The exact probabilities that the last detection was drawn from.
 
-        The index is the outcome in binary, with 1 for bright and the first ion leftmost.
+        The index is the outcome in binary, with 1 for bright and the first ion leftmost. They
+        are the mean over the noise that is new in each shot.
         """
         task, outcome, _ = self._last_detection()
         present = [1.0] if len(task.bright) == self.ions else [1.0, 0.0]
@@ -129,7 +131,7 @@ class Trap:
             else:
                 angles[upper] = angles[lower] + angle
         state = self._solvers[self.ions].state(task, keep_levels=True)
-        return shifted(state, np.tile(angles, (len(task.bright), 1))).matrix()
+        return state.shifted(angles[None, None]).matrix()
 
     def _last_detection(self) -> tuple[Task, Outcome, int]:
         if self._detection is None:
@@ -171,12 +173,13 @@ class Trap:
         """Run the light that fell in the dark, and draw who fluoresces after it."""
         start = self._time_mu - program.duration_mu
         lost = self._lost_from <= start < self._lost_until
-        environment = self._surroundings.draw(program, (start - (self._loaded_mu or 0)) * 1e-9)
-        task = Task(program, bright[: self.ions - lost], round(self._phonons, 2), environment)
-        if task.bright:
-            outcome = self._solvers[self.ions].outcome(task)
-        else:
-            outcome = Outcome(np.ones(1), [], self._phonons)
+        solver, bright, environment = self._solvers[self.ions], bright[: self.ions - lost], QUIET
+        if bright and self._changing:
+            wanted = solver.plan(program, len(bright)).susceptibility
+            seconds = (start - (self._loaded_mu or 0)) * 1e-9
+            environment = draw(self.profile, wanted, seconds, self._uniform)
+        task = Task(program, bright, round(self._phonons, 2), environment)
+        outcome = solver.outcome(task) if bright else Outcome(np.ones(1), [], self._phonons)
         if keep:
             self._detection = task, outcome, start
         self._phonons = outcome.phonons

@@ -1,55 +1,203 @@
-"""Drift and quasi-static noise, drawn on grids so that shots share their propagation."""
+"""What is constant within a shot but not from one to the next: drift, and quasi-static noise.
+
+Noise that is new in each shot shows in the counts only through the mean of the outcome's
+probabilities. So that mean is found once, by quadrature, and no shot draws its own noise. Drift is
+drawn on a grid, so that shots share their propagation.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
 
 from sim_backend.physics.chance import Uniform
-from sim_backend.physics.light import Program
-from sim_backend.physics.steps import Environment, susceptibility
+from sim_backend.physics.levels import BRIGHT, LINE_SENSITIVITY, SENSITIVITY
+from sim_backend.physics.steps import Drive, Step
 from sim_backend.profile import Profile
 
-#: Neighbouring points of a drift's grid differ by at most this many turns of any fringe.
-DRIFT_STEP = 0.02
+#: Neighbouring points of a drift's grid differ by at most this many radians of any fringe.
+DRIFT_STEP = 0.125
+#: By the number of ions: the error allowed in the mean of the fastest fringe that a program could
+#: have. With more ions, real fringes are much slower than that bound.
+TOLERANCE = (0.0, 1e-5, 1e-4, 1e-3, 3e-3)
+MAX_HERMITE_NODES = 12
+MAX_PHASE_NODES = 31
+#: Where a mean would take more nodes than this, each shot draws its noise.
+MAX_NODES = 4096
+
+
+class Environment(NamedTuple):
+    """What a shot has drawn."""
+
+    laser: float = 0.0  #: Hz
+    rabi: float = 1.0  #: factor on the global beam
+    field: float = 0.0  #: Hz on the qubit line
+    power: float = 1.0  #: factor on the Rabi frequencies of both beams
+
+
+class Rule(NamedTuple):
+    """Nodes for a Gaussian: Gauss-Hermite's, or with a `spacing` in units of rms, a grid."""
+
+    rms: float = 0.0
+    nodes: int = 1
+    spacing: float = 0.0
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.spacing:
+            values = self.spacing * (np.arange(self.nodes) - self.nodes // 2)
+            weights = np.exp(-(values**2) / 2)
+        else:
+            values, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+        return self.rms * values, weights / weights.sum()
+
+
+class Susceptibility(NamedTuple):
+    """How fast an outcome can oscillate with the environment, and the rules that follow it."""
+
+    per_hz: float  #: radians per Hz of the qubit line
+    per_rabi: float  #: radians per unit of a factor on the Rabi frequencies
+    field: Rule
+    power: Rule
+    phases: int  #: values of the addressed beam's optical phase
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Environments that are propagated side by side. The first axis runs over them."""
+
+    weights: np.ndarray
+    levels: np.ndarray  #: [node, level]: shifts by the field, and against the drifting laser
+    factors: np.ndarray  #: [node, global or addressed beam]: on the Rabi frequency
+    phases: np.ndarray  #: of the addressed beam
+
+    def stark_shifts(self, step: Step, ions: int) -> np.ndarray:
+        """[node, ion, level]"""
+        if not step.shifts:
+            return np.zeros((1, ions, 4))
+        return (self.factors**2 @ np.reshape(step.shifts, (2, -1))).reshape(-1, ions, 4)
+
+    def shifts(self, step: Step, ions: int) -> np.ndarray:
+        """[node, ion, level]: by the light and the environment."""
+        return self.stark_shifts(step, ions) + step.share * self.levels[:, None]
+
+    def rabi(self, drive: Drive) -> np.ndarray:
+        """[node, ion]"""
+        return np.outer(self.factors[:, int(drive.addressed)], drive.rabi)
+
+    def phase(self, drive: Drive) -> np.ndarray:
+        """What each node adds to a drive's phase."""
+        return self.phases if drive.addressed else _NO_PHASE
+
+
+_NO_PHASE = np.zeros(1)
 QUIET = Environment()
+CALM = Ensemble(np.ones(1), np.zeros((1, 4)), np.ones((1, 2)), _NO_PHASE)
 
 
-class Surroundings:
-    """Draws the environment of each shot."""
+def susceptibility(
+    profile: Profile, steps: Sequence[Step], ions: int, for_state: bool
+) -> Susceptibility:
+    """`for_state` covers the coherences at the end too, which no detection sees."""
+    coherent = [index for index, step in enumerate(steps) if step.coherent]
+    if not coherent:
+        return Susceptibility(0.0, 0.0, Rule(), Rule(), 1)
+    steps = steps[coherent[0] : None if for_state else coherent[-1] + 1]
+    drives = [drive for step in steps if step.coherent for drive in step.drives]
+    seconds = sum(s.duration for s in steps if s.drives or s.duration < 12 * profile.t2)
+    sensitivity = sum(abs(LINE_SENSITIVITY[line]) for line in {drive.line for drive in drives})
+    per_hz = math.tau * ions * seconds * sensitivity
+    per_rabi = sum(_area(step, profile.lamb_dicke / math.sqrt(ions)) for step in steps)
 
-    def __init__(self, profile: Profile, ions: int, uniform: Uniform) -> None:
-        self._profile = profile
-        self._uniform = uniform
-        self._quiet = not (profile.static_noise or profile.detuning_drift or profile.rabi_drift)
-        self._susceptibility = lru_cache(1024)(lambda p: susceptibility(profile, p, ions))
+    # The addressed beam's phase is a gauge, unless the global beam drives the same line.
+    both = {drive.line for drive in drives if for_state or not drive.addressed}
+    pulses = sum(drive.addressed and drive.line in both for drive in drives)
+    phases = min(2 * pulses * min(ions, 3) + 1, MAX_PHASE_NODES)
+    phases = phases if profile.random_addressed_phase else 1
+    field = _rule(profile.static_noise, per_hz, TOLERANCE[ions])
+    power = _rule(profile.rabi_noise, per_rabi, TOLERANCE[ions])
+    return Susceptibility(per_hz, per_rabi, field, power, phases)
 
-    def draw(self, program: Program, seconds: float) -> Environment:
-        if self._quiet:
-            return QUIET
-        per_hz, per_rabi = self._susceptibility(program)
-        if not per_hz:
-            return QUIET
-        profile = self._profile
-        rabi = 1 + self._dither(profile.rabi_drift * seconds, per_rabi)
-        return Environment(
-            self._dither(profile.detuning_drift * seconds, per_hz),
-            self._gaussian(profile.static_noise, per_hz),
-            min(max(rabi, 0.0), 10.0),
-        )
 
-    def _dither(self, value: float, turns_per_unit: float) -> float:
+def _area(step: Step, eta: float) -> float:
+    """The radians of a fringe that the step adds for each unit of a factor on its fields."""
+    shifts = step.shifts
+    area = 2 * step.duration * sum(abs(shifts[i] - shifts[i + 1]) for i in range(0, len(shifts), 4))
+    if not step.coherent:
+        return area
+    turn = sum(sum(drive.rabi) for drive in step.drives) * step.duration
+    if not step.moves_ions:
+        return area + turn
+    push = eta * turn / (2 * len(step.drives))
+    loop = abs(step.drives[0].detuning - step.drives[-1].detuning) * step.duration / 2
+    return area + 2 * push * (min(push / loop, 3) if loop else 3)
+
+
+def _rule(rms: float, radians: float, tolerance: float) -> Rule:
+    """Few rules serve all programs, so that programs which begin alike share their beginning."""
+    if not (rms and radians):
+        return Rule()
+    frequency = rms * radians
+    for nodes in range(2, MAX_HERMITE_NODES + 1):
+        if frequency ** (2 * nodes) / math.perm(2 * nodes, nodes) < tolerance:
+            return Rule(rms, nodes)
+    reach = math.sqrt(-2 * math.log(tolerance))
+    spacing = 2.0 ** (math.floor(4 * math.log2(math.tau / (frequency + reach))) / 4)
+    return Rule(rms, 2 * math.floor(reach / spacing) + 1, spacing)
+
+
+def _averaged(wanted: Susceptibility) -> tuple[Rule, Rule]:
+    """The rules for field and power, less those of the noise that shots have to draw."""
+    rules = [wanted.field, wanted.power]
+    while rules[0].nodes * rules[1].nodes * wanted.phases > MAX_NODES:
+        rules[rules[1].nodes > rules[0].nodes] = Rule()
+    return rules[0], rules[1]
+
+
+def ensembles(environment: Environment, wanted: Susceptibility, size: int) -> list[Ensemble]:
+    """All nodes around what a shot has drawn, in ensembles of at most `size`."""
+    return _ensembles(environment, *_averaged(wanted), wanted.phases, size)
+
+
+@lru_cache(256)
+def _ensembles(
+    environment: Environment, field: Rule, power: Rule, phases: int, size: int
+) -> list[Ensemble]:
+    if environment == QUIET and field.nodes == power.nodes == phases == 1:
+        return [CALM]
+    (fields, field_weights), (powers, power_weights) = field.points(), power.points()
+    i, j, k = np.indices((field.nodes, power.nodes, phases)).reshape(3, -1)
+    levels = np.outer(environment.field + fields[i], SENSITIVITY) - environment.laser * ~BRIGHT
+    columns = (
+        field_weights[i] * power_weights[j] / phases,
+        math.tau * levels,
+        np.outer(abs(environment.power + powers[j]), (environment.rabi, 1)),
+        math.tau * k / phases,
+    )
+    parts = np.array_split(np.arange(len(i)), math.ceil(len(i) / size))
+    return [Ensemble(*(column[part] for column in columns)) for part in parts]
+
+
+def draw(profile: Profile, wanted: Susceptibility, seconds: float, uniform: Uniform) -> Environment:
+    """The environment of a shot that begins `seconds` after loading."""
+
+    def dither(value: float, radians: float) -> float:
         """One of the two nearest grid points, with `value` as the mean."""
-        if not (value and turns_per_unit):
+        if not (value and radians):
             return 0.0
-        step = 2.0 ** math.floor(math.log2(DRIFT_STEP / turns_per_unit))
-        return step * math.floor(value / step + self._uniform())
+        step = 2.0 ** math.floor(math.log2(DRIFT_STEP / radians))
+        return step * math.floor(value / step + uniform())
 
-    def _gaussian(self, rms: float, turns_per_hz: float) -> float:
-        """A Gaussian on a grid so fine that the fastest fringe aliases by under 1e-5."""
-        if not rms:
-            return 0.0
-        step = 2.0 ** (math.floor(-4 * math.log2(turns_per_hz + 0.8 / rms)) / 4)
-        reach = math.ceil(5 * rms / step)
-        while True:
-            value = step * (math.floor(self._uniform() * (2 * reach + 1)) - reach)
-            if self._uniform() < math.exp(-((value / rms) ** 2) / 2):
-                return value
+    def noise(rule: Rule, averaged: Rule) -> float:
+        return 0.0 if rule is averaged else rule.rms * float(ndtri(max(uniform(), 1e-16)))
+
+    field, power = _averaged(wanted)
+    return Environment(
+        dither(profile.detuning_drift * seconds, wanted.per_hz),
+        min(max(1 + dither(profile.rabi_drift * seconds, wanted.per_rabi), 0.0), 10.0),
+        noise(wanted.field, field),
+        1 + noise(wanted.power, power),
+    )

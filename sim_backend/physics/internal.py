@@ -1,26 +1,31 @@
 """Steps that leave the motion alone: waits, carrier pulses, Stark shifts, pumping, cooling."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import expm
 
 from sim_backend.physics import mode
+from sim_backend.physics.cache import Cache
+from sim_backend.physics.environment import CALM, Ensemble
 from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, dephasing_rate, jump_rates
 from sim_backend.physics.light import Resonance
-from sim_backend.physics.state import DIAGONAL, FIELD_CHARGE, LEFT, RIGHT, State
+from sim_backend.physics.state import (
+    DIAGONAL,
+    FIELD_CHARGE,
+    LEFT,
+    RIGHT,
+    State,
+    level_phases,
+    summed,
+)
 from sim_backend.physics.steps import Step
 from sim_backend.profile import Profile
 
 #: A step is cut until the estimated error from splitting off its noise is below this.
 SPLITTING_ERROR = 2e-4
-
-
-def level_phases(angles: np.ndarray) -> np.ndarray:
-    """What exp(-i angle) on each level does to each element."""
-    return np.exp(-1j * (angles[LEFT] - angles[RIGHT]))
+PULSE_BYTES = 32 << 20
 
 
 def occupation(level: int) -> np.ndarray:
@@ -38,19 +43,20 @@ def dissipator(rates: np.ndarray) -> np.ndarray:
 class Internal:
     """Evolves each ion by its own master equation, and all by the field noise that they share."""
 
-    def __init__(self, profile: Profile, eta: float) -> None:
+    def __init__(self, profile: Profile, eta: float, ions: int) -> None:
         self._profile = profile
         self._eta = eta
         self.heating_rate = profile.heating_rate
-        collective = profile.dephasing == "collective"
+        collective = profile.dephasing == "collective" and ions > 1
         self.collective_rate = dephasing_rate(profile) if collective else 0.0
         self._own_dephasing = np.diag(
             (self.collective_rate - dephasing_rate(profile)) * FIELD_CHARGE**2
         )
         self.noise_map = lru_cache(256)(self._noise_map)
-        self._pulse_map = lru_cache(2048)(self._solve_pulse)
+        self.generator = lru_cache(8)(self._generator)
+        self._pulses: Cache[np.ndarray] = Cache(PULSE_BYTES)
 
-    def generator(self, pumping: bool, repump: bool = False) -> np.ndarray:
+    def _generator(self, pumping: bool, repump: bool = False) -> np.ndarray:
         return dissipator(jump_rates(self._profile, pumping, repump)) + self._own_dephasing
 
     def _noise_map(self, exposure: float, pumping: bool, repump: bool) -> np.ndarray:
@@ -66,13 +72,15 @@ class Internal:
         state = state.dephased(self.collective_rate * exposure)
         return mode.heated(state, self.heating_rate * exposure)
 
-    def wait(self, state: State, step: Step) -> State:
-        state = self.noise(state, step, 1.0)
-        if not any(map(any, step.shifts)):
-            return state
-        return shifted(state, np.array(step.shifts) * step.duration)
+    def wait(self, state: State, step: Step, ensemble: Ensemble) -> State:
+        return self._turned(self.noise(state, step, 1.0), step, ensemble)
 
-    def carrier(self, state: State, step: Step) -> State:
+    def _turned(self, state: State, step: Step, ensemble: Ensemble) -> State:
+        if ensemble is CALM and not step.shifts:
+            return state
+        return state.shifted(ensemble.shifts(step, len(state.elements)) * step.duration)
+
+    def carrier(self, state: State, step: Step, ensemble: Ensemble) -> State:
         """A pulse, averaged over the Debye-Waller factors of a thermal mode."""
         factors, weights = np.ones(1), np.ones(1)
         if self._profile.higher_orders:
@@ -80,58 +88,50 @@ class Internal:
             count = 1 if spread < 0.01 or step.shared else min(3 + int(4 * spread), 24)
             nodes, weights = mode.thermal_nodes(state.phonons, count)
             factors = mode.carrier_coupling(self._eta, nodes).round(5)
-        results = [self._pulse(state, step, float(factor)) for factor in factors]
-        result = results[0]
-        if len(results) > 1:
-            each = zip(*(r.elements for r in results), strict=True)
-            elements = [np.unique(np.concatenate(own)) for own in each]
-            rhos = np.array([r.widened(elements).rho for r in results])
-            result = State(np.tensordot(weights, rhos, 1), tuple(elements), state.phonons)
-        return mode.heated(result, self.heating_rate * step.exposure)
+        results = [self._pulse(state, step, ensemble, float(factor)) for factor in factors]
+        return mode.heated(summed(results, weights.tolist()), self.heating_rate * step.exposure)
 
-    def _pulse(self, state: State, step: Step, factor: float) -> State:
+    def _pulse(self, state: State, step: Step, ensemble: Ensemble, factor: float) -> State:
+        """Slices in the frame of the tone, with the collective noise between them."""
         (drive,) = step.drives
         noise = self.collective_rate * step.exposure
         effect = noise * (len(drive.rabi) * LINE_SENSITIVITY[drive.line]) ** 2
         angle = math.hypot(max(drive.rabi), drive.detuning) * step.duration
-        wanted = math.sqrt(effect * (angle**2 + effect) / (24 * SPLITTING_ERROR))
-        slices = step.slices(wanted)
-        maps = [
-            self._pulse_map(
-                (drive.line, rabi * factor, drive.detuning, shifts),
-                step.duration / slices,
-                step.exposure / slices,
-                step.pumping,
-            )
-            for rabi, shifts in zip(drive.rabi, step.shifts, strict=True)
-        ]
+        slices = step.slices(math.sqrt(effect * (angle**2 + effect) / (24 * SPLITTING_ERROR)))
+        key = (drive._replace(phase=0.0), step[2:6], step.duration, ensemble, factor, slices)
+        maps = self._pulses.get(key)
+        if maps is None:
+            maps = self._solve_slice(step, ensemble, factor, slices)
+            self._pulses.put(key, maps, maps.nbytes + 1000)
         upper = occupation(LINES[drive.line][0])
+        phase = (drive.phase + ensemble.phase(drive))[:, None]
+        start, end = (
+            level_phases(upper * (phase + drive.detuning * t)) for t in (0, step.duration)
+        )
         for index in range(slices):
-            start, end = (
-                level_phases(upper * (drive.phase + drive.detuning * step.duration * i / slices))
-                for i in (index, index + 1)
-            )
-            frame = np.outer(end, start.conj())
-            state = state.dephased(noise / slices / (1 if index else 2))
-            state = state.mapped([frame * matrix for matrix in maps])
+            own = maps if index else maps * start.conj()[:, None, :]
+            own = own if index < slices - 1 else own * end[:, :, None]
+            state = state.dephased(noise / slices / (1 if index else 2)).mapped(list(own))
         return state.dephased(noise / slices / 2)
 
-    def _solve_pulse(
-        self,
-        light: tuple[int, float, float, tuple[float, ...]],
-        duration: float,
-        exposure: float,
-        pumping: bool,
-    ) -> np.ndarray:
-        """One ion's propagator in the frame of the tone."""
-        line, rabi, detuning, shifts = light
-        upper, lower = LINES[line]
-        hamiltonian = np.diag(shifts - detuning * occupation(upper))
-        hamiltonian[upper, lower] = hamiltonian[lower, upper] = rabi / 2
-        commutator = np.kron(hamiltonian, np.eye(4)) - np.kron(np.eye(4), hamiltonian)
-        return expm(-1j * commutator * duration + self.generator(pumping) * exposure)
+    def _solve_slice(self, step: Step, ensemble: Ensemble, factor: float, count: int) -> np.ndarray:
+        """The propagators [ion, node] of one of `count` slices."""
+        (drive,) = step.drives
+        upper, lower = LINES[drive.line]
+        rabi = factor * ensemble.rabi(drive).T
+        levels = ensemble.shifts(step, len(rabi)).swapaxes(0, 1) - drive.detuning * occupation(
+            upper
+        )
+        if (rabi == rabi[0]).all() and (levels == levels[0]).all():
+            rabi, levels = rabi[:1], levels[:1]
+        flip = np.zeros((4, 4))
+        flip[upper, lower] = flip[lower, upper] = 0.5
+        commutator = rabi[..., None, None] * (np.kron(flip, np.eye(4)) - np.kron(np.eye(4), flip))
+        np.einsum("...ii->...i", commutator)[:] += levels[..., LEFT] - levels[..., RIGHT]
+        exponent = -1j * commutator * step.duration + self.generator(step.pumping) * step.exposure
+        return np.broadcast_to(expm(exponent / count), (len(drive.rabi), *exponent.shape[1:]))
 
-    def quenched(self, state: State, step: Step) -> State:
+    def quenched(self, state: State, step: Step, ensemble: Ensemble) -> State:
         """Tones under the repumper: Lorentzian rates, which on a sideband cool or heat."""
         profile, ions = self._profile, len(state.elements)
         axial = math.tau * profile.axial_frequency
@@ -143,10 +143,10 @@ class Internal:
             rates[:, upper, lower] += rate
             rates[:, lower, upper] += rate
         generator = self.generator(step.pumping, repump=True)
-        before = state.without_motion()
+        before = self._turned(state.without_motion(), step, ensemble)
         after = before.mapped([expm((generator + dissipator(r)) * step.duration) for r in rates])
 
-        populations = (before.populations() + after.populations())[..., 0] / 2
+        populations = (before.populations() + after.populations()).mean(axis=0)[..., 0] / 2
         cooling = heating = 0.0
         for drive in step.drives:
             lower = LINES[drive.line][1]
@@ -160,12 +160,7 @@ class Internal:
         exponent = min((heating - cooling) * step.duration, 10.0) or 1e-300
         phonons = state.phonons * math.exp(exponent)
         phonons += source * step.duration * math.expm1(exponent) / exponent
-        return replace(after.dephased(self.collective_rate * step.duration), phonons=phonons)
-
-
-def shifted(state: State, angles: np.ndarray) -> State:
-    """Multiply level l of ion k by exp(-i angles[k, l])."""
-    return state.scaled(np.exp(-1j * state.total([own[LEFT] - own[RIGHT] for own in angles])))
+        return after.dephased(self.collective_rate * step.duration)._replace(phonons=phonons)
 
 
 def _lorentzian(detuning: float, width: float) -> float:

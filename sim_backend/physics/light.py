@@ -20,8 +20,13 @@ class Tone(NamedTuple):
     resonance: Resonance
     detuning: float  #: Hz above its line
     phase: float  #: turns at the span's start, from the program's first tone on this line
-    rabi: float  #: Hz at the beam's centre
+    rabi: float  #: Hz at the beam's centre; 0 if the switches are open to an RF amplitude of 0
     position: float | None  #: of the addressed beam, in ion spacings; None for the global beam
+
+    def after(self, seconds: float) -> "Tone":
+        """The same light, in a span that starts so much later."""
+        phase = (self.phase + self.detuning * seconds) % 1
+        return Tone(self.line, self.resonance, self.detuning, phase, self.rabi, self.position)
 
 
 class Span(NamedTuple):

@@ -1,7 +1,7 @@
 """The axial centre-of-mass mode: its couplings, its thermal averages and its heating."""
 
 import math
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import j0, j1
@@ -22,8 +22,16 @@ def sideband_coupling(eta: float, n: np.ndarray) -> np.ndarray:
     return j1(2 * eta * np.sqrt(n)) / eta if eta else np.sqrt(n)
 
 
+def thermal_cutoff(phonons: float) -> int:
+    """How many Fock states hold all but 1e-4 of a thermal distribution."""
+    return max(math.ceil(9.2 / math.log1p(1 / max(phonons, 1e-9))), 2)
+
+
+@lru_cache(64)
 def thermal_nodes(phonons: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Phonon numbers and weights of the Gauss-Meixner rule for a thermal distribution."""
+    if count == 1:
+        return np.array([phonons]), np.ones(1)
     k = np.arange(count)
     jacobi = np.diag(k * (2 * phonons + 1) + phonons)
     jacobi += np.diag(k[1:] * math.sqrt(phonons * (phonons + 1)), -1)
@@ -39,13 +47,15 @@ def heated(state: State, gain: float) -> State:
         state = state.without_motion()
     rho = state.rho
     if state.cutoff > 1:
+        state = state.with_motion(max(state.cutoff, thermal_cutoff(state.phonons + gain)))
+        rho = state.rho
         slices = math.ceil(4 * gain * state.cutoff)
         for _ in range(slices):
             change = _heating(rho, gain / slices)
             if gain * state.cutoff > 0.02:
                 change += _heating(change, gain / slices / 2)
             rho = rho + change
-    return replace(state, rho=rho, phonons=state.phonons + gain)
+    return State(rho, state.elements, state.phonons + gain)
 
 
 def _heating(rho: np.ndarray, gain: float) -> np.ndarray:

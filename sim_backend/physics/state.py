@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +15,26 @@ QUBIT_OR_DIAGONAL = DIAGONAL | ((LEFT <= S) & (RIGHT <= S))
 FIELD_CHARGE = SENSITIVITY[LEFT] - SENSITIVITY[RIGHT]
 NEGLIGIBLE = 1e-11
 #: A state that might outgrow this many numbers gives up its entanglement with the mode.
-MAX_ELEMENTS = 4_000_000
+MAX_ELEMENTS = 8_000_000
 
 
-@dataclass(frozen=True)
-class State:
-    """rho[e_1, ..., e_N, m, n], where e_k runs over `elements[k]` and m, n over Fock states.
+def level_phases(angles: np.ndarray) -> np.ndarray:
+    """What exp(-i angles[..., level]) does to each element."""
+    phases = np.exp(-1j * angles)
+    return phases[..., LEFT] * phases.conj()[..., RIGHT]
 
-    With one Fock state the mode is apart from the ions, and thermal with mean `phonons`.
+
+def superoperator(unitary: np.ndarray) -> np.ndarray:
+    """What unitary[..., 4, 4] does to the elements."""
+    return unitary[..., LEFT[:, None], LEFT] * unitary.conj()[..., RIGHT[:, None], RIGHT]
+
+
+class State(NamedTuple):
+    """rho[node, e_1, ..., e_N, m, n], with e_k running over `elements[k]`, m and n over phonons.
+
+    The nodes are those of an ensemble; a single one stands for them all. With one Fock state the
+    mode is apart from the ions, and thermal with mean `phonons`. The last axis is then free to
+    hold several matrices, to which maps apply alike.
     """
 
     rho: np.ndarray
@@ -34,28 +45,35 @@ class State:
     def after_fluorescence(cls, bright: Sequence[bool], phonons: float) -> "State":
         elements = tuple(np.array([5 * S, 5 * HIDDEN] if lit else [5 * D]) for lit in bright)
         shape = [len(own) for own in elements]
-        return cls(np.full((*shape, 1, 1), 1 / math.prod(shape), complex), elements, phonons)
+        return cls(np.full((1, *shape, 1, 1), 1 / math.prod(shape), complex), elements, phonons)
 
     @property
     def cutoff(self) -> int:
-        return self.rho.shape[-1]
+        return self.rho.shape[-2]
+
+    def holding(self, rho: np.ndarray) -> "State":
+        return State(rho, self.elements, self.phonons)
 
     def mapped(self, maps: Sequence[np.ndarray]) -> "State":
-        """Apply a 16 x 16 superoperator to each ion."""
-        rho, elements, done = self.rho, [], 1
+        """Apply a 16 x 16 superoperator to each ion, or one for each node."""
+        rho, elements, mode = self.rho, [], self.rho.shape[-2:]
         for own, matrix in zip(self.elements, maps, strict=True):
-            columns = matrix[:, own]
-            reached = np.flatnonzero(np.abs(columns).max(axis=1) > NEGLIGIBLE)
-            rho = columns[reached] @ rho.reshape(done, len(own), -1)
+            columns = matrix[..., own].reshape(-1, 16, len(own))
+            reached = np.flatnonzero(np.abs(columns).max(axis=(0, 2)) > NEGLIGIBLE)
+            # The ion's axis moves from the front to the back, which makes one product a node.
+            rho = rho.reshape(len(rho), len(own), -1).swapaxes(1, 2)
+            rho = rho @ columns[:, reached].swapaxes(1, 2)
             elements.append(reached)
-            done *= len(reached)
-        shape = (*map(len, elements), *self.rho.shape[-2:])
-        return State(rho.reshape(shape), tuple(elements), self.phonons)
+        rho = rho.reshape(len(rho), math.prod(mode), -1).swapaxes(1, 2)
+        return State(rho.reshape(-1, *map(len, elements), *mode), tuple(elements), self.phonons)
 
     def widened(self, elements: Sequence[np.ndarray]) -> "State":
         """The same state on more elements."""
-        rho = np.zeros((*map(len, elements), self.cutoff, self.cutoff), complex)
-        rho[np.ix_(*map(np.searchsorted, elements, self.elements))] = self.rho
+        if tuple(map(len, elements)) == self.rho.shape[1:-2]:
+            return self
+        rho = np.zeros((len(self.rho), *map(len, elements), *self.rho.shape[-2:]), complex)
+        places = [np.searchsorted(*pair) for pair in zip(elements, self.elements, strict=True)]
+        rho[np.ix_(np.arange(len(rho)), *places)] = self.rho
         return State(rho, tuple(elements), self.phonons)
 
     def without_level_coherences(self) -> "State":
@@ -64,56 +82,89 @@ class State:
         if all(mask.all() for mask in kept):
             return self
         elements = tuple(own[mask] for own, mask in zip(self.elements, kept, strict=True))
-        return State(self.rho[np.ix_(*kept)], elements, self.phonons)
+        return State(self.rho[:, *np.ix_(*kept)], elements, self.phonons)
 
-    def total(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """The sum over the ions of a number that each gives to each of its 16 elements."""
-        return reduce(np.add.outer, [v[own] for v, own in zip(values, self.elements, strict=True)])
+    def combined(self, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
+        """[node, e_1, ..., e_N] from values[node, ion, element], summed over the ions."""
+        total = values[:, 0, self.elements[0]]
+        for ion, own in enumerate(self.elements[1:], 1):
+            total = how(total[:, :, None], values[:, ion, own][:, None]).reshape(len(total), -1)
+        return total.reshape(-1, *map(len, self.elements))
 
     def scaled(self, factors: np.ndarray) -> "State":
-        return State(self.rho * factors[..., None, None], self.elements, self.phonons)
+        return self.holding(self.rho * factors[..., None, None])
+
+    def shifted(self, angles: np.ndarray) -> "State":
+        """Multiply level l of ion k by exp(-i angles[node, k, l])."""
+        phases = np.broadcast_to(level_phases(angles), (len(angles), len(self.elements), 16))
+        return self.scaled(self.combined(phases, np.multiply))
 
     def dephased(self, exponent: float) -> "State":
         """Collective field noise that takes exp(-exponent) off one qubit's coherence."""
         if not exponent:
             return self
-        return self.scaled(np.exp(-exponent * self.total([FIELD_CHARGE] * len(self.elements)) ** 2))
+        return self.scaled(np.exp(-exponent * self.combined(_FIELD_CHARGES) ** 2))
 
     def with_motion(self, cutoff: int) -> "State":
         """The same state with the mode written out in `cutoff` Fock states."""
+        if cutoff == self.cutoff:
+            return self
         rho = np.zeros((*self.rho.shape[:-2], cutoff, cutoff), complex)
         if self.cutoff > 1:
-            rho[..., : self.cutoff, : self.cutoff] = self.rho
+            rho[..., : self.cutoff, : self.cutoff] = self.rho[..., :cutoff, :cutoff]
         else:
             n = np.arange(cutoff)
             weights = (self.phonons / (1 + self.phonons)) ** n
             rho[..., n, n] = self.rho[..., 0] * (weights / weights.sum())
-        return replace(self, rho=rho)
+        return self.holding(rho)
 
     def without_motion(self) -> "State":
         if self.cutoff == 1:
             return self
-        return replace(self, rho=np.trace(self.rho, axis1=-2, axis2=-1)[..., None, None])
+        return self.holding(np.einsum("...nn->...", self.rho)[..., None, None])
+
+    def mean(self, weights: np.ndarray) -> "State":
+        """The weighted sum over the nodes."""
+        if len(self.rho) == 1:
+            return self.holding(self.rho * weights.sum())
+        return self.holding(np.tensordot(weights, self.rho, 1)[None])
 
     def populations(self) -> np.ndarray:
-        """p[level_1, ..., level_N, phonons]"""
+        """p[node, level_1, ..., level_N, phonons]"""
         diagonal = [DIAGONAL[own] for own in self.elements]
         levels = [LEFT[own[mask]] for own, mask in zip(self.elements, diagonal, strict=True)]
-        result = np.zeros((4,) * len(levels) + (self.cutoff,))
-        result[np.ix_(*levels)] = np.einsum("...nn->...n", self.rho)[np.ix_(*diagonal)].real
+        result = np.zeros((len(self.rho), *(4,) * len(levels), self.cutoff))
+        result[:, *np.ix_(*levels)] = np.einsum("...nn->...n", self.rho)[:, *np.ix_(*diagonal)].real
         return result
 
+    def phonon_populations(self) -> np.ndarray:
+        """Of each Fock state, over all nodes."""
+        return self.populations().reshape(-1, self.cutoff).sum(axis=0) / len(self.rho)
+
     def brightness(self) -> np.ndarray:
-        """p[b_1, ..., b_N] with 0 for dark and 1 for bright."""
-        result = self.populations().sum(axis=-1)
+        """p[b_1, ..., b_N] with 0 for dark and 1 for bright, summed over the nodes."""
+        result = self.populations().sum(axis=(0, -1))
         for _ in self.elements:
-            result = np.tensordot(result, np.stack([~BRIGHT, BRIGHT], axis=1), (0, 0))
-        result = np.maximum(result, 0)
-        return result / result.sum()
+            result = result.reshape(4, -1).T @ _DARK_OR_BRIGHT
+        return result.ravel()
 
     def matrix(self) -> np.ndarray:
-        """The 4^N x 4^N density matrix of the ions, the first ion leftmost."""
+        """The 4^N x 4^N density matrix of the ions in a single node, the first ion leftmost."""
         ions = len(self.elements)
         full = self.without_motion().widened([np.arange(16)] * ions).rho.reshape((4, 4) * ions)
         order = [*range(0, 2 * ions, 2), *range(1, 2 * ions, 2)]
         return full.transpose(order).reshape(4**ions, 4**ions)
+
+
+_FIELD_CHARGES = np.tile(FIELD_CHARGE, (1, 4, 1))
+_DARK_OR_BRIGHT = np.stack([~BRIGHT, BRIGHT], axis=1).astype(float)
+
+
+def summed(states: Sequence[State], weights: Sequence[float]) -> State:
+    """A weighted sum, with the first state's phonons."""
+    if len(states) == 1:
+        return states[0]
+    each = zip(*(state.elements for state in states), strict=True)
+    elements = tuple(np.unique(np.concatenate(own)) for own in each)
+    terms = [w * state.widened(elements).rho for w, state in zip(weights, states, strict=True)]
+    return State(sum(terms[1:], terms[0]), elements, states[0].phonons)

@@ -1,14 +1,19 @@
-"""From a program of light to the steps that the solver takes, for one string and environment.
+"""From a program of light to the steps that the solver takes, for one string of ions.
 
-Steps are in the interaction picture of the ions and the mode, so a shift of the laser or of the
-field shows only in the detunings and phases of the drives. Frequencies are angular from here on.
+Steps are in the interaction picture of the ions and the mode, and know nothing of what changes
+from shot to shot. Frequencies are angular from here on.
 """
 
 import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, line_offsets
+import numpy as np
+
+from sim_backend.physics.levels import LINES, line_offsets
 from sim_backend.physics.light import Program, Resonance, Span, Tone
+from sim_backend.physics.modulators import arriving
 from sim_backend.profile import Profile
 
 #: Beams that overlap take turns, in this many slices of the time that they share.
@@ -18,17 +23,12 @@ MAX_SLICES = 64
 MIN_BEAM_WING = 0.02
 #: A sideband pulse of a smaller area in radians, such as one tone 8 ns before the other, is idle.
 MIN_SIDEBAND_AREA = 1e-3
+#: Phases this close, in turns, differ by the rounding of the DDSs' words alone.
+SAME_PHASE = 5e-5
 
 PerIon = tuple[float, ...]
-Shifts = tuple[tuple[float, ...], ...]
-
-
-class Environment(NamedTuple):
-    """What is constant within a shot but not from one to the next."""
-
-    laser: float = 0.0  #: Hz
-    field: float = 0.0  #: Hz on the qubit line
-    rabi: float = 1.0  #: factor on the global beam
+#: (duration, factor on the Rabi frequencies) for each part of a shaped pulse
+Envelope = tuple[tuple[float, float], ...]
 
 
 class Drive(NamedTuple):
@@ -39,6 +39,7 @@ class Drive(NamedTuple):
     detuning: float
     phase: float
     rabi: PerIon
+    addressed: bool
 
 
 class Step(NamedTuple):
@@ -46,10 +47,14 @@ class Step(NamedTuple):
 
     duration: float
     drives: tuple[Drive, ...]
-    shifts: Shifts  #: AC Stark shift of each level of each ion
+    #: AC Stark shifts, [global or addressed beam, ion, level] flattened, or () for none. Those
+    #: of a sideband drive on its own line are left to force.py.
+    shifts: tuple[float, ...]
     pumping: bool
     repump: bool
     exposure: float  #: seconds of noise and heating; under `duration` while beams take turns
+    envelope: Envelope = ()  #: of sideband drives; its longest part has the factor 1
+    mode_phase: float = 0.0  #: how far the mode has turned at the start, for sideband drives
     keep_motion: bool = False  #: a later step drives a sideband
     keep_levels: bool = True  #: a later step drives the hide or aux line
 
@@ -58,130 +63,163 @@ class Step(NamedTuple):
         """Whether this is one turn of overlapping beams."""
         return self.exposure < self.duration
 
+    @property
+    def share(self) -> float:
+        """Of the time in which beams take turns."""
+        return self.exposure / self.duration
+
     def slices(self, wanted: float) -> int:
         """Into how many pieces to cut the step, so that its noise is spread over it."""
         return 1 if self.shared else min(max(math.ceil(wanted), 1), MAX_SLICES)
 
     @property
+    def coherent(self) -> bool:
+        """Whether it can make superpositions. Under the repumper, tones only move population."""
+        return bool(self.drives) and not self.repump
+
+    @property
     def moves_ions(self) -> bool:
-        return not self.repump and any(d.resonance != Resonance.CARRIER for d in self.drives)
+        return self.coherent and self.drives[0].resonance != Resonance.CARRIER
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that happens in it commutes."""
+        return not (self.drives or self.pumping or self.repump)
 
 
-def plan_steps(
-    profile: Profile, program: Program, ions: int, environment: Environment, keep_levels: bool
-) -> list[Step]:
-    """`keep_levels` asks for the coherences that no population of the qubit line depends on."""
-    steps: list[Step] = []
-    elapsed_mu = None  # since the first superposition; the preparation knows no environment
-    for span in program.spans:
-        if elapsed_mu is None and span.coherent:
-            elapsed_mu = 0
-        if elapsed_mu is None:
-            steps += _span_steps(profile, span, ions, Environment(), 0.0)
-        else:
-            steps += _span_steps(profile, span, ions, environment, elapsed_mu * 1e-9)
-            elapsed_mu += span.duration_mu
-    keep_motion = False
-    for index in reversed(range(len(steps))):
-        step = steps[index]
-        steps[index] = step._replace(keep_motion=keep_motion, keep_levels=keep_levels)
-        keep_motion |= step.moves_ions
-        keep_levels |= not step.repump and any(drive.line for drive in step.drives)
-    return steps
+class Planner:
+    """Plans for `ions` ions."""
 
+    def __init__(self, profile: Profile, ions: int) -> None:
+        self._profile = profile
+        self._ions = ions
+        self._axial = math.tau * profile.axial_frequency
+        self._effect = lru_cache(1024)(self._find_effect)
 
-def susceptibility(profile: Profile, program: Program, ions: int) -> tuple[float, float]:
-    """Bounds on how fast any outcome can oscillate with the environment.
+    def steps(self, program: Program, keep_levels: bool) -> list[Step]:
+        """`keep_levels` asks for the coherences that no population of the qubit line depends on."""
+        steps: list[Step] = []
+        elapsed_mu = 0  # since the first superposition
+        for span, envelope in _pulses(arriving(self._profile, program.spans)):
+            for step in self._span_steps(span, envelope, elapsed_mu * 1e-9):
+                if step.idle and steps and steps[-1].idle:
+                    step = _joined(steps.pop(), step)
+                steps.append(step)
+            if elapsed_mu or span.coherent:
+                elapsed_mu += span.duration_mu
+        keep_motion = False
+        for index in reversed(range(len(steps))):
+            step = steps[index]
+            steps[index] = step._replace(keep_motion=keep_motion, keep_levels=keep_levels)
+            keep_motion |= step.moves_ions
+            keep_levels |= step.coherent and any(drive.line for drive in step.drives)
+        return steps
 
-    They are in turns per Hz of the qubit line, and in turns per unit of the Rabi factor.
-    """
-    coherent = [index for index, span in enumerate(program.spans) if span.coherent]
-    if not coherent:
-        return 0.0, 0.0
-    spans = program.spans[coherent[0] : coherent[-1] + 1]
-    seconds = area = 0.0
-    for span in spans:
-        duration = span.duration_mu * 1e-9
-        if span.tones or duration < 12 * profile.t2:
-            seconds += duration
+    def _span_steps(self, span: Span, envelope: Envelope, start: float) -> list[Step]:
+        duration, mode_phase = span.duration_mu * 1e-9, self._axial * start % math.tau
+        drives, shifts = [], np.zeros(0)
         for tone in span.tones:
-            if tone.position is None:
-                weight = 1 if tone.resonance == Resonance.CARRIER else profile.lamb_dicke
-                area += tone.rabi * weight * duration
-    lines = {tone.line for span in spans if span.coherent for tone in span.tones}
-    return ions * seconds * sum(abs(LINE_SENSITIVITY[line]) for line in lines), ions * area
+            rabi, own, others = self._effect(tone._replace(phase=0.0))
+            sideband = tone.resonance in (Resonance.RED, Resonance.BLUE)
+            area = self._profile.lamb_dicke * max(rabi) * duration
+            if tone.resonance == Resonance.CARRIER or (sideband and area > MIN_SIDEBAND_AREA):
+                detuning = math.tau * tone.detuning - tone.resonance * self._axial
+                phase = (math.tau * tone.phase - tone.resonance * mode_phase) % math.tau
+                addressed = tone.position is not None
+                drives.append(Drive(tone.line, tone.resonance, detuning, phase, rabi, addressed))
+            else:
+                others = others + own
+            shifts = shifts + others if shifts.size else others
+        groups = [tuple(drives)] if span.repump or len(drives) < 2 else _group(drives)
+        shared = tuple((shifts / len(groups)).tolist()) if shifts.any() else ()
+        slices = OVERLAP_SLICES if len(groups) > 1 else 1
+        length = duration / slices
+        steps = []
+        for index in range(slices):
+            time = length * index
+            for group in groups if index % 2 else groups[::-1]:
+                group = tuple(d._replace(phase=d.phase + d.detuning * time) for d in group)
+                step = Step(length, group, shared, span.pumping, span.repump, length / len(groups))
+                if step.moves_ions:
+                    turned = mode_phase + self._axial * time
+                    step = step._replace(envelope=envelope or ((length, 1.0),), mode_phase=turned)
+                steps.append(step)
+        return steps
+
+    def _find_effect(self, tone: Tone) -> tuple[PerIon, np.ndarray, np.ndarray]:
+        """A tone's Rabi frequencies, and its Stark shifts through its own line and the others.
+
+        A carrier at Δ from the tone moves by -Ω²/2Δ, half of it in each level.
+        """
+        profile, addressed = self._profile, tone.position is not None
+        field = math.tau * tone.rabi * np.array(profile.rabi_by_ion[: self._ions])
+        if tone.position is not None:
+            wing = profile.crosstalk
+            wing = wing if tone.position.is_integer() else max(wing, MIN_BEAM_WING)
+            distances = abs(np.arange(self._ions) - tone.position)
+            field *= wing ** (distances**2) * (distances < 2)
+        strengths, offsets = profile.line_strengths(addressed), line_offsets(profile)
+        own, others = np.zeros((2, 2, self._ions, 4))
+        for line, (upper, lower) in enumerate(LINES):
+            gap = math.tau * (tone.detuning + offsets[tone.line] - offsets[line])
+            if gap:
+                rabi = strengths[line] * field
+                shift = rabi**2 / (4 * np.copysign(np.maximum(abs(gap), rabi), gap))
+                levels = (own if line == tone.line else others)[int(addressed)]
+                levels[:, upper] -= shift
+                levels[:, lower] += shift
+        rabi_frequencies = tuple((strengths[tone.line] * field).tolist())
+        return rabi_frequencies, own.ravel(), profile.spectator_shifts * others.ravel()
 
 
-def _span_steps(
-    profile: Profile, span: Span, ions: int, environment: Environment, start: float
-) -> list[Step]:
-    duration = span.duration_mu * 1e-9
-    shifts = [[0.0] * 4 for _ in range(ions)]
-    drives = []
-    for tone in span.tones:
-        rabi = _rabi_frequencies(profile, tone, ions, environment.rabi)
-        error = math.tau * (environment.laser - environment.field * LINE_SENSITIVITY[tone.line])
-        detuning = math.tau * tone.detuning + error
-        _add_stark_shifts(profile, tone, rabi, detuning, shifts)
-        sideband_area = profile.lamb_dicke * max(rabi) * duration
-        if tone.resonance == Resonance.CARRIER or (
-            tone.resonance != Resonance.NONE and sideband_area > MIN_SIDEBAND_AREA
-        ):
-            motion = math.tau * tone.resonance * profile.axial_frequency
-            phase = (math.tau * tone.phase + (error - motion) * start) % math.tau
-            drives.append(Drive(tone.line, tone.resonance, detuning - motion, phase, rabi))
-    level_shifts = tuple(map(tuple, shifts))
-    groups = [tuple(drives)] if span.repump or len(drives) < 2 else _group(drives)
-    if len(groups) == 1:
-        return [Step(duration, groups[0], level_shifts, span.pumping, span.repump, duration)]
-
-    length = duration / OVERLAP_SLICES
-    shared = tuple(tuple(shift / len(groups) for shift in ion) for ion in shifts)
-    return [
-        Step(
-            length,
-            tuple(d._replace(phase=d.phase + d.detuning * length * index) for d in group),
-            shared,
-            span.pumping,
-            False,
-            length / len(groups),
+def _pulses(spans: Sequence[Span]) -> Iterator[tuple[Span, Envelope]]:
+    """Join the spans of a shaped sideband pulse, at the amplitude of the longest."""
+    first = 0
+    for end in range(1, len(spans) + 1):
+        if end < len(spans) and _continues(spans[end - 1], spans[end]):
+            continue
+        parts, first = spans[first:end], end
+        if len(parts) == 1:
+            yield parts[0], ()
+            continue
+        longest = max(parts, key=lambda part: part.duration_mu).tones
+        tones = tuple(a._replace(rabi=b.rabi) for a, b in zip(parts[0].tones, longest, strict=True))
+        yield (
+            parts[0]._replace(duration_mu=sum(part.duration_mu for part in parts), tones=tones),
+            tuple((p.duration_mu * 1e-9, p.tones[0].rabi / longest[0].rabi) for p in parts),
         )
-        for index in range(OVERLAP_SLICES)
-        for group in (groups if index % 2 else groups[::-1])
-    ]
+
+
+def _continues(before: Span, after: Span) -> bool:
+    """Whether the same sideband drives go on, with nothing but a common factor on their fields."""
+    resonances = sorted(tone.resonance for tone in before.tones)
+    if resonances not in ([-1], [1], [-1, 1]) or len(after.tones) != len(resonances):
+        return False
+    if before.repump or after.repump or before.pumping != after.pumping:
+        return False
+    factor = after.tones[0].rabi / before.tones[0].rabi
+    return all(
+        old[:3] == new[:3]
+        and old.line == before.tones[0].line
+        and old.position is new.position is None
+        and math.isclose(new.rabi, factor * old.rabi, rel_tol=2e-4)
+        and abs(math.remainder(old.after(before.duration_mu * 1e-9).phase - new.phase, 1))
+        < SAME_PHASE
+        for old, new in zip(before.tones, after.tones, strict=True)
+    )
+
+
+def _joined(first: Step, second: Step) -> Step:
+    duration = first.duration + second.duration
+    angles = [np.array(step.shifts) * step.duration for step in (first, second) if step.shifts]
+    shifts = tuple((np.sum(angles, axis=0) / duration).tolist()) if angles else ()
+    return Step(duration, (), shifts, False, False, duration)
 
 
 def _group(drives: list[Drive]) -> list[tuple[Drive, ...]]:
     """Opposite sidebands of one line from the global beam act together; other drives alone."""
     first, second, *others = drives
     opposite = first.line == second.line and first.resonance * second.resonance == -1
-    if opposite and len(set(first.rabi)) == len(set(second.rabi)) == 1:
+    if opposite and not (first.addressed or second.addressed):
         return [(first, second), *((drive,) for drive in others)]
     return [(drive,) for drive in drives]
-
-
-def _rabi_frequencies(profile: Profile, tone: Tone, ions: int, factor: float) -> PerIon:
-    rabi = math.tau * tone.rabi
-    if tone.position is None:
-        return (rabi * factor,) * ions
-    wing = (
-        profile.crosstalk if tone.position.is_integer() else max(profile.crosstalk, MIN_BEAM_WING)
-    )
-    distances = [abs(ion - tone.position) for ion in range(ions)]
-    return tuple(rabi * wing ** (distance**2) if distance < 2 else 0.0 for distance in distances)
-
-
-def _add_stark_shifts(
-    profile: Profile, tone: Tone, rabi: PerIon, detuning: float, shifts: list[list[float]]
-) -> None:
-    """A carrier at Δ from the tone moves by -Ω²/2Δ, half of it in each level."""
-    offsets = line_offsets(profile)
-    for line, (upper, lower) in enumerate(LINES):
-        own = line == tone.line
-        weight = float(tone.resonance != Resonance.CARRIER) if own else profile.spectator_shifts
-        gap = detuning + math.tau * (offsets[tone.line] - offsets[line])
-        if weight and gap:
-            for ion, omega in enumerate(rabi):
-                shift = weight * omega**2 / (4 * math.copysign(max(abs(gap), omega), gap))
-                shifts[ion][upper] -= shift
-                shifts[ion][lower] += shift

@@ -4,14 +4,17 @@ import math
 
 import numpy as np
 
+from sim_backend.bench import STANDARD
 from sim_backend.profile import load_profile
-from sim_backend.timeline import DDS_CHANNELS, Attenuate, Switch, Tune
+from sim_backend.timeline import Attenuate, Switch, Tune
 from sim_backend.trap import Trap
 
 AXIAL = 1.2e6
 HIDE = -2.00225664 * 1.39962449e6 * 4.2
 AUX = -2 * 1.2003340 * 1.39962449e6 * 4.2
 PI = math.pi
+#: Half the field for three half periods of the beat note, so that the two steps' kicks cancel.
+EDGE = ((1.24e-6, 0.5),)
 
 
 class Shot:
@@ -19,7 +22,7 @@ class Shot:
 
     def __init__(self, ions=2, sideband_cooling=4e-3, gap=4e-6):
         self.ions, self.gap, self.now = ions, gap, 0
-        self.events = [Attenuate(0, channel, 255) for channel in DDS_CHANNELS]
+        self.events = [Attenuate(0, channel, 255) for channel in STANDARD.dds]
         self.switch(True, "ttl_cooling", "ttl_repump").wait(0.5e-3)
         self.pulse(1.5e-3, "pmt").switch(False, "ttl_cooling").pulse(30e-6, "ttl_pumping")
         if sideband_cooling:
@@ -43,13 +46,23 @@ class Shot:
         self.events.append(Tune(self.now, channel, ftw, word, round(amplitude * 0x3FFF), True))
         return self
 
-    def tones(self, seconds, *tones, centre=0.0):
-        """Global light; each tone is (detuning from the centre, phase, Rabi frequency)."""
+    def tones(self, seconds, *tones, centre=0.0, edge=()):
+        """Global light; each tone is (detuning from the centre, phase, Rabi frequency).
+
+        `edge` has (seconds, share of the field) for each step before it, and mirrored after it.
+        """
+        steps = [*edge, (seconds, 1), *reversed(edge)]
         channels = ("dds_tone_a", "dds_tone_b")[: len(tones)]
-        self.tune("dds_global", 200e6 + centre / 2, 0, 1)
+        self.tune("dds_global", 200e6 + centre / 2, 0, math.sqrt(steps[0][1]))
+        double_pass = self.events[-1]
         for channel, (detuning, phase, rabi) in zip(channels, tones, strict=True):
             self.tune(channel, 80e6 + detuning, phase, rabi / 400e3)
-        return self.wait(self.gap).pulse(seconds, "dds_global", *channels)
+        self.wait(self.gap).switch(True, "dds_global", *channels).wait(steps[0][0])
+        for length, share in steps[1:]:
+            asf = round(math.sqrt(share) * 0x3FFF)
+            self.events.append(double_pass._replace(time_mu=self.now, asf=asf, clear=False))
+            self.wait(length)
+        return self.switch(False, "dds_global", *channels)
 
     def addressed(self, ion, seconds, detuning, rabi, phase=0.0, settle=15e-6):
         self.switch(bool(ion & 1), "ttl_address0").switch(bool(ion & 2), "ttl_address1")
@@ -66,11 +79,12 @@ class Shot:
     def ms_rabi(self):
         return 1 / (2 * 120e-6 * 0.06 / math.sqrt(self.ions))
 
-    def ms(self, theta, phi, loops=1.0):
+    def ms(self, theta, phi, loops=1.0, edge=()):
         loop = 120e-6 * math.sqrt(abs(theta) / (PI / 2))
         delta = AXIAL + math.copysign(1 / loop, theta)
         tones = [(sign * delta, phi + PI / 2, self.ms_rabi) for sign in (-1, 1)]
-        return self.tones(loop * loops, *tones)
+        plateau = loop * loops - 2 * sum(seconds * share for seconds, share in edge)
+        return self.tones(plateau, *tones, edge=edge)
 
     def transfer(self, ion, p, line):
         return self.addressed(ion, 26e-6 * math.asin(math.sqrt(p)) / PI, line, 1 / 26e-6)

@@ -77,7 +77,7 @@ def test_bad_files(tmp_path, content, message):
 
 def test_a_missing_file_or_a_folder(tmp_path):
     for path in (tmp_path, tmp_path / "nominl"):
-        with pytest.raises(ProfileError, match="Give ideal, nominal or"):
+        with pytest.raises(ProfileError, match="Give ideal, nominal, realistic or"):
             load_profile(str(path))
 
 

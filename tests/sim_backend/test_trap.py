@@ -8,9 +8,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from sim_backend.bench import STANDARD
 from sim_backend.physics.cache import Cache
 from sim_backend.physics.solver import Solver
-from sim_backend.timeline import DDS_CHANNELS, TTL_LINES, Attenuate, Switch, Tune
+from sim_backend.timeline import Attenuate, Switch, Tune
 from sim_backend.trap import Frame
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
 from tests.sim_backend.shots import AUX, AXIAL, HIDE, PI, Shot, make_trap, repeat, run
@@ -94,7 +95,7 @@ def test_repeated_and_cut_tuples_give_the_same_counts(settings, propagations):
         cut.play(tuple(stream[first:last]))
     assert readings(cut) == readings(whole)
     assert len(propagations) == 2 * needed
-    assert needed <= (40 if settings else 2)
+    assert needed == 2
 
 
 def test_a_repeat_does_not_reuse_light_that_depends_on_what_came_before():
@@ -256,13 +257,13 @@ def test_overlapping_tones_interfere():
 def test_senseless_light_gives_a_valid_state(seed):
     random = np.random.default_rng(seed)
     shot = Shot(1 + seed % 2, sideband_cooling=4e-3 * (seed % 3 > 0))
-    lines = [*DDS_CHANNELS, *(line for line in TTL_LINES if line != "ttl_detection")]
+    lines = [*STANDARD.dds, *(line for line in STANDARD.ttls if line != "ttl_detection")]
     shot.switch(True, "dds_global")
     for _ in range(5):
         centre = random.choice([0, 0, HIDE, AUX, -30e6])
         shot.tune("dds_global", 200e6 + centre / 2, random.uniform(0, 6), random.uniform())
         for channel, rest, passes in zip(
-            DDS_CHANNELS[1:], (80e6, 80e6, 240e6), (1, 1, 2), strict=True
+            list(STANDARD.dds)[1:], (80e6, 80e6, 240e6), (1, 1, 2), strict=True
         ):
             detuning = (
                 random.integers(-1, 2) * AXIAL + random.choice([0, 1e4, 1e6]) * random.normal()
@@ -271,7 +272,7 @@ def test_senseless_light_gives_a_valid_state(seed):
         if random.uniform() < 0.1:
             shot.events.append(Tune(shot.now, "dds_tone_a", 2**32 - 1, 2**16 - 1, 0, False))
         for line in lines[1:]:
-            on = random.uniform() < (0.6 if line in DDS_CHANNELS else 0.1)
+            on = random.uniform() < (0.6 if line in STANDARD.dds else 0.1)
             shot.events.append(Switch(shot.now, line, on))
         shot.wait(10 ** random.uniform(-9, 0.5))
     shot.switch(False, *lines).wait(1e-6)

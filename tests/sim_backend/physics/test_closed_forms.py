@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import eval_laguerre
 
-from tests.sim_backend.shots import AUX, AXIAL, HIDE, PI, Shot, make_trap, qubits, repeat, run
+from tests.sim_backend.shots import AUX, AXIAL, EDGE, HIDE, PI, Shot, make_trap, qubits, repeat, run
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -48,7 +48,7 @@ def test_the_ideal_trap_plays_the_native_gates(ions):
 
 
 def test_the_nominal_bell_state_has_the_stated_fidelity():
-    assert 0.985 < fidelity(run(bell(), "nominal")) < 0.995
+    assert 0.985 < fidelity(run(Shot().ms(PI / 2, 3 * PI / 4, edge=EDGE), "nominal")) < 0.995
 
 
 @pytest.mark.parametrize(

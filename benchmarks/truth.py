@@ -1,0 +1,106 @@
+"""The calibration values that are true of a simulated trap on the standard bench.
+
+They are for benchmarks and tests, to compare a calibration with. The sequencer never sees a trap's
+profile.
+"""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import j1
+
+from iontomo.calibration.values import ENTRIES, Calibration
+from sim_backend.physics.camera import ROI_SIZE
+from sim_backend.physics.detectors import brightness
+from sim_backend.physics.levels import line_offsets
+from sim_backend.profile import Profile
+
+#: Rabi frequencies at an RF amplitude of 1.
+GLOBAL_RABI, ADDRESSED_RABI = 400e3, 1e6
+
+
+def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
+    """Every measured value but the confusion matrices, with the default choices for the others.
+
+    Lines are those of ions in the dark, and thresholds suit the fluorescence at loading.
+    """
+    choices = Calibration.for_ions(ions)
+    _, hide, aux = line_offsets(profile)
+    eta = profile.lamb_dicke / math.sqrt(ions)
+    debye_waller = math.exp(-(eta**2) * (profile.cooled_phonons + 0.5) * profile.higher_orders)
+    each = np.array(profile.rabi_by_ion[:ions])
+    beam = GLOBAL_RABI * profile.rabi_scale * each.mean() * debye_waller
+    addressed = ADDRESSED_RABI * profile.stark_scale * each
+    stark = _light_shift(profile, True, choices.stark_detuning) * choices.stark_amplitude**4
+    values = {
+        "qubit_frequency": -profile.laser_detuning,
+        "hide_splitting": hide,
+        "aux_splitting": aux,
+        "axial_frequency": profile.axial_frequency,
+        "pulse_offset": profile.dead_time,
+        "stark_pi_times": (0.5 / (stark * addressed**2)).tolist(),
+        **_detectors(profile, choices),
+    }
+    transfer = addressed * choices.transfer_amplitude**2 * debye_waller
+    strengths = profile.line_strengths(False), profile.line_strengths(True)
+    for line, wide, narrow in zip(("", "hide_", "aux_"), *strengths, strict=True):
+        values[f"{line}pi_time"] = float(0.5 / (wide * beam * choices.carrier_amplitude))
+        values[f"addressed_{line}pi_times"] = (0.5 / (narrow * transfer)).tolist()
+    if ions > 1:
+        values |= _ms_gate(profile, choices, eta, float(beam * profile.ms_scale), debye_waller)
+    return {name: value for name, value in values.items() if name in ENTRIES}
+
+
+def _ms_gate(
+    profile: Profile, choices: Calibration, eta: float, beam: float, debye_waller: float
+) -> dict[str, float]:
+    """One loop gives MS(π/2) when ηΩ is half its detuning."""
+    loop = 1 / choices.ms_time
+    beat = profile.axial_frequency + loop
+    rabi = wanted = loop / (2 * eta)
+    if profile.higher_orders:
+        wanted /= math.sqrt(1 - loop / (2 * beat - loop))  # the far sidebands work against it
+        for _ in range(5):
+            rabi = wanted * (rabi / beat) / float(j1(2 * rabi / beat))
+    shift = sum(
+        (rabi / debye_waller * (1 + sign * profile.tone_imbalance)) ** 2
+        * _light_shift(profile, False, sign * beat)
+        for sign in (-1, 1)
+    )
+    return {
+        "ms_amplitude": rabi / beam,
+        "ms_phase": math.remainder(-profile.ms_phase, math.tau),
+        "ms_light_shift": shift,
+    }
+
+
+def _light_shift(profile: Profile, addressed: bool, detuning: float) -> float:
+    """Of the qubit line, over the square of the Rabi frequency. Each other line moves one level."""
+    pairs = zip(profile.line_strengths(addressed)[1:], line_offsets(profile)[1:], strict=True)
+    others = sum(strength**2 / (4 * (detuning - offset)) for strength, offset in pairs)
+    return -1 / (2 * detuning) - profile.spectator_shifts * others
+
+
+def _detectors(profile: Profile, choices: Calibration) -> dict[str, Any]:
+    ions, light = choices.ions, brightness(profile, 0.0)
+    pmt = (
+        profile.pmt_background + light * profile.pmt_rate * np.arange(ions + 1)
+    ) * choices.pmt_time
+    signal = light * profile.camera_rate * choices.camera_time
+    neighbours = (np.arange(ions) > 0) + 1.0 * (np.arange(ions) < ions - 1)
+    dark = profile.camera_background * choices.camera_time
+    dark += signal * profile.camera_crosstalk * neighbours / 2
+    offset = profile.camera_offset * ROI_SIZE**2
+    return {
+        "pmt_thresholds": [_crossing(low, high) for low, high in pairwise(pmt)],
+        "camera_thresholds": [offset + _crossing(low, low + signal) for low in dark],
+        "cooling_rate": light * profile.pmt_rate,
+        "cooling_background": profile.pmt_background,
+    }
+
+
+def _crossing(low: float, high: float) -> int:
+    """Where two Poisson distributions cross, with or without an electron multiplier's noise."""
+    return math.floor((high - low) / math.log(high / max(low, 1e-3)))
