@@ -1,13 +1,8 @@
-"""The wiring of the crate: one table for every backend. docs/lab.md says what to edit.
+"""The crate of the standard bench. docs/lab.md says how to use your own table instead.
 
-IONTOMO_BACKEND chooses what stands behind it:
-
-    sim       (default) simulated drivers and ions; kernels run as Python
-    virtual   ARTIQ's drivers and compiler, against `iontomo core` on loopback
-    hardware  the crate at IONTOMO_CORE_ADDR
-
-IONTOMO_TRAP, IONTOMO_SET and IONTOMO_SEED choose the simulated trap, as --trap, --set and
---seed do. IONTOMO_CAMERA=controller reads the camera through its controller, not a Grabber.
+Nothing here is simulated. Each run of iontomo chooses its backend, and simulates a copy of this
+table. IONTOMO_CORE_ADDR gives the core device's address. IONTOMO_CAMERA=controller reads the
+camera through its controller, not a Grabber.
 """
 
 import os
@@ -36,11 +31,13 @@ def artiq_major_version() -> int:
         return 9
 
 
+virtual = os.environ.get("IONTOMO_BACKEND") == "virtual"
+host = os.environ.get("IONTOMO_CORE_ADDR") or ("127.0.0.1" if virtual else None)
+
 # The crate, as artiq_ddb_template writes it for a Kasli 2 with a DIO on EEM0 (four inputs with
 # edge counters, four outputs), a DIO on EEM1, a synchronised Urukul on EEM2/3, and a Grabber.
-# Replace this section with the table that came with your crate.
 device_db: dict[str, Any] = {
-    "core": local("core", "Core", host=None, ref_period=1e-9, target="rv32g"),
+    "core": local("core", "Core", host=host, ref_period=1e-9, target="rv32g"),
     "core_cache": local("cache", "CoreCache"),
     "core_dma": local("dma", "CoreDMA"),
     "i2c_switch0": local("i2c", "I2CSwitch", address=0xE0),
@@ -83,7 +80,7 @@ device_db: dict[str, Any] = {
     **{f"led{i}": local("ttl", "TTLOut", channel=0x1D + i) for i in range(3)},
 }
 
-# What is plugged in where. The experiments use these names only.
+# What is plugged in where. With no apparatus.toml, the experiments use these names.
 device_db.update(
     dds_global="urukul0_ch0",  # 729 nm global beam, double-pass AOM
     dds_tone_a="urukul0_ch1",  # its single-pass AOM: carrier pulses and the red MS tone
@@ -108,15 +105,3 @@ if os.environ.get("IONTOMO_CAMERA") == "controller":
         "port": int(os.environ.get("IONTOMO_CAMERA_PORT", "3272")),
         "command": "iontomo camera -p {port} --bind {bind}",
     }
-
-backend = os.environ.get("IONTOMO_BACKEND") or "sim"
-if backend == "hardware":
-    if not os.environ.get("IONTOMO_CORE_ADDR"):
-        raise ValueError("The hardware backend needs the crate's address in IONTOMO_CORE_ADDR.")
-    device_db["core"]["arguments"]["host"] = os.environ["IONTOMO_CORE_ADDR"]
-elif backend in ("sim", "virtual"):
-    from sim_backend import connect
-
-    connect(device_db, backend, os.environ)
-else:
-    raise ValueError(f"IONTOMO_BACKEND is {backend!r}. Choose sim, virtual or hardware.")

@@ -8,21 +8,23 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import SimpleNamespace
 from typing import Any
 
+from artiq.experiment import BooleanValue
+
 from analysis.errors import InputError
 from iontomo.apparatus.loading import load_apparatus
-from iontomo.calibration.values import Calibration
-from iontomo.experiment import Sequencer
+from iontomo.apparatus.model import Lacking
+from iontomo.experiment import Sequencer, backend_choice, readout_choice, rehearse
 from iontomo.interfaces import Environment
-from iontomo.pulses.compiler import compile_table
 from iontomo.runtime import live
-from iontomo.standalone.lab import load_experiment
+from iontomo.runtime.backend import connected_backend, default_backend
+from iontomo.standalone.lab import SUBFOLDER, experiment_files, load_experiment
 from iontomo.standalone.managers import ArgumentManager
 
-__all__ = ["plan", "submit"]
+__all__ = ["ask_shared", "plan", "submit"]
 
 logger = logging.getLogger(__name__)
 
@@ -38,11 +40,35 @@ class PlannedRun:
     class_name: str
     arguments: dict[str, Any]  #: those that the campaign sets
     ions: int | None  #: None if the experiment does not say
+    outside: bool = False  #: its file is in the folder above the campaign's
+    real: bool = False  #: it plays on the real trap
 
     @property
     def words(self) -> str:
         """The run as `iontomo run` takes it."""
         return shlex.join([self.experiment, *(f"{k}={v}" for k, v in self.arguments.items())])
+
+
+def ask_shared(campaign: Environment) -> dict[str, Any]:
+    """Ask for the arguments that a campaign hands to its runs, and return their values."""
+    device_db = campaign.get_device_db()
+    backend, meaning = backend_choice(device_db)
+    asked = {
+        "backend": (backend, None, meaning),
+        "readout": (
+            readout_choice(device_db),
+            "Every run",
+            "A PMT cannot tell ions apart, so tomography on several ions needs more settings",
+        ),
+        "mains_trigger": (
+            BooleanValue(False),
+            "Every run",
+            "Start every shot at the same phase of the mains",
+        ),
+    }
+    for name, description in asked.items():
+        campaign.setattr_argument(name, *description)
+    return {name: getattr(campaign, name) for name in asked}
 
 
 def plan(
@@ -58,6 +84,10 @@ def plan(
     :param folder: holds the experiment files that `methods` names.
     :param shared: arguments for each run that takes them and has no value of its own.
     """
+    possible = readout_choice(campaign.get_device_db()).default()
+    if shared.get("readout") == "camera" != possible:
+        logger.warning("This bench has no camera, so the runs read the PMT.")
+        shared = {**shared, "readout": possible}
     checker = _Checker(campaign, folder, shared)
     entries = [_parse_method(entry) for entry in _split("methods", methods)]
     if not entries:
@@ -87,8 +117,8 @@ def plan(
 
 def submit(campaign: Environment, runs: list[PlannedRun]) -> None:
     """Queue the runs behind the campaign, in its pipeline and with its priority."""
-    strings = [ions for ions, _ in groupby(run.ions for run in runs if run.ions)]
-    if len(strings) > 1 and "trap" not in campaign.get_device_db():
+    strings = [ions for ions, _ in groupby(run.ions for run in runs if run.ions and run.real)]
+    if len(strings) > 1:
         logger.warning(
             "The runs need %s ions, and nothing waits for the trap to be reloaded. List your "
             "own loading experiment among the methods, or submit a campaign for each string.",
@@ -100,9 +130,12 @@ def submit(campaign: Environment, runs: list[PlannedRun]) -> None:
         return
     scheduler, queued = campaign.get_device("scheduler"), []
     for run in runs:
+        folder = PurePath(scheduler.expid["file"]).parent
+        if run.outside:
+            folder = folder.parent if folder.name == SUBFOLDER else folder / ".."
         expid = {
             **scheduler.expid,
-            "file": re.sub(r"[^/\\]+$", "", scheduler.expid["file"]) + f"{run.experiment}.py",
+            "file": str(folder / f"{run.experiment}.py"),
             "class_name": run.class_name,
             "arguments": run.arguments,
         }
@@ -116,7 +149,12 @@ class _Checker:
     """Builds experiments with the campaign's devices and datasets, and compiles their pulses."""
 
     def __init__(self, campaign: Environment, folder: Path, shared: Mapping[str, Any]) -> None:
-        self._files = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+        self._folder = folder
+        self._files = experiment_files(*[folder.parent] * (folder.name == SUBFOLDER), folder)
+        device_db = campaign.get_device_db()
+        self._backend = shared.get("backend") or default_backend(device_db)
+        #: Whether a lab's own experiment would use the real crate.
+        self._on_crate = not connected_backend(device_db)
         self._shared = shared
         self._own_name = type(campaign).__name__
         self._classes: dict[str, Any] = {}
@@ -145,11 +183,11 @@ class _Checker:
             if plays and type(experiment).protocol is not Sequencer.protocol:
                 protocol = experiment.checked_protocol()
                 ions = protocol.ions
-                apparatus = load_apparatus(self._devices.get_device_db())
-                calibration = Calibration.for_ions(ions, apparatus.calibration_defaults(ions))
-                compile_table(protocol, calibration, experiment.readout, apparatus)
+                rehearse(protocol, experiment.readout, load_apparatus(experiment.get_device_db()))
         chosen = {k: v for k, v in asked.values.items() if k in given or k in self._shared}
-        return PlannedRun(self._stem(name), type(experiment).__name__, chosen, ions)
+        stem, real = self._stem(name), asked.values.get("backend") == "hardware"
+        outside = self._files[stem].parent != self._folder
+        return PlannedRun(stem, type(experiment).__name__, chosen, ions, outside, real)
 
     def _build(self, name: str, arguments: "_Arguments") -> Any:
         stem = self._stem(name)
@@ -157,6 +195,12 @@ class _Checker:
             self._classes[stem] = load_experiment(self._files[stem])
             if self._classes[stem].__name__ == self._own_name:
                 raise InputError("A campaign cannot queue a campaign.")
+            ours = issubclass(self._classes[stem], Sequencer)
+            if not ours and self._on_crate and self._backend != "hardware":
+                raise InputError(
+                    f"It would use the real crate, and this campaign's backend is {self._backend}. "
+                    "Leave it out, or choose backend=hardware."
+                )
         return self._classes[stem]((self._devices, self._datasets, arguments, {}))
 
     def _stem(self, name: str) -> str:
@@ -185,7 +229,8 @@ def _naming(name: str, given: Mapping[str, str]) -> Iterator[None]:
         yield
     except InputError as error:
         entry = " ".join([name, *(f"{key}={value}" for key, value in given.items())])
-        raise InputError(f"Nothing was queued, because of '{entry}': {error}") from None
+        kind = Lacking if isinstance(error, Lacking) else InputError
+        raise kind(f"Nothing was queued, because of '{entry}': {error}") from None
 
 
 def _split(name: str, text: str) -> list[str]:

@@ -5,7 +5,11 @@ class Hadamard(Sequencer, EnvExperiment):
         return protocols.dcqd("z; ry(pi/2)")
 """
 
+import json
 import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, NumberValue
@@ -13,10 +17,15 @@ from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, Num
 import analysis
 from analysis.data.record import MAX_SHOTS, Record
 from analysis.errors import InputError
+from iontomo.apparatus.loading import load_apparatus
+from iontomo.apparatus.model import Apparatus, Lacking
 from iontomo.arguments import require_within_limits
+from iontomo.calibration.values import Calibration
 from iontomo.interfaces import Processor
 from iontomo.protocols.protocol import Protocol, for_readout
+from iontomo.pulses.compiler import compile_table
 from iontomo.runtime import live
+from iontomo.runtime.backend import BACKENDS, RunDevices, default_backend
 from iontomo.runtime.crate import Crate
 from iontomo.runtime.report import RunReport
 from iontomo.runtime.session import Session
@@ -33,7 +42,8 @@ class Sequencer(HasEnvironment):
     """Plays `protocol()`, archives the shots and analyses them.
 
     It is not an `EnvExperiment` itself, or the dashboard would list it in every file that
-    imports it.
+    imports it. Its devices are those of the argument `backend`, also where a subclass asks for
+    them.
     """
 
     _crate: Crate
@@ -42,7 +52,15 @@ class Sequencer(HasEnvironment):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._arguments: dict[str, Any] = {}
         self.run_report = RunReport()
-        super().__init__(*args, **kwargs)
+        self._backend: list[str | None] = []  # empty until it is asked for
+        managers, *rest = args or (kwargs.pop("managers_or_parent"),)
+        if isinstance(managers, tuple):
+            self._devices = RunDevices(managers[0], self._ask_backend)
+            managers = (self._devices, *managers[1:])
+        else:
+            lab = SimpleNamespace(get=managers.get_device, get_device_db=managers.get_device_db)
+            self._devices = RunDevices(lab, self._ask_backend)
+        super().__init__(managers, *rest, **kwargs)
 
     def build(self) -> None:
         self.build_acquisition()
@@ -52,7 +70,7 @@ class Sequencer(HasEnvironment):
         self.setattr_argument(
             "shots",
             NumberValue(shots, min=1, max=MAX_SHOTS, step=50, precision=0),
-            "Acquisition",
+            None,
             "Shots in each configuration or scan point",
         )
         self.setattr_argument(
@@ -69,7 +87,9 @@ class Sequencer(HasEnvironment):
 
     def prepare(self) -> None:
         self._protocol = self.checked_protocol()
+        self._require_bench()
         self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
+        self.run_report.notices += self._devices.notices
         live.preload(self)
 
     def run(self) -> None:
@@ -77,7 +97,7 @@ class Sequencer(HasEnvironment):
         # this one was prepared.
         session = self._open_session(self._protocol.ions)
         notices = session.store.review(self.readout)
-        self._logged_notices = (*notices, *self._protocol.notices)
+        self._logged_notices = (*self.run_report.notices, *notices, *self._protocol.notices)
         session.measure(self._protocol, session.store.load(), self.readout, self.shots, notices)
 
     def analyze(self, bootstrap: int | None = None) -> None:
@@ -93,11 +113,18 @@ class Sequencer(HasEnvironment):
         except Exception:
             logger.exception("The shots are kept, but their analysis failed.")
             return
+        except KeyboardInterrupt:
+            for path in self.run_report.journals:
+                logger.warning("The analysis was interrupted. The shots are kept in %s.", path)
+            raise
         self.run_report.result = result
         in_browser = self.get_device("scheduler").rid is None
         for key, value in summary.items():
             if _is_numeric(value):
                 self.set_dataset(RESULT_PREFIX + key, value, broadcast=in_browser)
+        self.set_dataset(RESULT_PREFIX + "ok", int(result.ok), broadcast=in_browser)
+        notices = json.dumps(list(result.notices))
+        self.set_dataset(RESULT_PREFIX + "notices", notices, broadcast=in_browser)
         text = "\n".join([result.heading, *(f"  {label}: {value}" for label, value in rows)])
         if not live.watched(self):
             logger.info("%s", text)
@@ -108,8 +135,16 @@ class Sequencer(HasEnvironment):
             if notice not in self._logged_notices:
                 logger.warning("%s", notice)
 
+    def get_device(self, key: str) -> Any:
+        return self._devices.get(key)
+
+    def get_device_db(self) -> dict[str, Any]:
+        return self._devices.get_device_db()
+
     def get_argument(self, key: str, processor: Processor, *args: Any, **kwargs: Any) -> Any:
         """ARTIQ holds a number to its limits only in the dashboard, so that is done here."""
+        if key == "readout" and tuple(processor.describe().get("choices", ())) == READOUTS:
+            processor = readout_choice(self._devices.lab.get_device_db(), processor.default())
         value = self._arguments[key] = super().get_argument(key, processor, *args, **kwargs)
         if isinstance(value, int | float):
             require_within_limits(key, value, processor)
@@ -132,7 +167,28 @@ class Sequencer(HasEnvironment):
             )
         return protocol
 
+    def _require_bench(self) -> None:
+        """Other refusals depend on the calibration, which may change before the run."""
+        apparatus = load_apparatus(self.get_device_db())
+        try:
+            if apparatus.file:
+                rehearse(self._protocol, self.readout, apparatus)
+        except InputError as error:
+            if isinstance(error, Lacking):
+                raise
+
+    def _ask_backend(self) -> str | None:
+        if not self._backend:
+            choice, tooltip = backend_choice(self._devices.lab.get_device_db())
+            taken = "backend" in self._arguments  # by a subclass, with a meaning of its own
+            value = (
+                choice.default() if taken else self.get_argument("backend", choice, None, tooltip)
+            )
+            self._backend.append(value)
+        return self._backend[0]
+
     def _build_common(self) -> None:
+        self._ask_backend()
         self.setattr_argument(
             "seed",
             NumberValue(-1, min=-1, max=2**31 - 1, step=1, precision=0),
@@ -160,6 +216,29 @@ class Sequencer(HasEnvironment):
 
     def _open_session(self, ions: int) -> Session:
         return Session(self, self._crate, ions, self._arguments)
+
+
+def backend_choice(device_db: Mapping[str, Any]) -> tuple[Processor, str]:
+    """The argument `backend`, and its tooltip."""
+    return (
+        EnumerationValue(list(BACKENDS), default_backend(device_db)),
+        "'sim' simulates the devices and the ions; 'virtual' runs the compiled kernel on "
+        "`iontomo core`; 'hardware' plays on the real trap",
+    )
+
+
+def readout_choice(device_db: Mapping[str, Any], default: str = "camera") -> Processor:
+    """The argument `readout`, with a default that the bench has."""
+    with suppress(InputError):  # `prepare` reports it, and `build` must not hide the experiment
+        if load_apparatus(device_db).lacks("camera"):
+            default = "pmt"
+    return EnumerationValue(list(READOUTS), default)
+
+
+def rehearse(protocol: Protocol, readout: str, apparatus: Apparatus) -> None:
+    """Raise `InputError` if the bench could not play the protocol with the default calibration."""
+    defaults = apparatus.calibration_defaults(protocol.ions)
+    compile_table(protocol, Calibration.for_ions(protocol.ions, defaults), readout, apparatus)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -16,7 +16,9 @@ class Environment(Devices, Protocol):
 
     def set_dataset(self, key: str, value: Any, **options: Any) -> None: ...
 
-    def setattr_argument(self, key: str, processor: Any, group: str, tooltip: str) -> None: ...
+    def setattr_argument(
+        self, key: str, processor: Any, group: str | None, tooltip: str
+    ) -> None: ...
 
 
 class Processor(Protocol):

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from artiq.experiment import BooleanValue, EnumerationValue, EnvExperiment, StringValue
+from artiq.experiment import BooleanValue, EnvExperiment, StringValue
 
 from iontomo import campaign
 
@@ -15,38 +15,26 @@ class Campaign(EnvExperiment):
         self.setattr_argument(
             "processes",
             StringValue("identity, rx(pi/2), amplitude_damping(0.6), phase_damping(0.6)"),
-            "Runs",
+            None,
             "Processes with commas between. Each method that takes a process measures them all",
         )
         self.setattr_argument(
             "methods",
             StringValue("dcqd"),
-            "Runs",
+            None,
             "Experiments with commas between, and their arguments: dcqd, gm shots=2000, dcrt",
         )
         self.setattr_argument(
             "calibrate",
             BooleanValue(True),
-            "Runs",
+            None,
             "Calibrate before the first run on each number of ions",
         )
-        self.setattr_argument(
-            "readout",
-            EnumerationValue(["camera", "pmt"], "camera"),
-            "Every run",
-            "A PMT cannot tell ions apart, so tomography on several ions needs more settings",
-        )
-        self.setattr_argument(
-            "mains_trigger",
-            BooleanValue(False),
-            "Every run",
-            "Start every shot at the same phase of the mains",
-        )
+        self._shared = campaign.ask_shared(self)
 
     def prepare(self) -> None:
-        shared = {"readout": self.readout, "mains_trigger": self.mains_trigger}
         self._runs = campaign.plan(
-            self, Path(__file__).parent, self.methods, self.processes, self.calibrate, shared
+            self, Path(__file__).parent, self.methods, self.processes, self.calibrate, self._shared
         )
 
     def run(self) -> None:

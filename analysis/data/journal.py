@@ -79,6 +79,12 @@ class Journal:
 
     def finish(self, settings: dict[str, Any]) -> None:
         self._write({"finish": settings})
+        self.sync()
+
+    def sync(self) -> None:
+        """Make what was written survive a power cut."""
+        os.fsync(self._file.fileno())
+        self._synced = time.monotonic()
 
     def close(self) -> None:
         self._file.close()
@@ -88,8 +94,7 @@ class Journal:
         while line:
             line = line[self._file.write(line) :]
         if time.monotonic() - self._synced > _SYNC_INTERVAL:
-            os.fsync(self._file.fileno())
-            self._synced = time.monotonic()
+            self.sync()
 
 
 def is_journal(path: str | Path) -> bool:

@@ -8,39 +8,49 @@ import typer
 
 from analysis.errors import InputError
 from analysis.output import check_output, printable, write_text
-from iontomo.cli import options
-from iontomo.standalone.lab import shipped_lab
+from iontomo.apparatus.loading import FILE
+from iontomo.cli.show import show_notice
+from iontomo.standalone.joining import additions, holds
+from iontomo.standalone.runner import provide_artiq
 
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="It is created if need be")],
-    overwrite: options.Overwrite = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Renew edited copies of iontomo's experiments")
+    ] = False,
+    device_db: Annotated[
+        Path | None, typer.Option(help="Your device DB, if it is not DIR/device_db.py")
+    ] = None,
 ) -> None:
-    """Write repository/ and device_db.py for a new lab folder."""
-    source = shipped_lab()
-    shipped = [source / "device_db.py", *sorted((source / "repository").glob("*.py"))]
-    texts = {folder / path.relative_to(source): path.read_text("utf-8") for path in shipped}
+    """Add iontomo's experiments to a lab folder, or make a new one. Your files stay as they are."""
+    provide_artiq()
     try:
-        texts = {path: text for path, text in texts.items() if not _holds(path, text)}
-        existing = [path for path in texts if os.path.lexists(path)]
-        if existing and not overwrite:
-            raise InputError(
-                f"Nothing was written, because these files exist and differ from iontomo's: "
-                f"{', '.join(map(str, existing))}. Move them away, choose another folder, or "
-                "pass --overwrite to replace them."
-            )
-        (folder / "repository").mkdir(parents=True, exist_ok=True)
+        texts, notices = additions(folder, device_db)
+        texts = {path: text for path, text in texts.items() if not holds(path, text)}
+        for path in texts:
+            path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot make a lab folder at {error.filename}: {error.strerror}. Choose another place."
         ) from None
+    edited = [path for path in texts if os.path.lexists(path)]
+    if edited and not overwrite:
+        texts = {path: text for path, text in texts.items() if path not in edited}
+        notices.append(
+            f"These differ from iontomo's, and were kept: {', '.join(map(str, edited))}. "
+            "--overwrite replaces them."
+        )
     for path in texts:
         check_output(path, overwrite=overwrite)
     for path, text in texts.items():
         write_text(path, text, overwrite=overwrite)
-        print(printable(f"{'Replaced' if path in existing else 'Wrote'} {path}"))
-    print(printable(f"Start artiq_master in {folder}. It simulates until you choose a backend."))
-
-
-def _holds(path: Path, text: str) -> bool:
-    return path.is_file() and path.read_text("utf-8", errors="replace") == text
+        print(printable(f"{'Replaced' if path in edited else 'Wrote'} {path}"))
+    for notice in notices:
+        show_notice(notice)
+    if folder / FILE in texts:
+        print(printable(f"Fill in {folder / FILE}, until `iontomo status` shows your bench."))
+    else:
+        print(
+            printable(f"Start artiq_master in {folder}. It simulates until you choose a backend.")
+        )

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 Experiment = Annotated[
-    str, typer.Argument(help="dcqd, gm, sqpt, dcrt, ramsey, decay, scan, calibrate, or FILE.py")
+    str, typer.Argument(help="Such as dcqd, gm, sqpt, gate_error, dcrt, calibrate, or FILE.py")
 ]
 Arguments = Annotated[
     list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="The experiment's arguments")

@@ -1,7 +1,7 @@
 """A result on the terminal."""
 
-import io
 import sys
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -16,25 +16,25 @@ if TYPE_CHECKING:
     from analysis.report.result import Result
 
 
-def show(result: "Result", as_json: bool, extra: dict[str, Any] | None = None) -> None:
-    """Print the result, or one JSON object with `extra` merged in. Notices go to standard error."""
+def show(
+    result: "Result", as_json: bool, extra: dict[str, Any] | None = None, told: Container[str] = ()
+) -> None:
+    """Print the result, or one JSON object with `extra` merged in, and the notices not `told`."""
     if as_json:
         print(result.to_json(extra))
     else:
         _show_tables(result)
     for notice in result.notices:
-        print(f"Notice: {printable(notice)}", file=sys.stderr)
+        if notice not in told:
+            show_notice(notice)
 
 
-def _console() -> Console:
-    # Output that Windows redirects is in a code page that has no χ.
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="replace")
-    return Console()
+def show_notice(notice: str) -> None:
+    print(f"Notice: {printable(notice)}", file=sys.stderr)
 
 
 def _show_tables(result: "Result") -> None:
-    console = _console()
+    console = Console()
     console.print(_text(result.heading, "bold"))
     headline = Table.grid(padding=(0, 2))
     for label, value in result.rows():
@@ -45,7 +45,7 @@ def _show_tables(result: "Result") -> None:
 
 
 def show_table(table: page.Table) -> None:
-    console = _console()
+    console = Console()
     grid = Table(box=box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
     for heading in table.header:
         grid.add_column(_text(heading), overflow="fold")

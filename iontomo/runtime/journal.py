@@ -12,6 +12,7 @@ from analysis.data.journal import Journal, ShotLog
 from analysis.data.record import Record
 from iontomo.errors import RunError
 from iontomo.interfaces import Scheduler
+from iontomo.worker import in_worker
 
 
 class RunJournal:
@@ -21,10 +22,10 @@ class RunJournal:
         self.log = log
         self._failure: str | None = None
         template = log.record()
-        folder, stem = Path.cwd(), f"{scheduler.rid:09}-{template.experiment}"
-        in_worker = folder.parent.parent.name == "results"  # in <date>/<hour>
-        if hasattr(scheduler, "journal_folder") or not in_worker:
-            folder = getattr(scheduler, "journal_folder", folder / "results")
+        if in_worker():  # beside the master's result file, and named like it
+            folder, stem = Path.cwd(), f"{scheduler.rid:09}-{template.experiment}"
+        else:
+            folder = getattr(scheduler, "journal_folder", Path.cwd() / "results")
             stem = f"{datetime.now():%Y%m%d-%H%M%S}-{template.experiment}"
         try:
             self._journal = _create(folder, stem, template)
@@ -45,6 +46,9 @@ class RunJournal:
         lost = self.log.set_aside(start)
         self._write(lambda: self._journal.set_aside(start))
         return lost
+
+    def sync(self) -> None:
+        self._write(self._journal.sync)
 
     def finish(self) -> None:
         self._write(lambda: self._journal.finish(self.log.settings))

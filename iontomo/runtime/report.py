@@ -13,5 +13,7 @@ class RunReport:
     """It grows as the run goes on, so it is also there after a failure."""
 
     journals: list[Path] = field(default_factory=list)
+    #: About the run's settings. They are stored with its shots.
+    notices: list[str] = field(default_factory=list)
     timeline_seconds: float = 0.0
     result: "Result | None" = None  #: None until the shots have been analysed

@@ -56,6 +56,7 @@ class Session:
         self._arguments = arguments
         self._scheduler = experiment.get_device("scheduler")
         self._polled = time.monotonic()
+        self._logged: set[str] = set()
         self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
         self._rng = np.random.default_rng([self._trap["seed"], 1])
         self.apparatus = crate.apparatus
@@ -78,9 +79,16 @@ class Session:
         What was taken is archived also if the run is stopped or fails.
         """
         table = compile_table(protocol, calibration, readout, self.apparatus)
-        notices = [*notices, *protocol.notices, *table.notices]
+        notices = [
+            *self._experiment.run_report.notices,
+            *notices,
+            *protocol.notices,
+            *table.notices,
+        ]
         for notice in notices:
-            logger.warning("%s", notice)
+            if notice not in self._logged:
+                self._logged.add(notice)
+                logger.warning("%s", notice)
         name, settings = type(self._experiment).__name__, self._settings(notices)
         simulated = self._crate.simulated
         log = ShotLog(
@@ -98,9 +106,11 @@ class Session:
                 self._experiment.ion_timeout,
                 (_MAINS_PERIOD + calibration.mains_delay) * self._crate.mains,
             )
+            if protocol.kind != "calibration":
+                live.announce(lambda: acquisition.seconds_left)
             ending = "The run failed"
             try:
-                self._play(acquisition)
+                self._play(acquisition, journal)
                 ending = "The run was stopped on request"
             except RunError as error:
                 ending = f"{error} The run ended"
@@ -110,12 +120,13 @@ class Session:
         live.update(final=True)
         return record
 
-    def _play(self, acquisition: Acquisition) -> None:
+    def _play(self, acquisition: Acquisition, journal: RunJournal) -> None:
         while True:
             self._crate.play(acquisition)
             if acquisition.finished:
                 return
             self._crate.release()
+            journal.sync()
             try:
                 self._scheduler.pause()
             except TerminationRequested:

@@ -9,12 +9,11 @@ from typing import Any
 from rich.text import Text
 
 from analysis.errors import InputError
+from iontomo.apparatus.loading import load_apparatus
+from iontomo.apparatus.model import Lacking
 from iontomo.standalone import lab
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
-
-#: The arguments that change which code the kernel holds.
-_VARIANTS: tuple[dict[str, Any], ...] = ({}, {"readout": "pmt", "mains_trigger": True})
 
 
 class CompileCheck:
@@ -35,15 +34,22 @@ class CompileCheck:
         )
 
     def problem(self, experiment_class: Any) -> str | None:
+        """Raises `Lacking` if the bench cannot play it, and `InputError` if there is no bench."""
         from artiq.coredevice.core import CompileError
 
         from iontomo.experiment import Sequencer
 
-        variants = _VARIANTS if issubclass(experiment_class, Sequencer) else _VARIANTS[:1]
+        variants: list[dict[str, Any]] = [{}]
+        if issubclass(experiment_class, Sequencer):
+            bench = load_apparatus(self._device_db.get_device_db())
+            if bench.camera or bench.mains:  # these change which code the kernel holds
+                variants.append({"readout": "pmt", "mains_trigger": bool(bench.mains)})
         with redirect_stderr(io.StringIO()):  # the compiler prints what it also raises
             try:
                 for variant in variants:
                     self._compile(experiment_class, variant)
+            except Lacking:
+                raise
             except (CompileError, InputError) as error:
                 return Text.from_ansi(str(error).strip()).plain
             except Exception as error:

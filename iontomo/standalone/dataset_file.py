@@ -1,6 +1,9 @@
 """Where a run without a master keeps its calibration."""
 
 import json
+import os
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from analysis.errors import InputError
-from analysis.output import replacing
+from analysis.output import check_output, replacing
+from iontomo.errors import RunError
 from sim_backend import standin
 
 
@@ -25,28 +29,50 @@ class DatasetFile:
         try:
             if self.stand_in:
                 return dict(json.loads(self.path.read_bytes()))
-            database = self._open()
-            database.close_db()
+            with tempfile.TemporaryDirectory() as folder:
+                # ARTIQ opens the file to write, which a folder that is read-only refuses.
+                path = self.path if os.access(".", os.W_OK) else shutil.copy(self.path, folder)
+                database = _open(path)
+                database.close_db()
             return {key: database.get(key) for key in database.data.raw_view}
         except Exception as error:
             raise InputError(f"{self.path} cannot be read ({error}). Mend or remove it.") from None
 
+    def require_writable(self) -> None:
+        try:
+            check_output(self.path, overwrite=True)
+            if self.path.exists() and not self.stand_in:
+                _open(self.path).close_db()
+        except Exception as error:
+            raise InputError(
+                f"The calibration could not be kept in {Path.cwd()}. {error} Start in a folder "
+                "that you may write to, or measure only, with save=false."
+            ) from None
+
     def update(self, values: Mapping[str, Any]) -> None:
-        if not values:
-            return
+        """Raises `RunError` if the values could not be kept."""
+        try:
+            if values:
+                self._write(values)
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or error
+            raise RunError(f"The new values could not be kept in {self.path}: {cause}.") from None
+
+    def _write(self, values: Mapping[str, Any]) -> None:
         if self.stand_in:
             plain = {key: np.asarray(value).tolist() for key, value in values.items()}
             text = json.dumps(self.read() | plain, indent=1, sort_keys=True) + "\n"
             with replacing(self.path) as file:
                 file.write(text.encode())
             return
-        database = self._open()
+        database = _open(self.path)
         for key, value in values.items():
             database.set(key, value, persist=True)
         database.save()
         database.close_db()
 
-    def _open(self) -> Any:
-        from artiq.master.databases import DatasetDB
 
-        return DatasetDB(str(self.path))
+def _open(path: str | Path) -> Any:
+    from artiq.master.databases import DatasetDB
+
+    return DatasetDB(str(path))

@@ -10,8 +10,11 @@ from types import ModuleType
 from typing import Any
 
 from analysis.errors import InputError
-from iontomo.apparatus.aliases import resolve
 from iontomo.apparatus.loading import ENTRY, FILE
+from iontomo.runtime.backend import Table
+
+#: Where our experiments go in a repository that holds a lab's own.
+SUBFOLDER = "iontomo"
 
 
 def shipped_lab() -> Path:
@@ -24,16 +27,17 @@ def repository() -> Path:
     return Path("repository") if Path("repository").is_dir() else shipped_lab() / "repository"
 
 
+def experiment_files(*folders: Path) -> dict[str, Path]:
+    """By name. A later folder has its way."""
+    return {path.stem: path for folder in folders for path in sorted(folder.glob("[!_]*.py"))}
+
+
 def find_experiment(name: str) -> Path:
     if name.endswith(".py"):
         if not Path(name).is_file():
             raise InputError(f"There is no experiment file {name}.")
         return Path(name)
-    known = {
-        path.stem: path
-        for folder in (shipped_lab() / "repository", repository())
-        for path in sorted(folder.glob("[!_]*.py"))
-    }
+    known = experiment_files(shipped_lab() / "repository", repository(), repository() / SUBFOLDER)
     if name.lower() not in known and name not in known:
         raise InputError(f"There is no experiment {name!r}. Choose from {', '.join(known)}.")
     return known.get(name) or known[name.lower()]
@@ -66,43 +70,37 @@ def load_experiment(path: Path) -> Any:
     return classes[0]
 
 
-class DeviceDB:
-    """A device DB as ARTIQ's device manager wants it, read with further environment variables."""
+class DeviceDB(Table):
+    """A file's device DB, read with further environment variables."""
 
     def __init__(self, path: Path, environment: Mapping[str, str]) -> None:
         before = dict(os.environ)
         os.environ.update(environment)
         try:
-            self._entries = getattr(_import(path), "device_db", None)
+            entries = getattr(_import(path), "device_db", None)
         finally:
             os.environ.clear()
             os.environ.update(before)
-        if not isinstance(self._entries, dict):
+        if not isinstance(entries, dict):
             raise InputError(f"{path} defines no dictionary named device_db.")
-        self._entries.setdefault(
-            ENTRY, {"type": "dummy", "file": str(path.resolve().with_name(FILE))}
-        )
-
-    def get_device_db(self) -> Any:
-        return self._entries
-
-    def get(self, key: str, resolve_alias: bool = False) -> Any:
-        return resolve(self.get_device_db(), key) if resolve_alias else self.get_device_db()[key]
+        entries.setdefault(ENTRY, {"type": "dummy", "file": str(path.resolve().with_name(FILE))})
+        super().__init__(entries)
 
 
 def _import(path: Path) -> ModuleType:
-    """Run a lab's Python file as ARTIQ would, with its folder on the path."""
+    """Run a lab's Python file as a master would, with its folder and this one on the path."""
     spec = importlib.util.spec_from_file_location(f"iontomo_lab_{path.stem}", path.resolve())
     if spec is None or spec.loader is None:
         raise InputError(f"{path} is not a Python file.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    folder = str(path.resolve().parent)
-    sys.path.insert(0, folder)
+    folders = [str(path.resolve().parent), str(Path.cwd())]
+    sys.path[:0] = folders
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         cause = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{path} cannot be loaded. {cause}") from error
     finally:
-        sys.path.remove(folder)
+        for folder in folders:
+            sys.path.remove(folder)
     return module

@@ -1,7 +1,6 @@
 """Runs an experiment file in this process, with ARTIQ if it is there and else with the stand-in."""
 
 import inspect
-import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +14,7 @@ from analysis.errors import InputError
 from analysis.report.result import Result
 from iontomo.calibration.store import dataset_key
 from iontomo.calibration.values import MAX_IONS, require_known
+from iontomo.runtime.backend import BACKENDS, connected_backend, default_backend
 from iontomo.runtime.report import RunReport
 from iontomo.standalone import lab
 from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
@@ -63,8 +63,20 @@ class Run:
         return self.report.result
 
     @property
+    def calibrates(self) -> bool:
+        """Whether it will keep calibration values."""
+        from iontomo.calibrating.experiment import Calibrator
+
+        return isinstance(self.experiment, Calibrator) and self.experiment.save
+
+    @property
     def record(self) -> Record:
         return Record.from_datasets(self.datasets.get)
+
+
+def provide_artiq() -> None:
+    """Let a lab's files import ARTIQ's names, also where it is not installed."""
+    standin.register()
 
 
 def require_compiler(command: str) -> None:
@@ -90,7 +102,7 @@ def prepared(
     on_broadcast: Callable[[str, Any], None] = lambda key, value: None,
 ) -> Iterator[Run]:
     """Build and prepare an experiment, and close its devices afterwards."""
-    backend = backend or os.environ.get("IONTOMO_BACKEND") or "sim"
+    backend = backend or _asked_backend(request) or default_backend({})
     if standin.register() and backend in ("virtual", "hardware"):
         raise InputError(f"The {backend} backend needs ARTIQ, which this Python does not have.")
     experiment_class = lab.load_experiment(lab.find_experiment(request.experiment))
@@ -124,7 +136,10 @@ def built(
     scheduler = Scheduler(journal_folder)
     devices = DeviceManager(device_db, {"scheduler": scheduler, "ccb": NoDashboard()})
     seed = {} if request.seed is None else {"seed": request.seed}
-    arguments = ArgumentManager(request.arguments, {**seed, **request.defaults})
+    backend = connected_backend(device_db.get_device_db()) or "hardware"
+    if _asked_backend(request) not in (None, backend):
+        raise InputError(f"This command needs the {backend} backend here. Leave backend out.")
+    arguments = ArgumentManager(request.arguments, {"backend": backend, **seed, **request.defaults})
     try:
         experiment = experiment_class((devices, datasets, arguments, {}))
         arguments.refuse_unknown()
@@ -135,13 +150,18 @@ def built(
         devices.close_devices()
 
 
+def _asked_backend(request: Request) -> str | None:
+    """Any other value is the experiment's to refuse."""
+    name = str(request.arguments.get("backend")).strip("'\" ").lower()
+    return name if name in BACKENDS else None
+
+
 def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB:
     path = lab.find_device_db(request.device_db)
-    environment = {"IONTOMO_BACKEND": backend}
     if backend not in ("sim", "virtual"):
         if request.trap or request.overrides:
             raise InputError(f"--trap and --set describe a simulation; the backend is {backend}.")
-        return lab.DeviceDB(path, environment)
+        return lab.DeviceDB(path, {"IONTOMO_BACKEND": backend})
 
     trap, overrides, seed, _ = chosen_trap(request.trap, request.overrides, request.seed)
     if backend == "virtual":

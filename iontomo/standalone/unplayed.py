@@ -5,6 +5,7 @@ from typing import Any
 
 from analysis.errors import InputError
 from iontomo.protocols.protocol import Protocol
+from iontomo.runtime.backend import Table
 from iontomo.standalone import lab
 from iontomo.standalone.managers import ArgumentManager, DatasetManager
 from sim_backend import standin
@@ -19,7 +20,7 @@ def protocol_of(name: str, arguments: Mapping[str, Any]) -> tuple[Protocol, int]
     if not issubclass(kind, Sequencer) or kind.protocol is Sequencer.protocol:
         raise InputError(f"{name} has no fixed list of circuits. Use dcqd, gm, sqpt or gate_error.")
     manager = ArgumentManager(arguments, {})
-    experiment = kind((None, DatasetManager({}, lambda key, value: None), manager, {}))
+    experiment = kind((Table({}), DatasetManager({}, lambda key, value: None), manager, {}))
     manager.refuse_unknown()
     protocol = experiment.protocol()
     if protocol.ions > 1 and "readout" in arguments and experiment.readout != "camera":

@@ -4,10 +4,14 @@ import shlex
 from pathlib import Path
 
 import pytest
+from artiq.master.worker_db import DeviceManager
 
 from analysis.errors import InputError
 from iontomo.cli.init import init
+from iontomo.standalone.lab import DeviceDB, find_experiment, load_experiment
+from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
 from iontomo.standalone.runner import Request, simulate
+from tests.real_artiq import ROOT
 from tests.support import iontomo
 
 LOADER = """
@@ -29,7 +33,7 @@ def runs(capsys):
         capsys.readouterr()
         simulate(Request("campaign", arguments))
         lines = capsys.readouterr().out.splitlines()
-        shared = ("readout=camera", "mains_trigger=False")
+        shared = ("readout=camera", "mains_trigger=False", "backend=sim")
         return [" ".join(w for w in shlex.split(line)[2:] if w not in shared) for line in lines]
 
     return listed
@@ -136,13 +140,40 @@ def test_without_a_master_it_says_so_and_prints_commands_that_work():
     assert run.stdout.startswith("DCQD of x; rz(pi)")
 
 
+def planned(methods, backend):
+    """A campaign as a master builds it, on a table with no simulator behind it."""
+    devices = DeviceManager(
+        DeviceDB(ROOT / "device_db.py", {"IONTOMO_CORE_ADDR": "127.0.0.1"}),
+        {"ccb": NoDashboard(), "scheduler": Scheduler(Path())},
+    )
+    arguments = ArgumentManager({"methods": methods, "backend": backend}, {})
+    kind = load_experiment(find_experiment("campaign"))
+    experiment = kind((devices, DatasetManager({}, print), arguments, {}))
+    experiment.prepare()
+    return experiment
+
+
 @pytest.mark.parametrize(
-    ("methods", "device_db", "warned"),
-    [("dcqd, gm, dcrt", {}, True), ("dcqd, dcrt", {}, False), ("dcqd, gm", {"trap": {}}, False)],
+    ("methods", "backend", "warned"),
+    [
+        ("dcqd, gm, dcrt", "hardware", True),
+        ("dcqd, dcrt", "hardware", False),
+        ("dcqd, gm", "sim", False),
+    ],
 )
-def test_a_real_trap_is_told_when_it_must_be_reloaded(caplog, methods, device_db, warned):
-    experiment = simulate(Request("campaign", {"methods": methods})).experiment
-    experiment.get_device_db = lambda: device_db
+def test_a_real_trap_is_told_when_it_must_be_reloaded(caplog, methods, backend, warned):
+    experiment = planned(methods, backend)
+    assert {run.arguments["backend"] for run in experiment._runs} == {backend}
     experiment.run()
     assert ("The runs need 2, then 4, then 2 ions" in caplog.text) == warned
     assert ("reloaded" in caplog.text) == warned
+
+
+def test_a_simulated_campaign_does_not_queue_a_labs_own_experiment_on_the_crate():
+    Path("repository").mkdir()
+    Path("repository/load.py").write_text(LOADER.replace('self.setattr_device("core")', ""))
+    init(Path())
+    with pytest.raises(InputError, match="It would use the real crate"):
+        planned("load, sqpt process=x", "sim")
+    load, _, sqpt = planned("load, sqpt process=x", "hardware")._runs
+    assert (load.outside, sqpt.outside) == (True, False)

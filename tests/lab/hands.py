@@ -63,7 +63,7 @@ class Hands:
 
     async def type_argument(self, name, text):
         widgets = self.experiment.argeditor._arg_to_widgets[name]
-        widgets["widget_item"].parent().setExpanded(True)
+        assert widgets["entry"].isVisible(), f"{name} is hidden in a group"
         widgets["entry"].selectAll()
         QTest.keyClicks(widgets["entry"], text)
         QTest.keyClick(widgets["entry"], Qt.Key.Key_Return)

@@ -66,7 +66,9 @@ def test_the_scan_logs_nothing_and_the_explorer_describes_every_argument(master)
     for title, entry in explorer.items():
         assert re.fullmatch(r"[A-Z][\w ]+: .{10,}", title)
         for name, (description, group, tooltip) in entry["arginfo"].items():
-            assert group and tooltip and "default" in description, (title, name)
+            assert tooltip and "default" in description, (title, name)
+            if name in ("process", "shots", "backend") and entry["file"] != "calibrate.py":
+                assert group is None, (title, name)
             if description["ty"] == "NumberValue":
                 assert description["min"] <= description["default"] <= description["max"]
                 is_time = name.endswith(("_guess", "_time", "_timeout"))

@@ -1,30 +1,15 @@
 import json
 import re
-import sys
 from pathlib import Path
 
 import pytest
 
 import analysis
-from iontomo.cli import main
 from sim_backend.trap import Trap
 from tests.real_artiq import ROOT
 from tests.releases.surface import keys
 from tests.releases.test_promises import RELEASES, pinned
 from tests.support import iontomo
-
-
-@pytest.fixture
-def command(monkeypatch, capsys):
-    """Runs the command line in this process, and returns its status and both outputs."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["iontomo", *arguments])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_run_then_analyze():
@@ -81,7 +66,7 @@ def test_without_a_name_every_run_gets_a_file_of_its_own(command):
         ("dcqd --trap broken.toml", "broken.toml"),
         ("dcqd --trap absent.toml", "absent.toml"),
         ("dcqd --set t2=-1", "t2"),
-        ("dcqd --set rabi=1", "rabi_scale"),
+        ("dcqd --set rabi_scal=1", "rabi_scale"),
         ("dcqd --calibration pi_time=-1", "pi_time is -1"),
         ("dcqd --calibration pi_time=nan", "pi_time is nan"),
         ("dcqd --calibration pitime=1", "Did you mean pi_time"),

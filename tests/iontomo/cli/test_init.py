@@ -1,8 +1,12 @@
 """`iontomo init`, and iontomo as a wheel outside the checkout. Nothing here needs a network."""
 
 import json
+import re
+import shutil
+import socket
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -10,6 +14,7 @@ import pytest
 import analysis
 from analysis.errors import InputError
 from iontomo.cli.init import init
+from iontomo.standalone.lab import find_experiment
 from tests.lab.master import running_master
 from tests.real_artiq import ROOT, environment, needs_artiq
 
@@ -34,14 +39,57 @@ def test_init_writes_what_is_missing_and_may_be_repeated(capsys):
     assert contents("my lab/ions") == shipped()
 
 
-def test_init_replaces_an_edited_file_only_when_told_to_and_then_says_so(capsys):
-    Path("device_db.py").write_bytes(b"# caf\xe9")
-    with pytest.raises(InputError, match=r"device_db\.py.*--overwrite"):
-        init(Path())
-    assert contents(".") == {Path("device_db.py"): b"# caf\xe9"}
+def test_init_renews_an_edited_experiment_only_when_told_to_and_never_the_device_db(capsys):
+    init(Path())
+    for name in ("device_db.py", "repository/gm.py"):
+        with Path(name).open("a") as file:
+            file.write("# mine\n")
+    before = contents(".")
+    init(Path())
+    assert "were kept: repository/gm.py" in capsys.readouterr().err
+    assert contents(".") == before
     init(Path(), overwrite=True)
-    assert "Replaced device_db.py" in capsys.readouterr().out
-    assert contents(".") == shipped()
+    assert "Replaced repository/gm.py" in capsys.readouterr().out
+    assert contents(".") == shipped() | {Path("device_db.py"): before[Path("device_db.py")]}
+    assert not Path("apparatus.toml").exists()  # it would undo the standard bench
+
+
+def everything():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("own", ["ramsey.py", "load.py"])
+def test_init_joins_a_lab_and_changes_none_of_its_files(own, overwrite, monkeypatch):
+    monkeypatch.setattr(socket, "socket", lambda *_: pytest.fail("something was contacted"))
+    shutil.copy(ROOT / "examples/bench_c/device_db.py", ".")
+    Path("repository").mkdir()
+    Path("repository", own).write_bytes(b"# caf\xe9")
+    before = everything()
+    init(Path(), overwrite)
+    after = everything()
+    assert before.items() <= after.items()
+    ours = {"repository/iontomo" / name for name in contents(ROOT / "repository")}
+    assert after.keys() - before.keys() == {Path("apparatus.toml"), *ours}
+    assert find_experiment("ramsey") == Path("repository/iontomo/ramsey.py")
+
+    text = Path("apparatus.toml").read_text("utf-8")
+    assert tomllib.loads(text) == {"dds": {}, "light": {}, "global": {}}
+    assert re.search(r"# probe_397 = .*___ }  # AD9910, urukul2_ch0, not synchronised", text)
+    assert "ttl0_counter" in text
+    assert "ttl_urukul0_sw0" not in text
+    Path("apparatus.toml").write_text("# filled in")
+    after = everything()
+    init(Path(), overwrite)
+    assert everything() == after
+
+
+def test_init_joins_a_lab_whose_device_db_cannot_be_read_here(capsys):
+    Path("device_db.py").write_text("import our_own_driver")
+    init(Path())
+    assert "our_own_driver" in capsys.readouterr().err
+    assert "counter" in Path("apparatus.toml").read_text("utf-8")
+    assert Path("device_db.py").read_text() == "import our_own_driver"
 
 
 @pytest.mark.parametrize("obstacle", ["lab", "lab/repository"])

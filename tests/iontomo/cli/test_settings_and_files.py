@@ -1,0 +1,210 @@
+"""No slip on the command line, interruption or failing disk loses shots or passes in silence."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import pytest
+from matplotlib.figure import Figure
+
+import analysis
+from iontomo.cli import _application
+from iontomo.standalone.dataset_file import DatasetFile
+from iontomo.standalone.managers import Scheduler
+from sim_backend.trap import Trap
+from tests.real_artiq import ROOT, environment
+
+RUN = ("run", "sqpt", "shots=5", "--bootstrap", "0")
+CALIBRATE = ("run", "calibrate", "ions=1", "steps=pmt_thresholds")
+
+
+def fail_with(error):
+    def fail(*_, **__):
+        raise error
+
+    return fail
+
+
+full_disk = fail_with(OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+
+
+@pytest.fixture
+def no_pulse(monkeypatch):
+    monkeypatch.setattr(Trap, "play", lambda *_: pytest.fail("a pulse was played"))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("-o a.png --plot a.png", "named twice"),
+        ("-o a.png --plot ./sub/../A.PNG", "named twice"),
+        ("-o sub/a.png --plot link/a.png", "named twice"),
+        ("-o device_db.py", "reads it"),
+        ("-o apparatus.toml", "reads it"),
+        ("-o trap.toml --trap trap.toml", "reads it"),
+        (f"-o {DatasetFile().path}", "reads it"),
+        ("-o pipe", "a device or a pipe"),
+        (f"-o {'n' * 300}.h5", "too long"),
+    ],
+    ids=lambda text: text[:40],
+)
+def test_no_output_takes_the_place_of_another_file(options, cause, command, no_pulse):
+    Path("device_db.py").write_bytes((ROOT / "device_db.py").read_bytes())
+    Path("trap.toml").write_text("t1 = 1")
+    Path("sub").mkdir()
+    Path("link").symlink_to("sub")
+    os.mkfifo("pipe")
+    status, _, errors = command(*RUN, "--overwrite", *options.split())
+    assert status == 2
+    assert cause in errors
+
+
+@pytest.fixture
+def elsewhere(monkeypatch):
+    """The one folder that can be written. Permissions would not stop a test that runs as root."""
+    probe = tempfile.TemporaryFile
+
+    def refusing(dir=None, **options):
+        if Path(dir).resolve() == Path.cwd():
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        return probe(dir=dir, **options)
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refusing)
+    Path("elsewhere").mkdir()
+    return Path("elsewhere")
+
+
+def test_a_folder_that_cannot_be_written_is_found_before_the_first_shot(
+    command, elsewhere, no_pulse
+):
+    status, _, errors = command(*CALIBRATE, "-o", f"{elsewhere}/c.h5")
+    assert status == 2
+    assert "calibration could not be kept" in errors
+    assert "save=false" in errors
+    assert command(*RUN, "-o", f"{elsewhere}/r.h5", "--plot", "a.png")[0] == 2
+
+
+def test_a_calibration_that_keeps_nothing_needs_no_such_folder(command, elsewhere):
+    assert command(*CALIBRATE, "save=false", "-o", f"{elsewhere}/c.h5")[0] == 0
+
+
+def test_the_result_file_is_saved_although_the_calibration_cannot_be(command, monkeypatch):
+    monkeypatch.setattr(DatasetFile, "_write", full_disk)
+    status, output, errors = command(*CALIBRATE, "-o", "c.h5")
+    assert status == 1
+    assert "could not be kept" in errors
+    assert "pmt_thresholds" in output
+    assert analysis.analyze("c.h5").ok
+
+
+def test_the_calibration_is_kept_although_the_result_file_cannot_be(command, monkeypatch):
+    monkeypatch.setattr(h5py, "File", full_disk)
+    status, _, errors = command(*CALIBRATE, "-o", "c.h5")
+    assert (status, "Cannot write c.h5: No space" in errors) == (1, True)
+    assert "iontomo.simulated.calibration.ions1.pmt_thresholds" in DatasetFile().read()
+
+
+def test_ctrl_c_during_the_analysis_leaves_the_result_file(command, monkeypatch, caplog):
+    with monkeypatch.context() as patched:
+        patched.setattr("analysis.dispatch.analyze", fail_with(KeyboardInterrupt()))
+        status, _, errors = command(*RUN, "-o", "run.h5")
+    assert status != 0
+    assert "`iontomo analyze run.h5`" in errors
+    assert analysis.load("run.h5").tally().sum() == 60
+
+
+@pytest.mark.parametrize("interruption", ["twice", "terminate"])
+def test_a_run_that_is_broken_off_leaves_its_result_file(interruption, command, monkeypatch):
+    def interrupt(scheduler):
+        if not any(b'{"add"' in path.read_bytes() for path in Path().glob("*.journal")):
+            return False
+        if interruption == "twice":
+            raise KeyboardInterrupt
+        if not scheduler.stopping:
+            signal.raise_signal(signal.SIGTERM)
+        return scheduler.stopping
+
+    monkeypatch.setattr(Scheduler, "check_pause", interrupt)
+    command("run", "sqpt", "shots=100000", "--bootstrap", "0", "-o", "run.h5")
+    assert 0 < analysis.load("run.h5").tally().sum() < 100_000
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.parametrize(
+    ("words", "notice"),
+    [
+        (["process=y", "process=x"], "process is given as 'y' and as 'x'"),
+        (["--set", "t1=1", "--set", "T1=2"], "--set t1 is given as '1' and as '2'"),
+        (["--calibration", "pi_time=1e-6", "--calibration=pi_time=5e-6"], "pi_time is given"),
+        (["--trap=nominal", "--trap", "ideal"], "--trap is given as 'nominal' and as 'ideal'"),
+        (["--output", "other.h5"], "--output is given"),
+        (["seed=2", "--seed", "1"], "seed is given as '1' and as '2'"),
+        (["--trap", "empty.toml"], "empty.toml sets nothing"),
+        (["--trap", "comments.toml"], "comments.toml sets nothing"),
+        (["--trap", ""], "--trap is empty"),
+    ],
+)
+def test_a_slip_gets_one_notice_which_the_file_keeps(words, notice, command):
+    Path("empty.toml").touch()
+    Path("comments.toml").write_text("# t2 = 0.04\r\n\r\n", encoding="utf-16")
+    status, _, errors = command(*RUN, *words, "-o", "run.h5")
+    assert (status, errors.count(notice)) == (0, 1)
+    assert notice in " ".join(analysis.load("run.h5").settings["notices"])
+    with h5py.File("run.h5") as file:
+        assert notice in " ".join(json.loads(file["datasets/iontomo.result.notices"][()]))
+        assert file["datasets/iontomo.result.ok"][()] == 1
+
+
+def test_what_is_no_slip_gets_no_notice(command):
+    Path("trap.toml").write_text("t1 = 1  # seconds")
+    words = ("process=x", "process=x", "--set", "t2=1", "--set", "t1=2", "--trap", "trap.toml")
+    status, _, errors = command(*RUN, *words)
+    assert status == 0
+    assert "is given" not in errors
+    assert "sets nothing" not in errors
+    assert "This run needs about 1 s of trap time." in errors
+
+
+def test_slips_are_noticed_in_every_command_and_in_the_environment(command, monkeypatch):
+    monkeypatch.setenv("IONTOMO_SET", "t1=1, t1=2")
+    assert "t1 in IONTOMO_SET is given" in command(*RUN, "-o", "run.h5")[2]
+    errors = command("analyze", "run.h5", "--bootstrap", "0", "--target", "x", "--target", "y")[2]
+    assert "--target is given as 'x' and as 'y'" in errors
+
+
+def test_a_full_disk_under_the_picture_spares_the_run_and_the_old_picture(command, monkeypatch):
+    Path("a.png").write_text("old")
+    monkeypatch.setattr(Figure, "savefig", full_disk)
+    status, _, errors = command(*RUN, "-o", "run.h5", "--plot", "a.png", "--overwrite")
+    assert (status, "Cannot write a.png: No space" in errors) == (1, True)
+    assert sorted(os.listdir()) == ["a.png", "run.h5"]
+    assert Path("a.png").read_text() == "old"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_under_standard_output_spares_the_run():
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [sys.executable, "-m", "iontomo", *RUN, "-o", "run.h5", "--json"],
+            env=environment(),
+            stdout=full,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+    assert done.returncode == 1
+    assert done.stderr.endswith("Error: Standard output: No space left on device.\n")
+    assert "Saved: run.h5" in done.stderr
+
+
+def test_every_help_prints_in_a_windows_code_page(command, monkeypatch):
+    for entry in _application().registered_commands:
+        with open("help.txt", "w", encoding="cp1252") as stream, monkeypatch.context() as patched:
+            patched.setattr(sys, "stdout", stream)
+            assert command(entry.callback.__name__, "--help")[0] == 0
+        assert "Usage: iontomo" in Path("help.txt").read_text("cp1252")
