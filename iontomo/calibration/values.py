@@ -108,8 +108,12 @@ class Calibration:
     transfer_amplitude: float = _entry(
         (1 / 26) ** 0.5, "", 0.001, 1, "RF amplitude of resonant addressed pulses")
     addressed_pi_times: tuple[float, ...] = _measured(
-        _each(13e-6), "s", 100e-9, 1e-3,
-        "Addressed π time on the qubit line, for each ion; other lines scale as in the global beam")
+        _each(13e-6), "s", 100e-9, 1e-3, "Addressed π time on the qubit line, for each ion")
+    addressed_hide_pi_times: tuple[float, ...] = _entry(
+        lambda ions: (), "s", 100e-9, 1e-3,
+        "The same on the hide line; with none, it scales as in the global beam")
+    addressed_aux_pi_times: tuple[float, ...] = _entry(
+        lambda ions: (), "s", 100e-9, 1e-3, "The same on the aux line")
     stark_detuning: float = _entry(
         -30e6, "Hz", -200e6, -1e6, "Of the addressed beam in Z gates, from the qubit line")
     stark_amplitude: float = _entry(
@@ -118,6 +122,8 @@ class Calibration:
         _each(30e-6), "s", 100e-9, 1e-3, "Duration of Z(π), for each ion")
     ms_time: float = _entry(
         120e-6, "s", 10e-6, 5e-3, "Duration of MS(π/2), which is one loop")
+    edge_time: float = _entry(
+        2e-6, "s", 0, 50e-6, "Least rise and fall of an MS pulse; 0 plays square pulses")
     ms_amplitude: float = _measured(
         lambda ions: math.sqrt(ions) / 5.76, "", 0.001, 0.5, "RF amplitude of each MS tone",
         least_ions=2)
@@ -127,7 +133,7 @@ class Calibration:
         0.0, "Hz", -100e3, 100e3, "Shift of the qubit line while both MS tones are on")
 
     pulse_offset: float = _entry(
-        0.0, "s", 0, 5e-6, "Added to each 729 nm pulse, for the time that an AOM takes to open")
+        0.0, "s", -1e-6, 5e-6, "Dead time: added to each square 729 nm pulse")
     aom_settling_time: float = _entry(
         1e-6, "s", 16e-9, 1e-3, "Dark time after each pulse")
     deflector_settling_time: float = _entry(
@@ -197,6 +203,14 @@ class Calibration:
             require_known(name)
         return replace(self, **values) if values else self
 
+    def addressed_times(self, line: str) -> tuple[float, ...]:
+        """Each ion's addressed π time on a line."""
+        if line == "qubit":
+            return self.addressed_pi_times
+        factor = getattr(self, f"{line}_pi_time") / self.pi_time
+        scaled = tuple(factor * time for time in self.addressed_pi_times)
+        return getattr(self, f"addressed_{line}_pi_times") or scaled
+
     def thresholds(self, readout: str) -> np.ndarray:
         return np.array(getattr(self, f"{readout}_thresholds"))
 
@@ -216,7 +230,9 @@ class Calibration:
         except (TypeError, ValueError, OverflowError):
             raise ImpossibleValue(name, f"is {reprlib.repr(given)}, not a number") from None
         outcomes = {"pmt_confusion": self.ions + 1, "camera_confusion": 2**self.ions}
-        size = outcomes[name] ** 2 if name in outcomes and values else np.size(default)
+        size = np.size(default)
+        if values and not size:  # it may be left empty
+            size = outcomes[name] ** 2 if name in outcomes else self.ions
         if len(values) != size:
             raise ImpossibleValue(
                 name,
