@@ -14,15 +14,16 @@ class Calibrate(Calibrator, EnvExperiment):
     def build(self) -> None:
         self.setattr_argument(
             "ions",
-            NumberValue(2, min=1, max=MAX_IONS, step=1, precision=0),
-            "Steps",
+            NumberValue(self._usual_ions(), min=1, max=MAX_IONS, step=1, precision=0),
+            None,
             "The ions in the trap: 1 for SQPT, 2 for DCQD and DCRT, 4 for GM",
         )
         self.setattr_argument(
             "steps",
             StringValue("all"),
-            "Steps",
-            f"With commas between. Groups: {', '.join(GROUPS)}. Steps: {', '.join(NEEDS)}",
+            None,
+            "With commas between. 'short' follows the drift of a calibrated trap. "
+            f"Groups: {', '.join(GROUPS)}. Steps: {', '.join(NEEDS)}",
         )
         self.setattr_argument(
             "save", BooleanValue(True), "Steps", "Turn it off to measure without changing a value"
@@ -48,7 +49,7 @@ class Calibrate(Calibrator, EnvExperiment):
         self.setattr_argument(
             "shots",
             NumberValue(50, min=10, max=10_000, step=10, precision=0),
-            "Acquisition",
+            None,
             "Shots at each point of a scan",
         )
         self.setattr_argument(

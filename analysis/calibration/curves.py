@@ -27,13 +27,13 @@ TOLERANCE = 0.04
 MISFIT_P_VALUE = 1e-4
 _GRID = 400
 #: The factors by which the light may be weaker than believed, where that is fitted too.
-_WEAKNESSES = np.geomspace(0.4, 2.5, 13)
+_WEAKNESSES = np.geomspace(0.33, 3, 23)
 
 
 def fit_curve(scan: Scan, record: Record) -> ScanFit:
     from scipy.special import chdtrc
 
-    points = _points(scan, record)
+    points = signal(scan, record)
     if points is None:
         return ScanFit("Some points have no shots.")
     y, variance = points
@@ -64,14 +64,12 @@ def fit_curve(scan: Scan, record: Record) -> ScanFit:
     if scan.low == scan.high:
         value = math.remainder(value, scan.scale)
     values: dict[str, Value] = {scan.name: float(value)}
-    if scan.model == "line":
-        values["line_pi_time"] = float(np.clip(abs(parameters[1]), 0.4, 2.5) * scan.duration)
     return ScanFit(
         problem, values, error, x, y, np.sqrt(variance), lambda x: model.curve(x, parameters)
     )
 
 
-def _points(scan: Scan, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
+def signal(scan: Scan, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
     """The signal at each setting, and its variance. Ions may be correlated, so that is measured."""
     tally = record.tally()
     shots = tally.sum(axis=1)

@@ -1,7 +1,7 @@
 """Thresholds from unlabelled photon counts, and the confusion matrix from prepared states.
 
 Counts are clustered by their square roots, in which Poisson noise has the width 1/2 at any mean.
-The widths are measured, so a camera's offset and excess noise do no harm.
+A camera's offset is taken off first, and the widths are measured, so its excess noise does no harm.
 """
 
 import math
@@ -56,12 +56,13 @@ def fit_thresholds(scan: Scan, record: Record) -> ScanFit:
         return ScanFit(f"There are fewer than {MIN_SHOTS} shots a point.")
     pmt = record.readout == "pmt"
     problem, channels = None, []
-    for channel, own in enumerate(counts.T):
+    offsets = np.maximum(np.quantile(counts, MIN_SHARE / 2, axis=0) - 1, 0) * (not pmt)
+    for channel, own in enumerate(np.maximum(counts - offsets, 0).T):
         peaks = _cluster(own, own[untouched].mean(), record.ions + 1 if pmt else 2)
         channels.append(peaks)
         where = "The PMT" if pmt else f"The region of ion {channel}"
         problem = problem or _peak_problem(peaks, np.sqrt(own), configuration, where, pmt)
-    thresholds = np.floor(np.concatenate([peaks.cuts for peaks in channels]) ** 2)
+    thresholds = np.floor(np.concatenate([peaks.cuts for peaks in channels]) ** 2 + offsets)
     values: dict[str, Value] = {scan.name: tuple(thresholds.tolist())}
     if pmt and not problem:
         cooling = record.cooling_counts[record.valid]
@@ -76,13 +77,14 @@ def fit_thresholds(scan: Scan, record: Record) -> ScanFit:
     width = max(1, math.ceil(np.ptp(counts) / 80))
     edges = np.arange(int(counts.min()), int(counts.max()) + width + 1, width) - 0.5
     shots = np.histogram(counts, edges)[0].astype(float)
+    placed = list(zip(channels, offsets, strict=True))
     return ScanFit(
         problem,
         values,
         x=edges[:-1] + width / 2,
         y=shots,
         y_error=np.sqrt(shots),
-        curve=lambda x: width * np.sum([peaks.density(x) for peaks in channels], axis=0),
+        curve=lambda x: width * np.sum([p.density(x - o) for p, o in placed], axis=0),
     )
 
 

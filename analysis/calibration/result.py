@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from dataclasses import replace
-from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,6 +65,9 @@ class CalibrationResult(Result):
         statuses = Counter(outcome.status for outcome in self.outcomes)
         steps = ", ".join(f"{number} {status}" for status, number in statuses.items())
         rows = [("Steps", steps)] if steps else self._scan_rows()
+        for scan, fit, _ in self.scans:
+            if scan.model == "bell" and fit.values:
+                rows.append(("Bell fidelity", _text("", fit.values[scan.name], "", (fit.error,))))
         return [*rows, ("Shots", f"{self._shots()} in {len(self.scans)} scans")]
 
     def tables(self) -> list[Table]:
@@ -73,16 +75,16 @@ class CalibrationResult(Result):
         return [Table(rows, ("Value", "Before", "Measured", "Status"), "Values")] if rows else []
 
     def details(self) -> list[Section]:
-        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "ScanFit"))])]
+        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "Fit"))])]
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
         last = {(panel[0].name, panel[0].ion): panel for panel in self.scans}
-        return self._drawn(list(last.values()))
+        return self._drawn([panel for panel in last.values() if panel[0].model != "passes"])
 
     def figures(self) -> dict[str, "Figure"]:
-        steps = groupby(self.scans, key=lambda panel: panel[0].name)
-        return {name: self._drawn(list(panels)) for name, panels in steps}
+        names = dict.fromkeys(scan.name for scan, *_ in self.scans)
+        return {name: self._drawn([p for p in self.scans if p[0].name == name]) for name in names}
 
     def _drawn(self, panels: list[_Panel]) -> "Figure":
         rows = max(math.ceil(len(panels) / _COLUMNS), 1)
@@ -152,6 +154,15 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.set_xticks(fit.x, record.labels, rotation=90 * (len(fit.x) > 4), parse_math=False)
         axes.set_ylim(bottom=0)
         label, quantity_shown = "prepared", "read wrong (%)"
+    elif scan.model == "passes":
+        axes.bar(fit.x, fit.y, 0.6, yerr=fit.y_error, color=colour, alpha=0.6, ecolor="0.4")
+        axes.set_xticks(fit.x, [f"{passes:+g}" if passes else "no light" for passes in fit.x])
+        label, quantity_shown = "passes assumed", "dark"
+    elif scan.model == "bell":
+        smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
+        axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
+        axes.plot(smooth, fit.curve(smooth), color="0.3", linewidth=1)
+        label, quantity_shown = "analysis phase (rad); the line is the ideal state's", "parity"
     else:
         if scan.unit == "Hz" and abs(fit.x.mean()) > 10 * np.ptp(fit.x):
             origin = round(fit.x.mean(), -3)
@@ -162,7 +173,7 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
         quantity_shown = "bright" if scan.bright else "dark"
         quantity_shown = "1 − parity" if scan.model == "loops" else quantity_shown
-    if scan.model != "confusion" and not fit.problem:
+    if scan.model not in ("confusion", "passes", "bell") and not fit.problem:
         for value in np.atleast_1d(fit.values[scan.name]):
             axes.axvline((value - origin) / worth, color="C1", linewidth=1)
     axes.set_xlabel(label + f" ({unit})" * bool(unit), fontsize=8, parse_math=False)

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from analysis.calibration.bell import fit_bell
 from analysis.calibration.curves import fit_curve
 from analysis.calibration.readout import fit_confusion, fit_thresholds
 from analysis.calibration.scan import Scan, ScanFit, Value
+from analysis.calibration.searches import fit_onset, fit_passes
 from analysis.data.record import MAX_IONS, PREFIX, Record
 from analysis.errors import InputError
 
@@ -21,6 +23,13 @@ CONTENTS = PREFIX + "calibrate"
 IMPLIED = ("states", "effects")
 STATUSES = ("saved", "measured", "refused", "skipped", "stopped")
 _MAX_SCANS, _MAX_POINTS = 200, 1000
+_FITS = {
+    "thresholds": fit_thresholds,
+    "confusion": fit_confusion,
+    "onset": fit_onset,
+    "passes": fit_passes,
+    "bell": fit_bell,
+}
 
 
 def scan_prefix(index: int) -> str:
@@ -28,13 +37,12 @@ def scan_prefix(index: int) -> str:
 
 
 def fit_scan(scan: Scan, record: Record) -> ScanFit:
-    fit = {"thresholds": fit_thresholds, "confusion": fit_confusion}.get(scan.model, fit_curve)
-    return fit(scan, record)
+    return _FITS.get(scan.model, fit_curve)(scan, record)
 
 
 @dataclass(frozen=True)
 class StepOutcome:
-    """What became of one step. Only "saved" has changed any dataset."""
+    """What became of one step. Only "saved" has changed a value that pulses depend on."""
 
     step: str
     status: str  #: one of `STATUSES`

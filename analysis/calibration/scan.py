@@ -13,7 +13,10 @@ from analysis.errors import InputError
 
 #: The record of a scan holds its description as JSON among its arguments, under this name.
 ARGUMENT = "scan"
-MODELS = ("line", "fringe", "rotation", "twist", "loops", "thresholds", "confusion")
+MODELS = (
+    *("line", "fringe", "rotation", "twist", "loops"),
+    *("thresholds", "confusion", "onset", "passes", "bell"),
+)
 
 Value = float | tuple[float, ...]
 
@@ -29,7 +32,7 @@ class Scan:
 
     name: str
     title: str
-    model: str  #: one of `MODELS`; see `analysis.calibration.curves`
+    model: str  #: one of `MODELS`; `analysis.calibration.run` has the fit of each
     x: tuple[float, ...]
     unit: str = ""
     scale: float = 1.0  #: the model's known constant
@@ -69,6 +72,9 @@ class Scan:
             and (self.duration > 0 or self.model not in ("line", "loops", "thresholds"))
             and (0 < self.low < self.high or self.model not in ("rotation", "twist"))
             and (len(self.x) == record.effects.shape[1] or self.model != "confusion")
+            and (len(self.x) == 3 + 2 * record.ions or self.model != "bell")
+            and (min(self.x[1:]) > 0 or self.model != "onset")
+            and (len(set(self.x)) > 1 or self.model != "passes")
             and self.ion in (None, *range(record.ions))
         )
 

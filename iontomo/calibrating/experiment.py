@@ -1,17 +1,20 @@
 """The stages of `calibrate`, whose arguments are in repository/calibrate.py."""
 
 import logging
+import math
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from analysis.calibration.result import CalibrationResult
 from analysis.calibration.run import IMPLIED, CalibrationRun
 from analysis.errors import InputError
+from iontomo.apparatus.loading import load_apparatus
 from iontomo.calibrating.procedure import Procedure, broadcast_scan
 from iontomo.calibrating.steps import Options, chosen_steps
 from iontomo.experiment import RESULT_PREFIX, Sequencer
 from iontomo.protocols.protocol import Configuration, Protocol
-from iontomo.runtime.live import PROGRESS, watched
+from iontomo.runtime.live import PROGRESS, SECONDS_LEFT, duration_statement, watched
 
 __all__ = ["Calibrator"]
 
@@ -26,14 +29,21 @@ class Calibrator(Sequencer):
     def protocol(self) -> Protocol:
         """Checks the arguments. The scans themselves cannot be known before the run."""
         self._options = Options(*(getattr(self, field.name) for field in fields(Options)))
-        self._steps = chosen_steps(self.steps, self._options)
+        chosen_steps(self.steps, self._options)
         return Protocol("calibration", self.ions, (Configuration("no pulse"),))
+
+    def prepare(self) -> None:
+        super().prepare()
+        chosen_steps(self.steps, self._options, self._crate.apparatus)
 
     def run(self) -> None:
         session = self._open_session(self.ions)
         self._procedure = Procedure(
-            session, self._steps, self._options, self._arguments, self.set_dataset
+            session, self.steps, self._options, self._arguments, self.set_dataset
         )
+        self.set_dataset(PROGRESS, 0.0, broadcast=True, archive=False)
+        if watched(self):
+            print(duration_statement(self._procedure.seconds))
         self._procedure.run()
         # Each scan has a journal, tens of megabytes in all for four ions. The values are safe now.
         while self.run_report.journals:
@@ -68,5 +78,14 @@ class Calibrator(Sequencer):
         """Every scan reports as if it were a whole run, and this sets that right."""
         if key == PROGRESS and self._procedure:
             value = self._procedure.percent(value)
+            left = math.ceil(self._procedure.seconds * (1 - value / 100))
+            super().set_dataset(SECONDS_LEFT, left, **options)
         if key.rpartition(".")[2] not in IMPLIED:
             super().set_dataset(key, value, **options)
+
+    def _usual_ions(self) -> int:
+        """Two, unless the bench can do nothing with two."""
+        with suppress(InputError):  # `prepare` reports it
+            bench = load_apparatus(self._devices.lab.get_device_db())
+            return 1 if bench.lacks("addressing", 2) and bench.lacks("entangling", 2) else 2
+        return 2

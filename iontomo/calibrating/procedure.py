@@ -1,18 +1,33 @@
 """Runs the steps of a calibration in order, and saves the values of each whose fits are good."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from analysis.calibration.run import CONTENTS, StepOutcome, contents, fit_scan, scan_prefix
-from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value
+from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value, quantity
 from analysis.errors import InputError
-from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, ScanPlan
-from iontomo.calibrating.steps import GROUPS, Options, measured_values, prerequisites, rounds
+from iontomo.calibrating.aoms import wrong_aom
+from iontomo.calibrating.scans import ADDRESSED, PI_TIMES, ScanPlan, addressed_times
+from iontomo.calibrating.steps import (
+    GROUPS,
+    LEANS_ON,
+    Options,
+    Round,
+    chosen_steps,
+    measured_values,
+    prerequisites,
+    rounds,
+    short_rounds,
+    shortened_steps,
+)
 from iontomo.calibration.values import ENTRIES, Calibration
 from iontomo.protocols.protocol import Protocol
+from iontomo.pulses.compiler import cooling_window
 from iontomo.runtime.live import PROGRESS
 from iontomo.runtime.session import Session
 
@@ -20,11 +35,23 @@ from iontomo.runtime.session import Session
 logger = logging.getLogger("iontomo.runtime.session.calibration")
 
 LIVE_PREFIX = "iontomo.live.calibration."
+_LEAST_SHOTS = 10
+#: A value that is measured for another step's sake draws a notice if it is so many σ off.
+_NOTEWORTHY = 6
+
+
+class _Stopped(Exception):
+    """The user has asked the run to stop."""
+
+
+class _Refused(InputError):
+    """The message says why a step has no value to save."""
 
 
 class Procedure:
     """One run of `calibrate`.
 
+    :param steps: the argument of that name.
     :param arguments: the dict that `session` copies into each record.
     :param set_dataset: the experiment's.
     """
@@ -32,22 +59,34 @@ class Procedure:
     def __init__(
         self,
         session: Session,
-        steps: Sequence[str],
+        steps: str,
         options: Options,
         arguments: dict[str, Any],
         set_dataset: Callable[..., None],
     ) -> None:
         self._session = session
-        self._steps = steps
+        self._steps, left_out = chosen_steps(steps, options, session.apparatus)
+        self._short = shortened_steps(steps)
         self._options = options
         self._arguments = arguments
         self._set_dataset = set_dataset
         self._outcomes: dict[str, StepOutcome] = {}
         self._notices: list[str] = []
-        self._unsaved: dict[str, Value] = {}
+        self._unsaved: dict[str, Any] = {}
+        #: The last fit of each value.
+        self._fits: dict[str, ScanFit] = {}
+        #: For each beam that has been tried, what is wrong in its description.
+        self._beams: dict[object, str | None] = {}
+        #: One ion's fluorescence during the last scan.
+        self._cooling_rate: float | None = None
         self._scans = 0
-        start = session.store.load()
-        self._planned = {step: len(rounds(step, options, start)) for step in steps}
+        self._start = session.store.load()
+        if self._short and not session.store.knows("pi_time"):
+            raise InputError("The short form follows a calibrated trap. Run steps=all first.")
+        for notice in (*left_out, *session.store.strangers()):
+            self._note(notice)
+        #: About how many seconds of trap time each step takes.
+        self._planned = {step: self._duration(step) for step in self._steps}
         #: The share of the whole run at which the scan in progress began, and will end.
         self._progress = 0.0, 0.0
 
@@ -56,14 +95,18 @@ class Procedure:
         start, end = self._progress
         return 100 * start + of_scan * (end - start)
 
+    @property
+    def seconds(self) -> float:
+        """About how much trap time the whole run takes."""
+        return sum(self._planned.values())
+
     def run(self) -> None:
         try:
             for step in self._steps:
-                calibration = self._session.store.load().replaced(self._unsaved)
-                previous = {name: getattr(calibration, name) for name in measured_values(step)}
-                status, reason, values = self._attempt(step, calibration)
-                outcome = self._outcomes[step] = StepOutcome(step, status, reason, values, previous)
-                logger.log(logging.WARNING if reason else logging.INFO, "%s", outcome.notice)
+                outcome = self._outcomes[step] = self._attempt(step)
+                logger.log(
+                    logging.WARNING if outcome.reason else logging.INFO, "%s", outcome.notice
+                )
         finally:
             outcomes = [
                 self._outcomes.get(step, StepOutcome(step, "stopped")) for step in self._steps
@@ -76,33 +119,141 @@ class Procedure:
             self._progress = 1.0, 1.0
             self._set_dataset(PROGRESS, 100.0, broadcast=True, archive=False)
 
-    def _attempt(self, step: str, calibration: Calibration) -> tuple[str, str, dict[str, Value]]:
-        """The status of a step, the reason for it, and its values."""
+    def _attempt(self, step: str) -> StepOutcome:
+        previous = {name: getattr(self._start, name) for name in measured_values(step)}
+        stopped = StepOutcome(step, "stopped", previous=previous)
         if self._session.terminated:
-            return "stopped", "", {}
+            return stopped
         for need in prerequisites(step, self._options):
             if need in self._outcomes and not self._outcomes[need].good:
-                return "skipped", f"It relies on {need}.", {}
-        working, planned = calibration, rounds(step, self._options, calibration)
+                return replace(stopped, status="skipped", reason=f"It relies on {need}.")
+        try:
+            self._prepare_for(step)
+            values = self._take(step, advance=True)
+        except _Stopped:
+            return stopped
+        except InputError as error:  # also if a scan lies beyond what the crate can play
+            # A poor check is a finding, of which later runs must hear.
+            values = self._fits[step].values if step == "bell_fidelity" in self._fits else {}
+            self._keep(values)
+            return StepOutcome(step, "refused", str(error), values, previous)
+        return StepOutcome(
+            step, "saved" if self._options.save else "measured", "", values, previous
+        )
+
+    def _prepare_for(self, step: str) -> None:
+        """Make sure of what could give the step a wrong value."""
+        if step == "qubit_frequency" and step not in self._short:
+            self._require_as_described(None)
+        for need in LEANS_ON.get(step, ()):
+            if need not in self._outcomes and need not in self._unsaved:
+                self._borrow(need)
+        if step in ADDRESSED.values() and step not in self._short:
+            for ion in range(self._options.ions):
+                self._require_as_described(ion)
+        # Fluorescence drifts, and the peaks of several ions on a PMT lie close.
+        if (
+            step == "pmt_confusion"
+            and "pmt_thresholds" in self._outcomes
+            and self._options.ions > 1
+        ):
+            with suppress(_Refused):
+                first = self._outcomes["pmt_thresholds"]
+                self._outcomes[first.step] = replace(first, values=self._take(first.step))
+
+    def _take(self, step: str, advance: bool = False) -> dict[str, Value]:
+        """Measure and keep the values of a step."""
+        before = self._calibration()
+        after = self._scan(self._rounds(step, before), before, step if advance else None)
+        values = {name: getattr(after, name) for name in measured_values(step)}
+        changes = values | self._outdated(step, before, after)
+        if step in self._short:
+            changes |= _of_same_beam(step, before, after)
+        if step == "addressed_pi_times" and {step, "stark_pi_times"} <= self._short:
+            slower = np.divide(after.addressed_pi_times, before.addressed_pi_times)
+            self._unsaved["stark_pi_times"] = slower**2 * before.stark_pi_times
+        self._keep(changes)
+        return values
+
+    def _borrow(self, step: str) -> None:
+        """Measure a value for this run alone."""
+        before = self._calibration()
+        try:
+            after = self._scan(self._rounds(step, before), before)
+        except _Refused as why:
+            raise _Refused(f"It relies on {step}, which could not be checked. {why}") from None
+        stored, found, error = getattr(before, step), getattr(after, step), self._fits[step].error
+        self._unsaved[step] = found
+        if abs(found - stored) > _NOTEWORTHY * error:
+            unit = ENTRIES[step].unit
+            self._note(
+                f"{step} is {quantity(stored, unit)}, but reads {quantity(found, unit, error)}. "
+                f"This run used the reading and did not keep it. Run the step {step}."
+            )
+
+    def _require_as_described(self, ion: int | None) -> None:
+        apparatus, calibration = self._session.apparatus, self._calibration()
+        beam = apparatus.beam(ion)
+        if beam not in self._beams:
+            self._beams[beam] = None
+            with suppress(InputError):  # the step's own scans say what cannot be played
+                self._beams[beam] = wrong_aom(
+                    apparatus,
+                    calibration,
+                    ion,
+                    self._options.search_span,
+                    lambda plan: self._measure(plan, calibration),
+                )
+        if wrong := self._beams[beam]:
+            raise _Refused(wrong)
+
+    def _rounds(self, step: str, calibration: Calibration) -> list[Round]:
+        plan = short_rounds if step in self._short else rounds
+        return plan(step, self._options, calibration, self._session.apparatus)
+
+    def _duration(self, step: str) -> float:
+        start, seconds = self._start, 1.0
+        shot = start.doppler_time + start.sideband_cooling_time + 2 * start.pumping_time
+        camera = start.camera_time + start.camera_readout_time
+        lent = [need for need in LEANS_ON.get(step, ()) if need not in self._steps]
+        with suppress(InputError):  # the step will be refused
+            for name in (step, *lent):
+                for plan in (plan_for(start) for plan_for in self._rounds(name, start)):
+                    pmt = (plan.readout or self._options.readout) == "pmt"
+                    shots = self._shots(plan) * sum(c.weight for c in plan.configurations)
+                    seconds += shots * (shot + (start.pmt_time if pmt else camera))
+        return seconds
+
+    def _shots(self, plan: ScanPlan) -> int:
+        options = self._options
+        # A PMT adds the noise of the other ions to the signal of an addressed one.
+        crowded = plan.scan.ion is not None and options.readout == "pmt" and options.ions > 1
+        return max(round(options.shots * plan.shots * (1 + crowded)), _LEAST_SHOTS)
+
+    def _scan(
+        self, planned: list[Round], calibration: Calibration, step: str | None = None
+    ) -> Calibration:
+        """The calibration as the scans leave it. They move the progress bar if they are a step."""
         for index, plan_for in enumerate(planned):
-            self._advance(step, index, len(planned))
-            try:
-                plan = plan_for(working)
-                fit = self._measure(plan, working)
-                if fit is None:
-                    return "stopped", "", {}
-                if fit.problem:
-                    return "refused", f"{plan.scan.title}: {fit.problem} {plan.scan.remedy}", {}
-                working = _updated(working, plan.scan, fit)
-            except InputError as error:  # a scan or a value lies beyond what the crate can play
-                return "refused", str(error), {}
-        values = {name: getattr(working, name) for name in measured_values(step)}
-        changes = values | self._outdated(step, calibration, working)
+            if step:
+                self._advance(step, index, len(planned))
+            plan = plan_for(calibration)
+            fit = self._fits[plan.scan.name] = self._measure(plan, calibration)
+            if fit.problem:
+                raise _Refused(f"{plan.scan.title}: {fit.problem} {plan.scan.remedy}".strip())
+            calibration = _updated(calibration, plan.scan, fit)
+        return calibration
+
+    def _calibration(self) -> Calibration:
+        return self._session.store.load().replaced(self._unsaved)
+
+    def _keep(self, changes: dict[str, Value]) -> None:
+        moved = self._calibration().dependents(changes)
         if not self._options.save:
-            self._unsaved |= changes
-            return "measured", "", values
+            self._unsaved |= moved | changes
+            return
         self._session.store.save(changes)
-        return "saved", "", values
+        self._unsaved = {k: moved.get(k, v) for k, v in self._unsaved.items() if k not in changes}
 
     def _outdated(self, step: str, before: Calibration, after: Calibration) -> dict[str, Value]:
         """A confusion matrix holds only for the thresholds that it was measured with."""
@@ -116,34 +267,48 @@ class Procedure:
             self._note(f"{name} was cleared with the old thresholds. Run that step.")
         return {name: ()}
 
-    def _measure(self, plan: ScanPlan, calibration: Calibration) -> ScanFit | None:
-        """Play and fit a scan. None if the run was stopped during it."""
+    def _measure(self, plan: ScanPlan, calibration: Calibration) -> ScanFit:
+        """Play and fit a scan."""
         session, options = self._session, self._options
         self._arguments[ARGUMENT] = plan.scan.to_json()
         # The watch needs the fluorescence of an ion, which the step pmt_thresholds measures.
         fluorescence = self._outcomes.get("pmt_thresholds")
-        if "pmt_thresholds" in self._steps:
+        if plan.scan.name == "pmt_thresholds":
+            watch = False
+        elif "pmt_thresholds" in self._steps:
             watch = fluorescence is not None and fluorescence.good
         else:
             watch = session.store.knows("cooling_rate")
-        # A PMT adds the noise of the other ions to the signal of an addressed one.
-        crowded = plan.scan.ion is not None and options.readout == "pmt" and options.ions > 1
         record = session.measure(
             Protocol(
                 "calibration", options.ions, tuple(plan.configurations), process=plan.scan.title
             ),
-            calibration,
+            self._as_bright_as_now(plan.scan, calibration),
             plan.readout or options.readout,
-            options.shots * plan.shots * (1 + crowded),
+            self._shots(plan),
             prefix=scan_prefix(self._scans),
             watch_ions=watch,
         )
         self._scans += 1
+        self._progress = self._progress[1], self._progress[1]
         if session.terminated:
-            return None
+            raise _Stopped
+        if watch:
+            total = np.median(record.cooling_counts[record.valid]) / cooling_window(calibration)
+            self._cooling_rate = float(total - calibration.cooling_background) / options.ions
         fit = fit_scan(plan.scan, record)
         broadcast_scan(self._set_dataset, plan.scan, fit)
         return fit
+
+    def _as_bright_as_now(self, scan: Scan, calibration: Calibration) -> Calibration:
+        """The fluorescence drifts within a run. A confusion matrix needs the stored thresholds."""
+        if self._cooling_rate is None:
+            return calibration
+        factor = min(max(self._cooling_rate / calibration.cooling_rate, 0.5), 2)
+        values: dict[str, Any] = {"cooling_rate": factor * calibration.cooling_rate}
+        if scan.model != "confusion":
+            values["pmt_thresholds"] = factor * calibration.thresholds("pmt")
+        return calibration.replaced(values)
 
     def _note(self, notice: str) -> None:
         self._notices.append(notice)
@@ -151,9 +316,8 @@ class Procedure:
 
     def _advance(self, step: str, index: int, scans: int) -> None:
         before = sum(self._planned[done] for done in self._outcomes)
-        total = sum(self._planned.values())
         start, end = (before + self._planned[step] * k / scans for k in (index, index + 1))
-        self._progress = start / total, end / total
+        self._progress = start / self.seconds, end / self.seconds
 
 
 def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: ScanFit) -> None:
@@ -164,12 +328,19 @@ def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: ScanFit) -
 
 def _updated(calibration: Calibration, scan: Scan, fit: ScanFit) -> Calibration:
     values: dict[str, Any] = dict(fit.values)
-    if scan.ion is not None:
-        each = list(getattr(calibration, scan.name))
-        each[scan.ion] = values[scan.name]
-        values[scan.name] = each
-    for line, name in FREQUENCIES.items():
-        # The line's width gives a π time that is good enough for the Ramsey pulses to come.
-        if scan.model == "line" and scan.name == name:
-            values[PI_TIMES[line]] = values.pop("line_pi_time")
-    return calibration.replaced(values)
+    for name, value in ADDRESSED.items():
+        if scan.name == value and scan.ion is not None:
+            each = list(addressed_times(name, calibration))
+            each[scan.ion] = values[value]
+            values[value] = each
+    return calibration.replaced(calibration.dependents(values) | values)
+
+
+def _of_same_beam(step: str, before: Calibration, after: Calibration) -> dict[str, Any]:
+    """A drift of a beam's power scales its π times on the hide and aux lines as on the qubit's."""
+    for times in (PI_TIMES, ADDRESSED):
+        if step == times["qubit"]:
+            slower = np.divide(getattr(after, step), getattr(before, step))
+            others = {times[line]: getattr(before, times[line]) for line in ("hide", "aux")}
+            return {name: slower * value for name, value in others.items() if value}
+    return {}

@@ -15,21 +15,25 @@ import numpy as np
 from analysis.calibration.scan import Scan, quantity
 from analysis.errors import InputError
 from iontomo.calibration.values import ENTRIES, Calibration
-from iontomo.gates import MS, Circuit, Pulse, Transfer, U, UnphasedPulse, Wait, Z
+from iontomo.gates import Circuit, Pulse, Transfer, U, UnphasedPulse, Wait, Z
 from iontomo.protocols.protocol import Configuration
 from iontomo.pulses.compiler import cooling_window
 
 FREQUENCIES = {"qubit": "qubit_frequency", "hide": "hide_splitting", "aux": "aux_splitting"}
 PI_TIMES = {"qubit": "pi_time", "hide": "hide_pi_time", "aux": "aux_pi_time"}
+ADDRESSED = {
+    "aux": "addressed_aux_pi_times",
+    "hide": "addressed_hide_pi_times",
+    "qubit": "addressed_pi_times",
+    "stark": "stark_pi_times",
+}
 #: A fine scan covers one period. A value farther than this from its middle may be the next one's.
 CAPTURE = 0.4
-#: The capture ranges of the coarse scans, as factors on the value that they start from.
-PI_TIME_RANGE, MS_RANGE = (0.4, 2.5), (0.65, 1.55)
-#: That of the axial mode, in units of 1 / ms_time.
-AXIAL_RANGE = 2.5
+#: The capture range of Rabi flops, as factors on the π time that they start from.
+PI_TIME_RANGE = (0.4, 2.5)
 MAX_LINE_POINTS = 201
-_PERIOD = np.linspace(-0.5, 0.5, 9)
-_MOVED = "Look for drift or noise, or lower amplification."
+PERIOD = np.linspace(-0.5, 0.5, 9)
+MOVED = "Look for drift or noise, or lower amplification."
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class ScanPlan:
     scan: Scan
     configurations: Sequence[Configuration]
     readout: str | None = None  #: the run's own if None
-    shots: int = 1  #: a factor on the run's shots
+    shots: float = 1  #: a factor on the run's shots
 
 
 def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
@@ -47,13 +51,9 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
 
     Nothing is calibrated yet, so most shots drive a comb of frequencies across the search span.
     """
-    pi_time = calibration.pi_time
-    comb = _detunings(span, 0.5 / pi_time)
     circuits: list[Circuit] = [(), (U(pi / 2),), (U(pi),)]
     for index, area in enumerate(np.linspace(0.3, 1.3, 13)):
-        # Steps of the golden angle never repeat a pattern of phases.
-        phases = 2.4 * index * np.arange(len(comb))
-        circuits.append(tuple(map(UnphasedPulse, [area * pi_time] * len(comb), phases, comb)))
+        circuits.append(comb(span, calibration.pi_time, area, index))
     detector = "PMT" if readout == "pmt" else "Camera"
     scan = Scan(
         f"{readout}_thresholds",
@@ -63,11 +63,19 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
         duration=cooling_window(calibration),
         remedy=(
             f"Check that the trap holds {calibration.ions} ion{'s' * (calibration.ions > 1)}, and "
-            "that qubit_frequency is within search_span of the line. Then check the detection "
+            "that qubit_frequency, through the passes of the global beam's first AOM, is within "
+            "search_span of the line. Then check the detection "
             f"light{' and the rois' * (readout == 'camera')}, or lengthen {readout}_time."
         ),
     )
-    return _plan(scan, circuits, readout)
+    return planned(scan, circuits, readout)
+
+
+def comb(span: float, pi_time: float, area: float, pattern: int) -> tuple[UnphasedPulse, ...]:
+    """Pulses of `area` π, one of which is near any line within `span`."""
+    # Steps of the golden angle never repeat a pattern of phases.
+    teeth = enumerate(_detunings(span, 0.5 / pi_time).tolist())
+    return tuple(UnphasedPulse(area * pi_time, 2.4 * pattern * k, tooth) for k, tooth in teeth)
 
 
 def confusion(readout: str, calibration: Calibration) -> ScanPlan:
@@ -108,18 +116,30 @@ def line(name: str, span: float, calibration: Calibration) -> ScanPlan:
         duration=duration,
         low=centre - span,
         high=centre + span,
+        height=0.5,  # the line may be weak
         bright=name == "hide",
         remedy=f"Widen search_span, or set {value} and {PI_TIMES[name]} nearer by hand."
         + " Sideband cooling uses this line, so repeat the later steps too." * (name == "aux"),
     )
-    return _plan(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
+    return planned(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
+
+
+def unpumped_hide_line(span: float, calibration: Calibration) -> ScanPlan:
+    """For a bench that pumps on this line: the half of the ions in S(+1/2) goes dark on it."""
+    plan = line("hide", span, calibration)
+    unpumped = {"pumping_time": ENTRIES["pumping_time"].low, "sideband_cooling_time": 0}
+    return ScanPlan(
+        replace(plan.scan, title="Hide line, unpumped", bright=False, height=0.25),
+        [replace(c, process=c.process[-1:], calibration=unpumped) for c in plan.configurations],
+        shots=3,
+    )
 
 
 def ramsey(name: str, wait: float, calibration: Calibration) -> ScanPlan:
     """The central Ramsey fringe, whose top is on resonance whatever the pulse areas."""
     value, half = FREQUENCIES[name], Transfer(name, pi / 2)
     pulses = 2 / pi * getattr(calibration, PI_TIMES[name]) + calibration.aom_settling_time
-    scan = _fringe(
+    scan = fringe(
         value,
         f"{name.capitalize()} line, Ramsey {quantity(float(f'{wait:.2g}'), 's')}",
         getattr(calibration, value),
@@ -127,7 +147,25 @@ def ramsey(name: str, wait: float, calibration: Calibration) -> ScanPlan:
         bright=name == "hide",
         remedy="Look for drift or field noise, try mains_trigger, or shorten ramsey_time.",
     )
-    return _varied(scan, (*_enter(name), half, Wait(wait), half))
+    return varied(scan, (*_enter(name), half, Wait(wait), half), calibration)
+
+
+def onset(name: str, ion: int | None, calibration: Calibration) -> ScanPlan:
+    """Pulses that double in length, for a π time that may be far off. See `rotation`."""
+    value, title, guess = _subject(name, ion, calibration)
+    shares = np.array([0, *2.0 ** np.arange(-5 if name == "stark" else -4, 3)])
+    scan = Scan(
+        value,
+        f"{title}, search",
+        "onset",
+        tuple(guess * shares),
+        "s",
+        ion=ion,
+        bright=name == "hide",
+        remedy=_power_remedy(value, ion),
+    )
+    circuits = [_flop(name, ion, share, 1, calibration) for share in shares]
+    return replace(planned(scan, circuits), shots=0.5)
 
 
 def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) -> ScanPlan:
@@ -135,22 +173,15 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
 
     `name` is a line, or "stark" for the Z gate.
     """
-    if ion is None:
-        value, title = PI_TIMES[name], f"{name.capitalize()} π time"
-        guess = getattr(calibration, value)
-    else:
-        kind = "stark" if name == "stark" else "addressed"
-        value, title = f"{kind}_pi_times", f"{kind.capitalize()} π time, ion {ion}"
-        guess = getattr(calibration, value)[ion]
+    value, title, guess = _subject(name, ion, calibration)
     if pulses == 1:
         shares = 4 * np.linspace(0, 1, 17) ** 1.3  # uneven, so that fast flops do not alias
         low, high = PI_TIME_RANGE
-        check = "the cooling" if ion is None else "its aim at the ion"
-        remedy = f"Check the beam's power and {check}, or set {value} nearer by hand."
+        remedy = _power_remedy(value, ion)
     else:
-        shares = 1 + 2 * _PERIOD / pulses
+        shares = 1 + 2 * PERIOD / pulses
         low, high = 1 - 2 * CAPTURE / pulses, 1 + 2 * CAPTURE / pulses
-        title, remedy = f"{title}, {pulses} pulses", _MOVED
+        title, remedy = f"{title}, {pulses} pulses", MOVED
     scan = Scan(
         value,
         title,
@@ -164,87 +195,51 @@ def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) 
         bright=name == "hide",
         remedy=remedy,
     )
-    if name != "stark" or ion is None:
-        trains = [(Transfer(name, pi * share, ion=ion),) * pulses for share in shares]
-        return _plan(scan, [(*_enter(name), *train) for train in trains])
-    return _plan(scan, [_stark_echo(ion, share, pulses, calibration) for share in shares])
+    return planned(scan, [_flop(name, ion, share, pulses, calibration) for share in shares])
 
 
-def axial_frequency(loops: int, calibration: Calibration) -> ScanPlan:
-    """One MS gate of that many loops. Only if they close does it keep the parity of the ions."""
-    guess, spacing = calibration.axial_frequency, 1 / calibration.ms_time
-    if loops == 1:  # the tones meet the sidebands one spacing below the mode
-        x, reach = guess + spacing * np.linspace(-4.5, 3, 31), AXIAL_RANGE * spacing
-        remedy = "Check the cooling, or set axial_frequency and ms_amplitude nearer by hand."
-    else:
-        x, reach = guess + spacing / loops * _PERIOD, CAPTURE * spacing / loops
-        remedy = f"Check the cooling. {_MOVED}"
-    scan = Scan(
-        "axial_frequency",
-        f"Axial mode, {loops} loop{'s' * (loops > 1)}",
-        "loops",
-        tuple(x),
-        "Hz",
-        scale=loops,
-        duration=calibration.ms_time,
-        low=guess - reach,
-        high=guess + reach,
-        height=0.5,
-        remedy=remedy,
-    )
-    return replace(_varied(scan, (MS(loops * pi / 2),)), shots=2 if loops == 1 else 5)
+def pulse_offset(pieces: int, calibration: Calibration) -> ScanPlan:
+    """So many π/2 pulses, undone by one long pulse. What is left is the dead time of the others.
 
-
-def ms_amplitude(turns: int, calibration: Calibration) -> ScanPlan:
-    """2 × `turns` MS(π/2) gates, which for an odd number of turns leave the most ions dark."""
-    guess, limit = calibration.ms_amplitude, ENTRIES["ms_amplitude"].high
-    if turns == 1:
-        low, high = (guess * factor for factor in MS_RANGE)
-        x = np.linspace(0.4 * guess, min(1.6 * guess, limit), 13)
-        remedy = "Check axial_frequency and the cooling, or set ms_amplitude nearer by hand."
-    else:
-        # Three ions repeat after half the angle of two or four.
-        period = (1 if calibration.ions % 2 else 2) / turns
-        low, high = (guess / math.sqrt(1 + sign * CAPTURE * period) for sign in (1, -1))
-        x = guess * np.sqrt(1 + period * _PERIOD)
-        x -= max(x[-1] - limit, 0)
-        remedy = f"Check axial_frequency and the cooling. {_MOVED}"
-    scan = Scan(
-        "ms_amplitude",
-        f"MS amplitude, {2 * turns} gates",
-        "twist",
-        tuple(np.minimum(x, limit)),
-        scale=2 * turns,
-        low=low,
-        high=high,
-        height=0.5 if calibration.ions % 2 else 1.0,
-        remedy=remedy,
-    )
-    # The peak is lower on three ions, and narrower on four.
-    return replace(_varied(scan, (MS(pi / 2),) * 2 * turns), shots=1 + 2 * (calibration.ions > 2))
-
-
-def ms_phase(turns: int, calibration: Calibration) -> ScanPlan:
-    """Ions that point along the axis of an MS gate stay as they are, and return to bright.
-
-    On an even number of ions, MS(π) turns each by π about that axis. Followed by U(π), it turns
-    them about z by twice the phase between the two gates, and repeats add up. On three ions
-    MS(π) does nothing, which leaves one MS(π/2) and more shots.
+    The top of the fringe does not depend on the π time.
     """
-    odd = calibration.ions % 2
-    core = (MS(pi / 2),) if odd else (MS(pi / 2), MS(pi / 2), U(pi)) * turns
-    scan = _fringe(
-        "ms_phase",
-        "MS phase" + f", {2 * turns} gates" * (not odd),
-        0.0 if turns == 1 else calibration.ms_phase,
-        pi / turns,
+    piece, guess = calibration.pi_time / 2, calibration.pulse_offset
+    scan = fringe(
+        "pulse_offset",
+        f"Dead time, {pieces} pulses",
+        guess,
+        2 * calibration.pi_time / (pieces - 1),
         bright=True,
-        remedy=f"Check that the Urukul is synchronised. {_MOVED}",
-        periodic=turns == 1,
-        height=0.5 if odd else 1.0,
+        remedy=f"Set pulse_offset nearer by hand. {MOVED}",
     )
-    plan = _varied(scan, (U(pi / 2, pi / 2), *core, U(pi / 2, -pi / 2)))
-    return replace(plan, shots=8 if odd else 1)
+    longer = np.array(scan.x) - guess
+    return planned(
+        scan, [(Pulse(piece + x),) * pieces + (Pulse(pieces * piece + x, pi),) for x in longer]
+    )
+
+
+def _subject(name: str, ion: int | None, calibration: Calibration) -> tuple[str, str, float]:
+    """The calibration value that holds a π time, its title, and what it is now."""
+    if ion is None:
+        return PI_TIMES[name], f"{name.capitalize()} π time", getattr(calibration, PI_TIMES[name])
+    value = ADDRESSED[name]
+    title = value.removesuffix("_pi_times").replace("_", " ").capitalize()
+    return value, f"{title} π time, ion {ion}", addressed_times(name, calibration)[ion]
+
+
+def addressed_times(name: str, calibration: Calibration) -> tuple[float, ...]:
+    return calibration.stark_pi_times if name == "stark" else calibration.addressed_times(name)
+
+
+def _flop(name: str, ion: int | None, share: float, pulses: int, believed: Calibration) -> Circuit:
+    if name == "stark" and ion is not None:
+        return _stark_echo(ion, share, pulses, believed)
+    return (*_enter(name), *(Transfer(name, pi * share, ion=ion),) * pulses)
+
+
+def _power_remedy(value: str, ion: int | None) -> str:
+    check = "the cooling" if ion is None else "its aim at the ion"
+    return f"Check the beam's power and {check}, or set {value} nearer by hand."
 
 
 def _stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
@@ -256,7 +251,7 @@ def _stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -
     return (U(pi / 2), *gates, U(pi), Wait(arm), U(pi / 2))
 
 
-def _fringe(
+def fringe(
     name: str,
     title: str,
     centre: float,
@@ -267,7 +262,7 @@ def _fringe(
     height: float = 1.0,
 ) -> Scan:
     reach = 0.0 if periodic else CAPTURE * period
-    x, unit = tuple(centre + period * _PERIOD), ENTRIES[name].unit
+    x, unit = tuple(centre + period * PERIOD), ENTRIES[name].unit
     return Scan(
         name,
         title,
@@ -298,16 +293,17 @@ def _detunings(span: float, step: float) -> np.ndarray:
     return step * np.arange(-each_side, each_side + 1)
 
 
-def _plan(scan: Scan, circuits: Iterable[Circuit], readout: str | None = None) -> ScanPlan:
+def planned(scan: Scan, circuits: Iterable[Circuit], readout: str | None = None) -> ScanPlan:
     points = zip(scan.x, circuits, strict=True)
     return ScanPlan(
         scan, [Configuration(f"{x:.10g}", process=gates) for x, gates in points], readout
     )
 
 
-def _varied(scan: Scan, circuit: Circuit) -> ScanPlan:
+def varied(scan: Scan, circuit: Circuit, calibration: Calibration) -> ScanPlan:
     """One circuit, with the calibration value itself set to each point of the scan."""
+    settings = [{scan.name: x} | calibration.dependents({scan.name: x}) for x in scan.x]
     return ScanPlan(
         scan,
-        [Configuration(f"{x:.10g}", process=circuit, calibration={scan.name: x}) for x in scan.x],
+        [Configuration(f"{s[scan.name]:.10g}", process=circuit, calibration=s) for s in settings],
     )

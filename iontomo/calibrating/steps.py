@@ -4,14 +4,15 @@ import difflib
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from analysis.errors import InputError
-from iontomo.calibrating import scans
-from iontomo.calibrating.scans import FREQUENCIES, PI_TIMES, ScanPlan
+from iontomo.apparatus.model import Apparatus, Lacking
+from iontomo.calibrating import ms_scans, scans
+from iontomo.calibrating.scans import ADDRESSED, FREQUENCIES, PI_TIMES, ScanPlan
 from iontomo.calibration.values import ENTRIES, Calibration
 
 __all__ = ["GROUPS", "NEEDS"]
@@ -23,27 +24,49 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "camera_thresholds": (),
     "qubit_frequency": ("thresholds",),
     "aux_splitting": ("qubit_frequency",),
-    "pi_time": ("qubit_frequency",),
+    "pulse_offset": ("qubit_frequency",),
     "aux_pi_time": ("aux_splitting",),
+    "pi_time": ("qubit_frequency",),
     "hide_splitting": ("pi_time",),
     "hide_pi_time": ("hide_splitting",),
     "addressed_pi_times": ("qubit_frequency",),
+    "addressed_aux_pi_times": ("aux_splitting",),
+    "addressed_hide_pi_times": ("hide_splitting",),
     "stark_pi_times": ("pi_time",),
-    "axial_frequency": ("qubit_frequency",),
+    "ms_light_shift": ("pi_time",),
+    "axial_frequency": ("ms_light_shift",),
     "ms_amplitude": ("axial_frequency",),
     "ms_phase": ("ms_amplitude", "pi_time"),
     "pmt_confusion": ("pmt_thresholds", "pi_time", "addressed_pi_times"),
     "camera_confusion": ("camera_thresholds", "pi_time", "addressed_pi_times"),
+    "bell_fidelity": ("ms_phase",),
 }
 GROUPS = {
     "all": tuple(NEEDS),
+    "short": (
+        *(*FREQUENCIES.values(), "pi_time", "addressed_pi_times", "stark_pi_times"),
+        *("ms_light_shift", "axial_frequency", "ms_amplitude", "bell_fidelity"),
+    ),
     "thresholds": ("pmt_thresholds", "camera_thresholds"),
     "frequencies": tuple(FREQUENCIES.values()),
-    "pi_times": (*PI_TIMES.values(), "addressed_pi_times"),
+    "pi_times": ("pulse_offset", *PI_TIMES.values(), *(ADDRESSED[line] for line in PI_TIMES)),
     "stark": ("stark_pi_times",),
-    "ms": ("axial_frequency", "ms_amplitude", "ms_phase"),
+    "ms": ("ms_light_shift", "axial_frequency", "ms_amplitude", "ms_phase", "bell_fidelity"),
     "confusion": ("pmt_confusion", "camera_confusion"),
 }
+#: A step would give a wrong value, with a good fit, if one of these were off. So those that a run
+#: does not calibrate are measured for it all the same.
+LEANS_ON: dict[str, tuple[str, ...]] = {
+    **{step: (FREQUENCIES[line],) for line, step in PI_TIMES.items()},
+    **{ADDRESSED[line]: (FREQUENCIES[line],) for line in PI_TIMES},
+    **dict.fromkeys(("aux_splitting", "hide_splitting", "pulse_offset"), ("qubit_frequency",)),
+    "ms_light_shift": ("qubit_frequency",),
+    "axial_frequency": ("qubit_frequency", "ms_light_shift"),
+    "ms_amplitude": ("qubit_frequency", "ms_light_shift", "axial_frequency"),
+    "ms_phase": ("qubit_frequency", "ms_light_shift"),
+}
+#: The share of the shots that the short form takes.
+_SHORT_SHOTS = 0.3
 #: Each Ramsey wait is at most this many times the one before, whose noise must not skip a fringe.
 _RAMSEY_RATIO = 6
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
@@ -65,10 +88,14 @@ class Options:
     save: bool
 
 
-def chosen_steps(text: str, options: Options) -> list[str]:
-    """The steps that `text` names, in the order in which they must run."""
+def chosen_steps(
+    text: str, options: Options, apparatus: Apparatus | None = None
+) -> tuple[list[str], list[str]]:
+    """The steps that `text` names, in the order in which they must run, and notices."""
     chosen: set[str] = set()
-    for word in re.findall(r"""[^\s,;+\[\]()'"]+""", str(text).lower()) or [""]:
+    lacking: dict[str, str] = {}
+    words = _words(text)
+    for word in words:
         if word not in NEEDS and word not in GROUPS:
             close = difflib.get_close_matches(word, [*NEEDS, *GROUPS], n=1)
             hint = f"Did you mean {close[0]}? " if close else ""
@@ -77,11 +104,34 @@ def chosen_steps(text: str, options: Options) -> list[str]:
                 f"the groups are {', '.join(GROUPS)}."
             )
         named = GROUPS.get(word, (word,))
-        possible = {step for step in named if not _obstacle(step, options)}
+        possible = [step for step in named if not _obstacle(step, options)]
         if not possible:
             raise InputError(f"The step {word} needs {_obstacle(named[0], options)}.")
-        chosen |= possible
-    return [step for step in NEEDS if step in chosen]
+        for step in possible:
+            if apparatus and (missing := ENTRIES[step].lacking(apparatus, options.ions)):
+                lacking[step] = missing
+        if lacking.keys() >= set(possible):
+            raise Lacking(
+                f"This bench cannot play the step {word}: it lacks {lacking[possible[0]]}."
+            )
+        chosen |= set(possible) - lacking.keys()
+    order = [step for step in NEEDS if step in chosen]
+    if apparatus and apparatus.lacks("sigma_light"):  # it pumps on the hide line
+        early = (*GROUPS["thresholds"], "qubit_frequency", "hide_splitting")
+        order.sort(key=lambda step: step not in early)
+    notices = [
+        f"Left out, as the bench lacks {missing}: "
+        f"{', '.join(step for step in NEEDS if lacking.get(step) == missing)}."
+        for missing in dict.fromkeys(lacking.values())
+    ]
+    return order, notices
+
+
+def shortened_steps(text: str) -> set[str]:
+    """The steps that `text` asks for in their short form alone."""
+    words = _words(text)
+    whole = {step for word in words if word != "short" for step in GROUPS.get(word, (word,))}
+    return set(GROUPS["short"]) - whole if "short" in words else set()
 
 
 def prerequisites(step: str, options: Options) -> list[str]:
@@ -97,32 +147,104 @@ def measured_values(step: str) -> tuple[str, ...]:
     return (step, "cooling_rate", "cooling_background") if step == "pmt_thresholds" else (step,)
 
 
-def rounds(step: str, options: Options, calibration: Calibration) -> list[Round]:
+def rounds(
+    step: str, options: Options, calibration: Calibration, apparatus: Apparatus
+) -> list[Round]:
     """The scans of a step, from coarse to fine."""
-    detector = ENTRIES[step].readout or options.readout
+    detector, most = ENTRIES[step].readout or options.readout, options.amplification
     if step in GROUPS["thresholds"]:
         return [partial(scans.thresholds, detector, options.search_span)]
     if step in GROUPS["confusion"]:
         return [partial(scans.confusion, detector)]
-    trains = _ladder(options.amplification)
     for line in FREQUENCIES:
         if step == FREQUENCIES[line]:
-            longest = options.ramsey_time * (1 if line == "qubit" else _SENSITIVE_SHARE)
-            waits = _ramsey_waits(4 * getattr(calibration, PI_TIMES[line]), longest)
-            fringes = [partial(scans.ramsey, line, wait) for wait in waits]
-            return [partial(scans.line, line, options.search_span), *fringes]
+            return _line_rounds(line, options, calibration, bool(apparatus.lacks("sigma_light")))
         if step == PI_TIMES[line]:
-            return [partial(scans.rotation, line, None, pulses) for pulses in trains]
-    if step in ("addressed_pi_times", "stark_pi_times"):
-        beam = "stark" if step == "stark_pi_times" else "qubit"
-        ions = range(options.ions)
-        return [partial(scans.rotation, beam, ion, pulses) for ion in ions for pulses in trains]
-    if step == "axial_frequency":
-        return [partial(scans.axial_frequency, n) for n in _ladder(options.amplification // 5)]
-    turns = _ladder(options.amplification // 3)
-    if step == "ms_phase":
-        return [partial(scans.ms_phase, n) for n in ([1] if options.ions % 2 else turns)]
-    return [partial(scans.ms_amplitude, n) for n in turns]
+            return _flops(line, None, most)
+    for name, value in ADDRESSED.items():
+        if step == value:  # the hide and aux lines serve the dampings, for which 1% is enough
+            longest = most if name in ("qubit", "stark") else 1
+            return [scan for ion in range(options.ions) for scan in _flops(name, ion, longest)]
+    match step:
+        case "pulse_offset":
+            pieces = sorted({5, max(2 * most + 1, 5)})
+            return [*_flops("qubit", None, 1), *(partial(scans.pulse_offset, n) for n in pieces)]
+        case "ms_light_shift":
+            loops = sorted({2, 8, max(2 * most + 2, 8)})
+            return [partial(ms_scans.ms_light_shift, n) for n in loops]
+        case "axial_frequency":
+            return [partial(ms_scans.axial_frequency, n) for n in _ladder(most // 5)]
+        case "ms_amplitude":
+            return [partial(ms_scans.ms_amplitude, n) for n in _ladder(most // 3)]
+        case "ms_phase":
+            turns = [1] if options.ions % 2 else _ladder(most // 3)
+            return [partial(ms_scans.ms_phase, n) for n in turns]
+    return [ms_scans.bell_state]
+
+
+def short_rounds(
+    step: str, options: Options, calibration: Calibration, apparatus: Apparatus
+) -> list[Round]:
+    """Fewer scans with fewer shots, for a value that has only drifted."""
+    chosen = rounds(step, options, calibration, apparatus)
+    ions = range(options.ions)
+    for line, value in FREQUENCIES.items():
+        if step == value:
+            fringes = _fringes(line, options, calibration)
+            chosen = fringes if line == "qubit" else fringes[:1]
+    match step:
+        case "pi_time":
+            trains = sorted({3, _ladder(max(options.amplification, 3))[-1]})
+            chosen = [partial(scans.rotation, "qubit", None, n) for n in trains]
+        case "addressed_pi_times":
+            chosen = [partial(scans.rotation, "qubit", ion, 3) for ion in ions]
+        case "stark_pi_times":
+            chosen = [partial(scans.rotation, "stark", ion, 7) for ion in ions]
+        case "ms_light_shift":
+            chosen = chosen[1:]
+    return [partial(_fewer_shots, plan_for) for plan_for in chosen]
+
+
+def _fewer_shots(plan_for: Round, calibration: Calibration) -> ScanPlan:
+    plan = plan_for(calibration)
+    return replace(plan, shots=_SHORT_SHOTS * (1 + plan.shots) / 2)
+
+
+def _line_rounds(
+    line: str, options: Options, calibration: Calibration, pumps_by_hide_line: bool
+) -> list[Round]:
+    found: list[Round] = [
+        partial(scans.line, line, options.search_span),
+        partial(scans.onset, line, None),
+        *_fringes(line, options, calibration),
+    ]
+    if pumps_by_hide_line and line == "qubit":
+        return [partial(_half_pumped, plan_for) for plan_for in found]
+    if pumps_by_hide_line and line == "hide":
+        unpumped = partial(scans.unpumped_hide_line, options.search_span)
+        return [unpumped, partial(scans.onset, "qubit", None), *found[1:]]
+    return found
+
+
+def _half_pumped(plan_for: Round, calibration: Calibration) -> ScanPlan:
+    """Until the lines are found, only half of the ions may start in |1>."""
+    plan = plan_for(calibration)
+    return replace(plan, scan=replace(plan.scan, height=plan.scan.height / 2), shots=3 * plan.shots)
+
+
+def _fringes(line: str, options: Options, calibration: Calibration) -> list[Round]:
+    longest = options.ramsey_time * (1 if line == "qubit" else _SENSITIVE_SHARE)
+    waits = _ramsey_waits(4 * getattr(calibration, PI_TIMES[line]), longest)
+    return [partial(scans.ramsey, line, wait) for wait in waits]
+
+
+def _flops(name: str, ion: int | None, most: int) -> list[Round]:
+    trains = [partial(scans.rotation, name, ion, pulses) for pulses in _ladder(most)]
+    return [partial(scans.onset, name, ion), *trains]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"""[^\s,;+\[\]()'"]+""", str(text).lower()) or [""]
 
 
 def _obstacle(step: str, options: Options) -> str | None:

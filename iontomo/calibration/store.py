@@ -5,6 +5,7 @@ write ``iontomo.simulated.calibration.<name>`` and nothing else. Values that dep
 number of ions have it in their key, as in ``iontomo.calibration.ions2.ms_amplitude``.
 """
 
+import difflib
 import math
 import time
 from collections.abc import Iterable, Mapping
@@ -22,14 +23,39 @@ from iontomo.interfaces import Environment
 
 #: Values that one string of ions takes from another until they are measured on its own.
 _CARRIED = (
-    *("addressed_pi_times", "stark_pi_times", "ms_amplitude"),
-    *("pmt_thresholds", "camera_thresholds"),
+    *("addressed_pi_times", "addressed_hide_pi_times", "addressed_aux_pi_times", "stark_pi_times"),
+    *("ms_amplitude", "ms_light_shift", "pmt_thresholds", "camera_thresholds"),
 )
+#: Calibrations of format 1 did not measure these.
+_ADDED = ("pulse_offset", "addressed_hide_pi_times", "addressed_aux_pi_times", "ms_light_shift")
+#: Format 1 kept this for all strings at once. That dataset serves a string that has none.
+_ONCE_SHARED = "ms_light_shift"
 
 
 def dataset_key(name: str, ions: int, simulated: bool, group: str = "calibration") -> str:
     crystal = f"ions{ions}." if ENTRIES[name].per_crystal else ""
-    return f"iontomo.{'simulated.' * simulated}{group}.{crystal}{name}"
+    return f"{_prefix(simulated, group)}{crystal}{name}"
+
+
+def misspelt(keys: Iterable[str]) -> list[str]:
+    """A notice for each dataset that stands among the calibration values and is none."""
+    notices, keys = [], set(keys)
+    for simulated in (False, True):
+        prefix = _prefix(simulated)
+        known = {dataset_key(n, i, simulated) for n in ENTRIES for i in range(1, MAX_IONS + 1)}
+        for key in sorted(key for key in keys - known if key.startswith(prefix)):
+            if key != prefix + _ONCE_SHARED:
+                names = sorted(other.removeprefix(prefix) for other in known)
+                close = difflib.get_close_matches(key.removeprefix(prefix)[:100], names, n=1)
+                hint = f"Did you mean {close[0]}?" if close else "docs/calibration.md lists them."
+                notices.append(
+                    f"The dataset {key:.150} is no calibration value, and is ignored. {hint}"
+                )
+    return notices
+
+
+def _prefix(simulated: bool, group: str = "calibration") -> str:
+    return f"iontomo.{'simulated.' * simulated}{group}."
 
 
 class CalibrationStore:
@@ -54,11 +80,19 @@ class CalibrationStore:
         return own.replaced({k: value for k, (_, value) in self._estimates(own, stored).items()})
 
     def save(self, values: Mapping[str, Any]) -> None:
-        """Make measured values permanent, all or none, and note when they were measured."""
+        """Make measured values permanent, all or none, and note when they were measured.
+
+        Stored values that depend on them follow, and keep their age.
+        """
         checked = Calibration.for_ions(self._ions, values)
+        values = {name: getattr(checked, name) for name in values}
+        shared = {name: value for name, value in values.items() if not ENTRIES[name].per_crystal}
+        stores = [self._of(ions) for ions in range(1, MAX_IONS + 1) if ions != self._ions]
+        moved = [(store, store._dependents(shared)) for store in stores]
+        for store, changes in [*moved, (self, self._dependents(values) | values)]:
+            for name, value in changes.items():
+                store._set(name, "calibration", np.array(value) if np.ndim(value) else value)
         for name in values:
-            value = getattr(checked, name)
-            self._set(name, "calibration", np.array(value) if isinstance(value, tuple) else value)
             self._set(name, "calibrated_at", time.time())
 
     def knows(self, name: str) -> bool:
@@ -74,13 +108,15 @@ class CalibrationStore:
             name
             for name, entry in ENTRIES.items()
             if entry.measured
+            and name != "bell_fidelity"
+            and not entry.lacking(self._apparatus, self._ions)
             and entry.readout in (None, readout)
             and self._ions >= entry.least_ions
         ]
         estimates = {k: ions for k, (ions, _) in self._estimates(own, stored).items() if k in used}
         unmeasured = [name for name in used if name not in stored and name not in estimates]
         remedy = f"Run calibrate with ions={self._ions}"
-        notices = []
+        notices = self.strangers()
         if self._simulated and stored:
             notices.append(f"Stored simulated calibration replaces {len(stored)} of the defaults.")
         if self._apparatus.file and (ignored := [name for name in STANDARD_RF if name in stored]):
@@ -96,6 +132,15 @@ class CalibrationStore:
             notices.append(
                 f"Never calibrated, so at their defaults: {', '.join(unmeasured)}. {remedy}."
             )
+        times = self._stored(stored.keys() & used, "calibrated_at")
+        lacked = [name for name in _ADDED if name in unmeasured]
+        if self._simulated and lacked and (times or 2 * len(unmeasured) < len(used)):
+            notices.append(f"The stored calibration lacks {', '.join(lacked)}. {remedy}.")
+        if "bell_fidelity" in stored and own.bell_fidelity < own.least_bell_fidelity:
+            notices.append(
+                f"The calibration failed its last check, with a Bell fidelity of "
+                f"{own.bell_fidelity:.3f}. {remedy}."
+            )
         if estimates:
             sources = " and ".join(f"ions={n}" for n in sorted(set(estimates.values())))
             notices.append(
@@ -104,7 +149,7 @@ class CalibrationStore:
             )
         ages = {
             name: time.time() - float(then)
-            for name, then in self._stored(stored.keys() & used, "calibrated_at").items()
+            for name, then in times.items()
             if isinstance(then, Real) and time.time() - float(then) > own.stale_after
         }
         if ages:
@@ -113,6 +158,22 @@ class CalibrationStore:
                 f"{', '.join(sorted(ages))}. {remedy}."
             )
         return notices
+
+    def strangers(self) -> list[str]:
+        """Notices of misspelt datasets, where the experiment can list its datasets."""
+        keys: set[str] = getattr(self._environment, "dataset_names", set)()
+        return misspelt(key for key in keys if key.startswith(_prefix(self._simulated)))
+
+    def _of(self, ions: int) -> "CalibrationStore":
+        return CalibrationStore(self._environment, ions, self._simulated, self._apparatus)
+
+    def _dependents(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if not Calibration.for_ions(self._ions).dependents(values):
+            return {}
+        with suppress(InputError):  # a run on this string reports its impossible value
+            moved = self.load().dependents(values)
+            return {name: moved[name] for name in self._stored(moved)}
+        return {}
 
     def _checked(self, stored: Mapping[str, Any]) -> Calibration:
         try:
@@ -128,22 +189,25 @@ class CalibrationStore:
         others = set(range(1, MAX_IONS + 1)) - {self._ions}
         for ions in sorted(others, key=lambda ions: (abs(ions - self._ions), -ions)):
             wanted = [name for name in _CARRIED if name not in stored and name not in estimates]
-            theirs = CalibrationStore(self._environment, ions, self._simulated)._stored(wanted)
+            theirs = self._of(ions)._stored(wanted)
             for name, value in theirs.items():
                 with suppress(ImpossibleValue):  # a run on that string reports it
                     value = getattr(Calibration.for_ions(ions, {name: value}), name)
-                    estimate = _carried(name, value, ions, own)
-                    estimates[name] = ions, getattr(own.replaced({name: estimate}), name)
+                    if value != ():
+                        estimate = _carried(name, value, ions, own)
+                        estimates[name] = ions, getattr(own.replaced({name: estimate}), name)
         return estimates
 
     def _stored(self, names: Iterable[str] = ENTRIES, group: str = "calibration") -> dict[str, Any]:
+        values = {name: self._get(self._key(name, group)) for name in names}
+        if values.get(_ONCE_SHARED, 0) is None:
+            values[_ONCE_SHARED] = self._get(_prefix(self._simulated, group) + _ONCE_SHARED)
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _get(self, key: str) -> Any:
         # The record archives the checked values. ARTIQ's own archive would take them unchecked,
         # and one dataset that HDF5 cannot hold costs the whole file.
-        values = {
-            name: self._environment.get_dataset(self._key(name, group), None, archive=False)
-            for name in names
-        }
-        return {name: value for name, value in values.items() if value is not None}
+        return self._environment.get_dataset(key, None, archive=False)
 
     def _set(self, name: str, group: str, value: Any) -> None:
         self._environment.set_dataset(self._key(name, group), value, persist=True, archive=False)
@@ -156,6 +220,8 @@ def _carried(name: str, value: Any, ions: int, own: Calibration) -> Any:
     """What a value that was measured on `ions` suggests for the string of `own`."""
     if name == "ms_amplitude":  # the Lamb-Dicke factor goes with 1/√N
         return value * math.sqrt(own.ions / ions)
+    if name == "ms_light_shift":
+        return value * own.ions / ions
     if name != "pmt_thresholds":
         return (float(np.mean(value)),) * own.ions
     # The threshold between two peaks lies half-way between their square roots.

@@ -12,6 +12,7 @@ import numpy as np
 
 from analysis.data.record import MAX_IONS
 from analysis.errors import InputError
+from iontomo.apparatus.model import Apparatus, Need
 
 _ZEEMAN = 1.39962449e6 * 4.2  # μB/h times the field of 4.2 G
 _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
@@ -19,6 +20,10 @@ _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
 STANDARD_RF = (
     *("global_frequency", "tone_frequency", "addressed_frequency", "attenuations"),
     *("global_amplitude", "carrier_amplitude", "transfer_amplitude", "stark_amplitude"),
+)
+_PI_TIMES = (
+    *("pi_time", "hide_pi_time", "aux_pi_time", "stark_pi_times"),
+    *("addressed_pi_times", "addressed_hide_pi_times", "addressed_aux_pi_times"),
 )
 
 
@@ -42,10 +47,20 @@ class Entry:
     measured: bool  #: `calibrate` measures it; the others are choices and wiring
     readout: str | None = None  #: the one detector that needs it
     least_ions: int = 1  #: of a run that needs it
+    need: Need | None = None  #: what a bench must have for it to be measured
 
     @property
     def per_crystal(self) -> bool:
         return callable(self.default)
+
+    def lacking(self, apparatus: Apparatus, ions: int) -> str | None:
+        """What the bench lacks to measure the value, in words, or None."""
+        if self.readout == "camera" and not apparatus.camera:
+            return "a camera"
+        # One ion's readout is prepared by the global beam.
+        if self.need is None or (self.readout and ions == 1):
+            return None
+        return apparatus.lacks(self.need, ions)
 
 
 def _entry(default: Any, unit: str, low: float, high: float, meaning: str) -> Any:
@@ -54,6 +69,14 @@ def _entry(default: Any, unit: str, low: float, high: float, meaning: str) -> An
 
 def _measured(default: Any, unit: str, low: float, high: float, meaning: str, **use: Any) -> Any:
     return field(metadata={"entry": Entry(default, unit, low, high, meaning, True, **use)})
+
+
+def _addressed(default: Callable[[int], tuple[float, ...]], meaning: str) -> Any:
+    return _measured(default, "s", 100e-9, 1e-3, meaning, need="addressing")
+
+
+def _of_ms(default: Any, unit: str, low: float, high: float, meaning: str) -> Any:
+    return _measured(default, unit, low, high, meaning, least_ions=2, need="entangling")
 
 
 def _each(value: float) -> Callable[[int], tuple[float, ...]]:
@@ -92,8 +115,8 @@ class Calibration:
         -2.00225664 * _ZEEMAN, "Hz", -100e6, 100e6, "The hide line, from the qubit line")
     aux_splitting: float = _measured(
         -2 * 1.2003340 * _ZEEMAN, "Hz", -100e6, 100e6, "The aux line, from the qubit line")
-    axial_frequency: float = _measured(
-        1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode", least_ions=2)
+    axial_frequency: float = _of_ms(
+        1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode")
 
     global_amplitude: float = _entry(
         1.0, "", 0.001, 1, "RF amplitude of the global double pass")
@@ -107,33 +130,36 @@ class Calibration:
         5e-6, "s", 100e-9, 1e-3, "Global π time on the aux line")
     transfer_amplitude: float = _entry(
         (1 / 26) ** 0.5, "", 0.001, 1, "RF amplitude of resonant addressed pulses")
-    addressed_pi_times: tuple[float, ...] = _measured(
-        _each(13e-6), "s", 100e-9, 1e-3, "Addressed π time on the qubit line, for each ion")
-    addressed_hide_pi_times: tuple[float, ...] = _entry(
-        lambda ions: (), "s", 100e-9, 1e-3,
-        "The same on the hide line; with none, it scales as in the global beam")
-    addressed_aux_pi_times: tuple[float, ...] = _entry(
-        lambda ions: (), "s", 100e-9, 1e-3, "The same on the aux line")
+    addressed_pi_times: tuple[float, ...] = _addressed(
+        _each(13e-6), "Addressed π time on the qubit line, for each ion")
+    addressed_hide_pi_times: tuple[float, ...] = _addressed(
+        lambda ions: (), "The same on the hide line; with none, it scales as in the global beam")
+    addressed_aux_pi_times: tuple[float, ...] = _addressed(
+        lambda ions: (), "The same on the aux line")
     stark_detuning: float = _entry(
         -30e6, "Hz", -200e6, -1e6, "Of the addressed beam in Z gates, from the qubit line")
     stark_amplitude: float = _entry(
         1.0, "", 0.001, 1, "RF amplitude of the addressed beam in Z gates")
-    stark_pi_times: tuple[float, ...] = _measured(
-        _each(30e-6), "s", 100e-9, 1e-3, "Duration of Z(π), for each ion")
+    stark_pi_times: tuple[float, ...] = _addressed(
+        _each(30e-6), "Duration of Z(π), for each ion")
     ms_time: float = _entry(
         120e-6, "s", 10e-6, 5e-3, "Duration of MS(π/2), which is one loop")
     edge_time: float = _entry(
         2e-6, "s", 0, 50e-6, "Least rise and fall of an MS pulse; 0 plays square pulses")
-    ms_amplitude: float = _measured(
-        lambda ions: math.sqrt(ions) / 5.76, "", 0.001, 0.5, "RF amplitude of each MS tone",
-        least_ions=2)
-    ms_phase: float = _measured(
-        0.0, "rad", -math.tau, math.tau, "Added to the phase of every MS gate", least_ions=2)
-    ms_light_shift: float = _entry(
-        0.0, "Hz", -100e3, 100e3, "Shift of the qubit line while both MS tones are on")
+    ms_amplitude: float = _of_ms(
+        lambda ions: math.sqrt(ions) / 5.76, "", 0.001, 0.5, "RF amplitude of each MS tone")
+    ms_phase: float = _of_ms(
+        0.0, "rad", -math.tau, math.tau, "Added to the phase of every MS gate")
+    ms_light_shift: float = _of_ms(
+        lambda ions: 0.0, "Hz", -100e3, 100e3,
+        "Shift of the qubit line while both MS tones are on at ms_amplitude")
+    bell_fidelity: float = _of_ms(
+        lambda ions: 0.0, "", 0, 1, "What the last check of the calibration found")
+    least_bell_fidelity: float = _entry(
+        lambda ions: round(1 - 0.025 * ions, 3), "", 0, 1, "What that check must find")
 
-    pulse_offset: float = _entry(
-        0.0, "s", -1e-6, 5e-6, "Dead time: added to each square 729 nm pulse")
+    pulse_offset: float = _measured(
+        0.0, "s", -1e-6, 5e-6, "Dead time: added to each 729 nm pulse")
     aom_settling_time: float = _entry(
         1e-6, "s", 16e-9, 1e-3, "Dark time after each pulse")
     deflector_settling_time: float = _entry(
@@ -166,10 +192,10 @@ class Calibration:
         _each(19), "", 0, 2e9, "Counts above it mean bright, for each ion", readout="camera")
     pmt_confusion: tuple[float, ...] = _measured(
         lambda ions: (), "", 0, 1, "P(read row | true column) of the PMT, row by row",
-        readout="pmt")
+        readout="pmt", need="addressing")
     camera_confusion: tuple[float, ...] = _measured(
         lambda ions: (), "", 0, 1, "P(read row | true column) of the camera, row by row",
-        readout="camera")
+        readout="camera", need="addressing")
     cooling_rate: float = _measured(
         _PMT_RATE, "Hz", 100, 1e8, "PMT count rate of one ion during Doppler cooling")
     cooling_background: float = _measured(
@@ -202,6 +228,20 @@ class Calibration:
         for name in values:
             require_known(name)
         return replace(self, **values) if values else self
+
+    def dependents(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The other values that must change with `values`, to go on describing the same trap."""
+        moved: dict[str, Any] = {}
+        if "ms_amplitude" in values:
+            power = (values["ms_amplitude"] / self.ms_amplitude) ** 2
+            moved["ms_light_shift"] = self.ms_light_shift * power
+        if "pulse_offset" in values:  # a π time holds whatever dead time was not allowed for
+            change = values["pulse_offset"] - self.pulse_offset
+            for name in _PI_TIMES:
+                entry = ENTRIES[name]
+                times = np.clip(np.array(getattr(self, name)) - change, entry.low, entry.high)
+                moved[name] = times.tolist()
+        return {name: value for name, value in moved.items() if name not in values}
 
     def addressed_times(self, line: str) -> tuple[float, ...]:
         """Each ion's addressed π time on a line."""

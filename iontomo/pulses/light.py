@@ -97,8 +97,7 @@ def _entangling(theta: float, phi: float, calibration: Calibration) -> Flash | N
     The tones also drive the carrier, and each step of their field leaves a rotation that depends
     on the phase of their beat note. A shaped pulse is the mean of two square ones, an odd number
     of half beat periods apart, so these rotations cancel at any phase. Its loops close as theirs
-    do. The DDS makes all four steps while the switches stand open, so no latency or dead time
-    comes between them.
+    do. The DDS makes all four steps while the switches stand open, so that they share its latency.
     """
     share = abs(theta) / (math.pi / 2)
     if share < 1e-6:
@@ -112,7 +111,7 @@ def _entangling(theta: float, phi: float, calibration: Calibration) -> Flash | N
     beat = calibration.axial_frequency + math.copysign(loops / duration, theta)
     if calibration.edge_time:
         edge, envelope = _shaped(duration, beat, calibration)
-        dark = envelope[0][0]
+        dark = envelope[0][0] + calibration.pulse_offset
     else:
         edge, envelope, dark = 0.0, _square(duration, calibration), calibration.pulse_offset
     # The edges take a little from the area that the loops enclose.
@@ -138,7 +137,5 @@ def _shaped(duration: float, beat: float, calibration: Calibration) -> tuple[flo
             f"An MS pulse of {duration * 1e6:.3g} µs has no room for edges of {edge * 1e6:.3g} µs. "
             "Lower the calibration value edge_time, or raise ms_time."
         )
-    before = max(_DARK_BEFORE * edge_time, 2 * calibration.pulse_offset)
-    after = max(_DARK_AFTER * edge_time, calibration.pulse_offset)
-    lit = (edge, 0.5), (duration - edge, 1.0), (edge, 0.5)
-    return edge, ((before, 0.0), *lit, (after, 0.0))
+    lit = (edge + calibration.pulse_offset, 0.5), (duration - edge, 1.0), (edge, 0.5)
+    return edge, ((_DARK_BEFORE * edge_time, 0.0), *lit, (_DARK_AFTER * edge_time, 0.0))

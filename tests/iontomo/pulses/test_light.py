@@ -25,11 +25,14 @@ def ms_fidelity(gate, beat_phase=0.0, light_shift=0.0, dead_time=0.0, **believed
     spin = ((qutip.sigmaz() & one) + (one & qutip.sigmaz())) / 2 & qutip.qeye(PHONONS)
     start = qutip.Qobj([0, 1, 0, 1j], dims=[[2, 2], [1]]).unit()
     state, begin = start & qutip.basis(PHONONS, 0), 0.0
+    first_light = dead_time + flash.envelope[0][0] * (flash.envelope[0][1] == 0)
     for seconds, level in flash.envelope:
         strength = level * flash.tones[0].strength
         shift = light_shift / 1e6 * (strength / AMPLITUDE) ** 2
         hamiltonian = [tau * (1.2 * (one & one & qutip.num(PHONONS)) + shift * spin)]
-        times = np.linspace(max(begin, dead_time * 1e6), begin + seconds * 1e6, 3000)
+        times = np.linspace(
+            max(begin, first_light * 1e6 * (level > 0)), begin + seconds * 1e6, 3000
+        )
         field = sum(
             np.exp(-1j * (tau * tone.detuning / 1e6 * times + tone.phase + side * beat_phase))
             for side, tone in zip((-1, 1), flash.tones, strict=True)
