@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ from sim_backend.profile import Profile
 DRIFT_STEP = 0.125
 #: By the number of ions: the error allowed in the mean of the fastest fringe that a program could
 #: have. With more ions, real fringes are much slower than that bound.
-TOLERANCE = (0.0, 1e-5, 1e-4, 1e-3, 3e-3)
-MAX_HERMITE_NODES = 12
+TOLERANCE = (0.0, 1e-5, 1e-4, 3e-3, 1e-2)
+HERMITE_NODES = (2, 3, 4, 6, 8, 12)
 MAX_PHASE_NODES = 31
 #: Where a mean would take more nodes than this, each shot draws its noise.
 MAX_NODES = 4096
@@ -73,6 +74,10 @@ class Ensemble:
     levels: np.ndarray  #: [node, level]: shifts by the field, and against the drifting laser
     factors: np.ndarray  #: [node, global or addressed beam]: on the Rabi frequency
     phases: np.ndarray  #: of the addressed beam
+    #: The same with no quasi-static field and one phase. Each node stands for a run of ours.
+    powers: "Ensemble | None" = None
+    #: The quasi-static field's part of `levels`, on the qubit line.
+    fields: np.ndarray | None = None
 
     def stark_shifts(self, step: Step, ions: int) -> np.ndarray:
         """[node, ion, level]"""
@@ -141,7 +146,7 @@ def _rule(rms: float, radians: float, tolerance: float) -> Rule:
     if not (rms and radians):
         return Rule()
     frequency = rms * radians
-    for nodes in range(2, MAX_HERMITE_NODES + 1):
+    for nodes in HERMITE_NODES:
         if frequency ** (2 * nodes) / math.perm(2 * nodes, nodes) < tolerance:
             return Rule(rms, nodes)
     reach = math.sqrt(-2 * math.log(tolerance))
@@ -166,19 +171,39 @@ def ensembles(environment: Environment, wanted: Susceptibility, size: int) -> li
 def _ensembles(
     environment: Environment, field: Rule, power: Rule, phases: int, size: int
 ) -> list[Ensemble]:
-    if environment == QUIET and field.nodes == power.nodes == phases == 1:
-        return [CALM]
-    (fields, field_weights), (powers, power_weights) = field.points(), power.points()
-    i, j, k = np.indices((field.nodes, power.nodes, phases)).reshape(3, -1)
-    levels = np.outer(environment.field + fields[i], SENSITIVITY) - environment.laser * ~BRIGHT
-    columns = (
-        field_weights[i] * power_weights[j] / phases,
-        math.tau * levels,
-        np.outer(abs(environment.power + powers[j]), (environment.rabi, 1)),
-        math.tau * k / phases,
-    )
-    parts = np.array_split(np.arange(len(i)), math.ceil(len(i) / size))
-    return [Ensemble(*(column[part] for column in columns)) for part in parts]
+    fields, weights = (np.repeat(values, phases) for values in field.points())
+    turns = np.tile(np.arange(phases) / phases, field.nodes)
+    result = []
+    for rest in _parts(len(fields), size):
+        for part in _parts(power.nodes, size // len(rest)):
+            powers = _powers(environment, power, part)
+            i, j = np.indices((len(part), len(rest))).reshape(2, -1)
+            j += rest.start
+            ensemble = Ensemble(
+                powers.weights[i] * weights[j] / phases,
+                powers.levels[i] + np.outer(math.tau * fields[j], SENSITIVITY),
+                powers.factors[i],
+                math.tau * turns[j],
+                powers,
+                math.tau * fields[j],
+            )
+            result.append(ensemble if len(fields) > 1 else powers)
+    return result
+
+
+@lru_cache(256)
+def _powers(environment: Environment, power: Rule, part: range) -> Ensemble:
+    if environment == QUIET and power.nodes == 1:
+        return CALM
+    values, weights = (column[part] for column in power.points())
+    levels = math.tau * (environment.field * SENSITIVITY - environment.laser * ~BRIGHT)
+    factors = np.outer(abs(environment.power + values), (environment.rabi, 1))
+    return Ensemble(weights, np.tile(levels, (len(part), 1)), factors, _NO_PHASE)
+
+
+def _parts(count: int, size: int) -> list[range]:
+    edges = np.linspace(0, count, math.ceil(count / size) + 1).round().astype(int).tolist()
+    return [range(start, end) for start, end in pairwise(edges)]
 
 
 def draw(profile: Profile, wanted: Susceptibility, seconds: float, uniform: Uniform) -> Environment:

@@ -1,6 +1,7 @@
 """The unitary of a force in Fock space, and what it does to a state. force.py has its H."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -38,36 +39,70 @@ class Fock:
         self._spectra = lru_cache(4)(_spectrum)
 
     def applied(self, state: State, force: Force, stretch: Stretch, rows: int) -> State:
-        """The state after the stretch, in `rows` Fock states. It must be `completed`.
+        """The state after the stretch, in `rows` Fock states. It must be `completed`."""
+        before = state.cutoff
 
-        Ions outside the line only watch, so the state falls into blocks by who takes part.
+        def act(first: np.ndarray, blocks: np.ndarray, second: np.ndarray) -> np.ndarray:
+            *shape, height, width, _, _ = blocks.shape
+            first = first.reshape(-1, 1, height * rows, height * before)
+            second = second.reshape(-1, 1, width * rows, width * before).conj().swapaxes(2, 3)
+            blocks = first @ blocks.swapaxes(3, 4).reshape(*shape, height * before, -1) @ second
+            return blocks.reshape(*shape, height, rows, width, rows).swapaxes(3, 4)
+
+        result = state.with_motion(rows).rho
+        return self._by_blocks(state, force, stretch, (rows, before), act, result)
+
+    def traced(
+        self, state: State, force: Force, stretch: Stretch, rows: int, weights: np.ndarray
+    ) -> State:
+        """The ions' state alone. A mode that is apart from them has the populations `weights`."""
+
+        def act(first: np.ndarray, blocks: np.ndarray, second: np.ndarray) -> np.ndarray:
+            *shape, height, width, _, before = blocks.shape
+            if before > 1:
+                blocks = blocks.swapaxes(3, 4).reshape(*shape, height * before, -1)
+            else:
+                first, second = (first * weights).swapaxes(3, 4), second.swapaxes(3, 4)
+                blocks = blocks[..., 0, 0]
+            halfway = first.reshape(len(first), 1, -1, height * before) @ blocks
+            second = second.conj().reshape(len(second), 1, width, -1).swapaxes(2, 3)
+            return (halfway.reshape(*shape, height, -1) @ second)[..., None, None]
+
+        result = state.without_motion().rho
+        return self._by_blocks(state, force, stretch, (rows, len(weights)), act, result)
+
+    def _by_blocks(
+        self,
+        state: State,
+        force: Force,
+        stretch: Stretch,
+        corner: tuple[int, int],
+        act: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+        untouched: np.ndarray,
+    ) -> State:
+        """Ions outside the line only watch, so the state falls into blocks by who takes part.
+
+        Each node of the force acts on a run of the state's nodes.
         """
-        before, nodes = state.cutoff, max(len(state.rho), len(force.blue))
-        rho = state.rho.reshape(len(state.rho), -1, before, before)
+        rho = state.rho.reshape(len(state.rho), -1, state.cutoff, state.cutoff)
         sizes = abs(np.einsum("...nn->...n", rho)).sum(axis=2).max(axis=0)
-        result = np.zeros((nodes, rho.shape[1], rows, rows), complex)
-        result[..., :before, :before] = rho[..., :rows, :rows]
+        result = untouched.reshape(*rho.shape[:2], *untouched.shape[-2:])
+        result = result.copy() if untouched is state.rho else result
         elements = tuple(tuple(own.tolist()) for own in state.elements)
         for left, right, index in _blocks(elements, force.line):
-            size = sizes[index].max()
-            if size < EMPTY_BLOCK and left == right:
-                continue
-            acting = force
-            if size < LIGHT_BLOCK and left == right and len(left) < len(elements):
+            size, acting = sizes[index].max(), force
+            if left == right and len(left) < len(elements) and size < LIGHT_BLOCK:
+                if size < EMPTY_BLOCK:
+                    continue
                 acting, left, right = force.typical, *[tuple(range(len(left)))] * 2
             first, second = (
-                self.propagator(acting, side, stretch)[:, None, :, :rows, :, :before].reshape(
-                    -1, 1, rows << len(side), before << len(side)
-                )
+                self.propagator(acting, side, stretch)[:, :, : corner[0], :, : corner[1]]
                 for side in (left, right)
             )
-            count, height, width = index.shape
-            blocks = (
-                rho[:, index].swapaxes(3, 4).reshape(-1, count, height * before, width * before)
-            )
-            blocks = first @ blocks @ second.conj().swapaxes(2, 3)
-            result[:, index] = blocks.reshape(-1, count, height, rows, width, rows).swapaxes(3, 4)
-        return state.holding(result.reshape(nodes, *state.rho.shape[1:-2], rows, rows))
+            blocks = rho[:, index].reshape(len(first), -1, *index.shape[1:], *rho.shape[-2:])
+            blocks = act(first, blocks, second)
+            result[:, index] = blocks.reshape(-1, *index.shape, *result.shape[-2:])
+        return state.holding(result.reshape(untouched.shape))
 
     def propagator(self, force: Force, ions: Ions, stretch: Stretch) -> np.ndarray:
         """U[node, spins, m, spins, n] for these ions, each with its upper level first."""

@@ -106,6 +106,12 @@ class Force:
         )
         return replace(self, blue=blue, red=red, energies=energies, kicks=kicks)
 
+    def repeated(self, times: int) -> "Force":
+        """With each node so many times over."""
+        blue, red = self.blue.repeat(times, 0), self.red.repeat(times, 0)
+        energies, kicks = self.energies.repeat(times, 1), self.kicks.repeat(times, 1)
+        return replace(self, blue=blue, red=red, energies=energies, kicks=kicks)
+
     def angles(self, start: float, end: float) -> np.ndarray:
         """The integral of `energies`."""
         lengths = np.diff(np.clip(self.edges, start, end))

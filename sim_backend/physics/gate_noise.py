@@ -14,70 +14,87 @@ import numpy as np
 from sim_backend.physics.fock import driven_block
 from sim_backend.physics.force import Force
 from sim_backend.physics.internal import Internal
-from sim_backend.physics.levels import LINE_SENSITIVITY, LINES
+from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, SENSITIVITY
 from sim_backend.physics.state import State
 from sim_backend.physics.steps import Step
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / math.sqrt(2)
 MAX_SAMPLES = 400
+#: The numbers of one node that the generator acts on: 16 Fock states of two ions, and 4 of four.
+MAX_BLOCK = 4096
 
 
 class GateNoise:
     def __init__(self, internal: Internal) -> None:
         self._internal = internal
         self._bare = lru_cache(8)(self._find_bare)
-        self._dressed = lru_cache(16)(self._find_dressed)
+        self._dressed = lru_cache(8)(self._find_dressed)
 
-    def applied(self, state: State, step: Step, force: Force) -> State:
-        """Blocks in which an ion only watches get the noise that they would in the dark."""
-        after = self._internal.noise(state, step, 1.0)
+    def applied(self, state: State, step: Step, force: Force, fields: np.ndarray | None) -> State:
+        """`fields` are small shifts of the qubit line in each node, which the force lacks.
+
+        Blocks in which an ion only watches get what they would in the dark.
+        """
+        after = in_field(self._internal.noise(state, step, 1.0), fields, step.exposure)
         index = driven_block(state, force.line)
         if index is None:
             return after
         phonons = float(f"{state.phonons + 0.5:.2g}") - 0.5
-        generator = self._dressed(force, step.pumping, phonons)
-        padded = state.with_motion(after.cutoff) if state.cutoff > 1 else state
-        block = padded.rho.reshape(len(state.rho), -1, after.cutoff**2)[:, index.ravel()]
+        noise, field = self._dressed(force, step.pumping, phonons)
+        # Fock states past the corner are far from the loop that the generator was made for.
+        corner = min(state.cutoff, math.isqrt(MAX_BLOCK // index.size))
+        rho = state.rho.reshape(len(state.rho), -1, state.cutoff, state.cutoff)
+        block = rho[:, index.ravel(), :corner, :corner].swapaxes(0, 1)
         basis = _basis(len(state.elements))
-        term = total = _turned(block.swapaxes(0, 1), basis).reshape(len(generator), -1)
+        term = total = _turned(block, basis).reshape(len(noise), -1)
         for order in range(1, 20):
-            term = generator @ term * (step.exposure / order)
+            change = noise @ term
+            if fields is not None:
+                change += field @ (term * fields.repeat(corner**2))
+            term = change * (step.exposure / order)
             total = total + term
             if abs(term).max() < 2e-3 * abs(total).max() and order > 1:
                 break
-        block = _turned(total, basis).reshape(*index.shape, len(state.rho), *after.rho.shape[-2:])
+        block = np.moveaxis(_turned(total, basis).reshape(*index.shape, -1, corner, corner), 2, 0)
 
         after = after.widened(list(map(np.union1d, after.elements, state.elements)))
         index = driven_block(after, force.line)
         assert index is not None
-        rho = after.rho.reshape(len(after.rho), -1, after.cutoff, after.cutoff).copy()
+        rho = after.rho.reshape(len(after.rho), -1, after.cutoff, after.cutoff)
         # The generator leaks a little more or less out of the line than the dark would.
-        wanted, found = np.einsum("bssnn->b", rho[:, index]), np.einsum("ssbnn->b", block)
-        share = wanted.real / np.maximum(found.real, 1e-300)
-        rho[:, index] = np.moveaxis(block * share[:, None, None], 2, 0)
+        wanted, found = (
+            np.einsum("bssnn->b", own).real for own in (rho[:, index, :corner, :corner], block)
+        )
+        share = np.divide(wanted, found, out=np.ones_like(found), where=found > 1e-9)
+        rho[:, index, :corner, :corner] = block * share.reshape(-1, 1, 1, 1, 1)
         return after.holding(rho.reshape(after.rho.shape))
 
     def _find_bare(self, ions: int, line: int, pumping: bool) -> tuple[np.ndarray, ...]:
-        """The generator between F's eigenstates, and for each entry its kind of (ΔF², Δq)."""
+        """The generators of the noise and of a unit field, between F's eigenstates.
+
+        With them come the kinds of entry as ΔF² + i|Δq|, each entry's kind, and each element's q.
+        """
         own = [4 * i + j for i in LINES[line] for j in LINES[line]]
         single = self._internal.generator(pumping)[np.ix_(own, own)]
-        generator = sum(
+        jumps = sum(
             np.kron(np.kron(np.eye(4**k), single), np.eye(4 ** (ions - 1 - k))) for k in range(ions)
         )
-        order = [*range(0, 2 * ions, 2), *range(1, 2 * ions, 2)]
-        order = np.arange(4**ions).reshape((2, 2) * ions).transpose(order).ravel().tolist()
+        by_side = [*range(0, 2 * ions, 2), *range(1, 2 * ions, 2)]
+        order = np.arange(4**ions).reshape((2, 2) * ions).transpose(by_side).ravel()
         spins = reduce(np.add.outer, [np.array([1, -1])] * ions).ravel()
         q, squares = (np.subtract.outer(v, v).ravel() for v in (spins, spins**2))
-        field = self._internal.collective_rate * (LINE_SENSITIVITY[line] * q / 2) ** 2
-        generator = np.asarray(generator)[np.ix_(order, order)] - np.diag(field)
-        generator = _turned(_turned(generator, _basis(ions)).T, _basis(ions)).T
+        charge = np.diag(LINE_SENSITIVITY[line] * q / 2)
+        noise = np.asarray(jumps)[np.ix_(order, order)] - self._internal.collective_rate * charge**2
+        noise, field = (
+            _turned(_turned(m, _basis(ions)).T, _basis(ions)).T for m in (noise, charge)
+        )
         changes = np.subtract.outer(squares, squares) + 1j * abs(np.subtract.outer(q, q))
         kinds, index = np.unique(changes.ravel(), return_inverse=True)
-        return generator, kinds, index.reshape(generator.shape), q
+        return np.array([noise, -1j * field]), kinds, index.reshape(noise.shape), q
 
     def _find_dressed(self, force: Force, pumping: bool, phonons: float) -> np.ndarray:
-        """The mean of the generator over the pulse."""
-        generator, kinds, index, q = self._bare(force.blue.shape[1], force.line, pumping)
+        """The means of the two generators over the pulse."""
+        generators, kinds, index, q = self._bare(force.blue.shape[1], force.line, pumping)
         turns = max(abs(force.loop_detuning) * force.duration / math.tau, 1)
         samples = min(math.ceil(turns * (16 + 8 * math.sqrt(phonons))), MAX_SAMPLES)
         alpha, area, _ = force.path((np.arange(samples) + 0.5) / samples * force.duration)
@@ -85,9 +102,15 @@ class GateNoise:
         widths = strength * abs(alpha) ** 2
         exponents = 1j * np.outer(kinds.real, strength * area)
         exponents -= np.outer(kinds.imag**2, widths) * (phonons + 0.5)
-        dressed = generator * np.exp(exponents).mean(axis=1)[index]
-        np.einsum("ii->i", dressed)[:] -= self._internal.heating_rate * widths.mean() * q**2
+        dressed = generators * np.exp(exponents).mean(axis=1)[index]
+        np.einsum("ii->i", dressed[0])[:] -= self._internal.heating_rate * widths.mean() * q**2
         return dressed
+
+
+def in_field(state: State, fields: np.ndarray | None, seconds: float) -> State:
+    if fields is None:
+        return state
+    return state.shifted(np.outer(fields * seconds, SENSITIVITY)[:, None])
 
 
 @lru_cache(4)

@@ -73,12 +73,12 @@ class Internal:
         return mode.heated(state, self.heating_rate * exposure)
 
     def wait(self, state: State, step: Step, ensemble: Ensemble) -> State:
-        return self._turned(self.noise(state, step, 1.0), step, ensemble)
-
-    def _turned(self, state: State, step: Step, ensemble: Ensemble) -> State:
-        if ensemble is CALM and not step.shifts:
-            return state
-        return state.shifted(ensemble.shifts(step, len(state.elements)) * step.duration)
+        noise = self.noise_map(step.exposure, step.pumping, step.repump)
+        maps = [noise] * len(state.elements)
+        if step.shifts or ensemble is not CALM:
+            turns = level_phases(ensemble.shifts(step, len(maps)) * step.duration)
+            maps = list(noise * turns.swapaxes(0, 1)[..., None])
+        return self._shared_noise(state.mapped(maps), step.exposure)
 
     def carrier(self, state: State, step: Step, ensemble: Ensemble) -> State:
         """A pulse, averaged over the Debye-Waller factors of a thermal mode."""
@@ -143,7 +143,7 @@ class Internal:
             rates[:, upper, lower] += rate
             rates[:, lower, upper] += rate
         generator = self.generator(step.pumping, repump=True)
-        before = self._turned(state.without_motion(), step, ensemble)
+        before = state.without_motion().shifted(ensemble.shifts(step, ions) * step.duration)
         after = before.mapped([expm((generator + dissipator(r)) * step.duration) for r in rates])
 
         populations = (before.populations() + after.populations()).mean(axis=0)[..., 0] / 2

@@ -8,8 +8,9 @@ from scipy.special import j0, j1
 
 from sim_backend.physics.state import State
 
-#: Heating by more phonons than this in one step ends the mode's entanglement with the ions.
+#: Heating by more phonons than this between two pulses ends the mode's entanglement with the ions.
 MAX_COHERENT_HEATING = 0.5
+MIN_HEATING = 1e-6
 
 
 def carrier_coupling(eta: float, n: np.ndarray) -> np.ndarray:
@@ -40,22 +41,27 @@ def thermal_nodes(phonons: float, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def heated(state: State, gain: float) -> State:
-    """Add `gain` phonons by the jumps a and a†, at equal rates."""
-    if not gain:
+    """Count `gain` more phonons. Heating commutes with all but a sideband pulse, so it can wait."""
+    return State(state.rho, state.elements, state.phonons + gain)
+
+
+def with_heat(state: State, cutoff: int = 0) -> State:
+    """Bring the Fock states up to `state.phonons` by the jumps a and a†, at equal rates."""
+    if state.cutoff == 1:
+        return state
+    gain = state.phonons - state.phonon_populations() @ np.arange(state.cutoff)
+    if gain < MIN_HEATING:
         return state
     if gain > MAX_COHERENT_HEATING:
-        state = state.without_motion()
-    rho = state.rho
-    if state.cutoff > 1:
-        state = state.with_motion(max(state.cutoff, thermal_cutoff(state.phonons + gain)))
-        rho = state.rho
-        slices = math.ceil(4 * gain * state.cutoff)
-        for _ in range(slices):
-            change = _heating(rho, gain / slices)
-            if gain * state.cutoff > 0.02:
-                change += _heating(change, gain / slices / 2)
-            rho = rho + change
-    return State(rho, state.elements, state.phonons + gain)
+        return state.without_motion()
+    state = state.with_motion(cutoff or max(state.cutoff, thermal_cutoff(state.phonons)))
+    rho, slices = state.rho, math.ceil(4 * gain * state.cutoff)
+    for _ in range(slices):
+        change = _heating(rho, gain / slices)
+        if gain * state.cutoff > 0.05:
+            change += _heating(change, gain / slices / 2)
+        rho = rho + change
+    return state.holding(rho)
 
 
 def _heating(rho: np.ndarray, gain: float) -> np.ndarray:

@@ -29,7 +29,7 @@ STATE_BYTES = 48 << 20
 REMEMBERED_SPANS = 400_000
 MAX_PHONONS = 1e5
 #: By the number of ions: how many environments are propagated side by side.
-ENSEMBLE_SIZE = (0, 1024, 128, 32, 12)
+ENSEMBLE_SIZE = (0, 1024, 128, 32, 16)
 
 
 class Task(NamedTuple):

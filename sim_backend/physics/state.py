@@ -29,6 +29,11 @@ def superoperator(unitary: np.ndarray) -> np.ndarray:
     return unitary[..., LEFT[:, None], LEFT] * unitary.conj()[..., RIGHT[:, None], RIGHT]
 
 
+def thermal_weights(phonons: float, cutoff: int) -> np.ndarray:
+    weights = (phonons / (1 + phonons)) ** np.arange(cutoff)
+    return weights / weights.sum()
+
+
 class State(NamedTuple):
     """rho[node, e_1, ..., e_N, m, n], with e_k running over `elements[k]`, m and n over phonons.
 
@@ -114,8 +119,7 @@ class State(NamedTuple):
             rho[..., : self.cutoff, : self.cutoff] = self.rho[..., :cutoff, :cutoff]
         else:
             n = np.arange(cutoff)
-            weights = (self.phonons / (1 + self.phonons)) ** n
-            rho[..., n, n] = self.rho[..., 0] * (weights / weights.sum())
+            rho[..., n, n] = self.rho[..., 0] * thermal_weights(self.phonons, cutoff)
         return self.holding(rho)
 
     def without_motion(self) -> "State":
@@ -139,7 +143,9 @@ class State(NamedTuple):
 
     def phonon_populations(self) -> np.ndarray:
         """Of each Fock state, over all nodes."""
-        return self.populations().reshape(-1, self.cutoff).sum(axis=0) / len(self.rho)
+        diagonal = np.ix_(*(DIAGONAL[own] for own in self.elements))
+        populations = np.einsum("...nn->...n", self.rho)[:, *diagonal].real
+        return populations.reshape(-1, self.cutoff).sum(axis=0) / len(self.rho)
 
     def brightness(self) -> np.ndarray:
         """p[b_1, ..., b_N] with 0 for dark and 1 for bright, summed over the nodes."""

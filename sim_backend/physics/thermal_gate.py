@@ -13,7 +13,7 @@ import numpy as np
 
 from sim_backend.physics import mode
 from sim_backend.physics.force import Force, rotation
-from sim_backend.physics.gate_noise import HADAMARD
+from sim_backend.physics.gate_noise import HADAMARD, in_field
 from sim_backend.physics.internal import Internal, occupation
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.state import LEFT, RIGHT, State, level_phases, superoperator
@@ -22,7 +22,14 @@ from sim_backend.physics.steps import Step
 THERMAL_NODES = 24
 
 
-def thermal_gate(state: State, step: Step, force: Force, slices: int, internal: Internal) -> State:
+def thermal_gate(
+    state: State,
+    step: Step,
+    force: Force,
+    fields: np.ndarray | None,
+    slices: int,
+    internal: Internal,
+) -> State:
     upper, lower = LINES[force.line]
     duration, ions = force.duration, len(state.elements)
     basis = _on_line(HADAMARD, force.line)
@@ -66,6 +73,7 @@ def thermal_gate(state: State, step: Step, force: Force, slices: int, internal: 
     rise, fall = (_on_line(rotation(force.kicks[at].sum(0)), force.line) for at in (early, ~early))
     state = anharmonic(state.mapped(list((basis @ rise).swapaxes(0, 1))))
     exposure = step.exposure / max(slices, 1)
+    driven = abs(signs)  # the caller turns the levels that only watch
     noise = internal.noise_map(exposure, step.pumping, False) @ basis
     for index in range(slices):
         charge, q, squares, _ = gaps(state)
@@ -74,7 +82,8 @@ def thermal_gate(state: State, step: Step, force: Force, slices: int, internal: 
         charges = np.unique(charge)
         state = state.holding(state.rho * (charge[..., None] == charges)[..., None, :])
         state = state.mapped([noise] * ions).dephased(internal.collective_rate * exposure)
-        drifts = level_phases(force.angles(cuts[index], cuts[index + 1]))
+        state = in_field(state, fields, exposure)
+        drifts = level_phases(force.angles(cuts[index], cuts[index + 1]) * driven)
         state = state.mapped(list(basis * drifts.swapaxes(0, 1)[:, :, None]))
         change = unit * (gaps(state)[0][..., None] - charges)
         overlap = np.exp(-widths[index] * variance / 2 * change**2)
@@ -88,7 +97,7 @@ def thermal_gate(state: State, step: Step, force: Force, slices: int, internal: 
     gain = widths[-1] * max(pushed, 0.0) + internal.heating_rate * step.exposure
     state = state._replace(phonons=float(state.phonons + gain))
     state = state.mapped(list((fall @ basis).swapaxes(0, 1)))
-    return state if slices else state.shifted(force.angles(0, duration))
+    return state if slices else state.shifted(force.angles(0, duration) * driven)
 
 
 def _on_line(unitary: np.ndarray, line: int) -> np.ndarray:
