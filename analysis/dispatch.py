@@ -122,15 +122,20 @@ def _tomography(
     table = data if isinstance(data, Counts) else None
     if isinstance(baseline, Counts) and baseline.kind != "tomography":
         raise InputError(f"The reference is a {baseline.kind} table. Give one of the identity.")
+    notices = (
+        [f"In the reference: {n}" for n in baseline.notices] if isinstance(baseline, Counts) else []
+    )
     if isinstance(confusion, str | PathLike):
         outcomes = (data if isinstance(data, Counts) else Counts.from_record(data)).outcomes
-        confusion = read_confusion(Path(confusion), outcomes)
+        confusion, assumed = read_confusion(Path(confusion), outcomes)
+        notices += [f"In the readout table: {notice}" for notice in assumed]
     if bootstrap is None:
         qubits = data.design.qubits if isinstance(data, Counts) else data.qubits
         bootstrap = DEFAULT_RESAMPLES if qubits == 1 else DEFAULT_RESAMPLES_TWO_QUBITS
     result = analyze_tomography(
         data, aim.chi if aim else None, bootstrap, baseline, confusion, seed
     )
+    result = replace(result, notices=(*result.notices, *notices))
     if aim is None:
         return result
     slips = slip_notices(result.chi, aim, table.measured() if table else None)

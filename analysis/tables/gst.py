@@ -31,7 +31,8 @@ _TOKEN = re.compile(
     rf"({_GATE}|\[(?:{_GATE})*\]|\))(?:\^(\d{{1,9}}))?|\(|\{{\}}|\*|rho\w*?(?=[G(\[M]|$)|M\w*$"
 )
 _HEADER = re.compile(r"^\W*##\s*Columns\s*=(.*)", re.MULTILINE | re.IGNORECASE)
-_LINE = re.compile(r"^(\{\}|[(\[]*G[a-z])\S*\s+\S+:\d", re.MULTILINE)
+_LINE = re.compile(r"(\{\}|[(\[]*G[a-z]|\[\])\S*(\s+[01:]+:[\d.]+)+\s*")
+MAX_CIRCUITS = 100_000
 _LONGEST_FIDUCIAL = 3
 #: Two fiducials on two qubits, and the train between them.
 _MOST_RUNS = 4 * _LONGEST_FIDUCIAL + 1
@@ -39,7 +40,8 @@ _MOST_RUNS = 4 * _LONGEST_FIDUCIAL + 1
 
 def is_data_set(text: str) -> bool:
     start = text[:20_000]
-    return bool(_HEADER.search(start) or _LINE.search(start))
+    lines = [code for line in start.split("\n") if (code := line.partition("#")[0].strip())]
+    return bool(_HEADER.search(start)) or (len(lines) > 1 and all(map(_LINE.fullmatch, lines[:2])))
 
 
 def read_data_set(text: str, gate: str | None) -> Counts:
@@ -52,6 +54,8 @@ def read_data_set(text: str, gate: str | None) -> Counts:
     if qubits not in (1, 2):
         raise InputError("a pyGSTi data set needs outcomes of one or two qubits, such as 0 or 01.")
     names = (SQPT if qubits == 1 else SQPT_TWO_QUBITS).outcomes
+    if len(set(circuits)) > MAX_CIRCUITS:
+        raise InputError(f"it has more than the limit of {MAX_CIRCUITS} circuits.")
     runs = {}
     for circuit, place in zip(circuits, sheet.places, strict=True):
         if circuit not in runs:
@@ -135,7 +139,7 @@ def _sheet(text: str) -> Sheet:
 def _runs(circuit: str) -> Runs | None:
     """None if the circuit is too varied to be one gate between fiducials."""
     stack: list[list[tuple[Layer, int]]] = [[]]
-    end, varied = 0, False
+    end = 0
     while end < len(circuit):
         token = _TOKEN.match(circuit, end)
         if not token or (token[1] == ")" and len(stack) == 1):
@@ -149,11 +153,12 @@ def _runs(circuit: str) -> Runs | None:
                 inner, power = [(inner[0][0], min(inner[0][1] * power, MAX_REPEATS + 1))], 1
             merged = groupby(stack[-1] + inner * min(power, _MOST_RUNS), lambda run: run[0])
             runs = [(layer, n) for layer, group in merged if (n := sum(k for _, k in group))]
-            varied |= len(runs) > _MOST_RUNS
-            stack[-1] = runs[:_MOST_RUNS]
+            if len(runs) > _MOST_RUNS:
+                return None
+            stack[-1] = runs
     if end < len(circuit) or len(stack) > 1:
         raise InputError(f"{quoted(circuit)} is not a circuit of pyGSTi, such as Gx(Gy)^4Gx.")
-    return None if varied else tuple(stack[0])
+    return tuple(stack[0])
 
 
 @cache

@@ -3,15 +3,20 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count, islice
 from typing import Any
 
 from analysis.errors import InputError
+from analysis.tables.labels import Labels
 from analysis.tables.sheet import AMOUNTS, MAX_COLUMNS, Sheet
 from analysis.tables.spellings import heading, quoted
 
-#: The label of a dictionary of counts that has none, followed by its place in the list.
+#: The label of a dictionary of counts that has none, followed by its number in the file.
 UNNAMED = "entry "
 _DEEPEST = 6
+_MOST_ROWS = 100_000
+_TOO_MANY = f"this JSON has more than the limit of {_MOST_ROWS} counts."
 _LABELS = ("prepare", "measure", "setting", "wait")
 
 Row = dict[str, str]
@@ -26,7 +31,9 @@ def is_json(text: str) -> bool:
 
 
 def json_sheet(text: str) -> Sheet:
-    rows = list(_rows(_parse(text), {}, (), 0))
+    rows = list(islice(_rows(_parse(text), {}, "", count(1), 0), _MOST_ROWS + 1))
+    if len(rows) > _MOST_ROWS:
+        raise InputError(_TOO_MANY)
     if not rows:
         raise InputError(
             'this JSON holds no counts. Write them by setting, as {"z+,x": {"0": 490, "1": 510}}.'
@@ -79,40 +86,62 @@ def _is_scalar(value: Any) -> bool:
     return not isinstance(value, list)
 
 
-def _rows(node: Any, known: Row, path: tuple[str, ...], depth: int) -> Iterator[Row]:
+def _rows(node: Any, known: Row, path: str, numbers: Iterator[int], depth: int) -> Iterator[Row]:
     """The rows below a node. `known` has the fields around it, and `path` the keys above it."""
     if _is_scalar(node) or not node or depth > _DEEPEST:
         return
+    if len(node) > _MOST_ROWS:
+        raise InputError(_TOO_MANY)
     if not isinstance(node, _Object):
-        if all(isinstance(item, _Number) for item in node):  # counts in the order of the outcomes
-            bits = max(len(node) - 1, 1).bit_length()
-            node = _Object((f"{k:0{bits}b}", item) for k, item in enumerate(node))
-        else:
-            for number, item in enumerate(node, start=1):
-                bare = not path and _is_counts(item) and not _is_labelled(known)
-                yield from _rows(item, known, (f"{UNNAMED}{number}",) if bare else path, depth + 1)
+        if not all(isinstance(item, _Number) for item in node):
+            for item in node:
+                yield from _rows(item, known, path, numbers, depth + 1)
             return
+        bits = max(len(node) - 1, 1).bit_length()  # counts in the order of the outcomes
+        node = _Object((f"{k:0{bits}b}", item) for k, item in enumerate(node))
+    label = {"setting": path.strip()} if path else {}
     if _is_counts(node):
-        labels = _labels(path or (() if _is_labelled(known) else (f"{UNNAMED}1",)))
-        for outcome, count in node:
-            # A frequency may be a count or a share.
-            yield known | labels | {"outcome": outcome, "frequency": str(count)}
+        if not path and not any(map(_names_setting, known.items())):
+            label = {"setting": f"{UNNAMED}{next(numbers)}"}
+        # A frequency may be a count or a share.
+        for outcome, value in node:
+            yield known | label | {"outcome": outcome, "frequency": _text(value) or "null"}
         return
-    fields = {key: "" if value is None else str(value) for key, value in node if _is_scalar(value)}
+    fields = {key: _text(value) for key, value in node if _is_scalar(value)}
     if len(known) + len(fields) > MAX_COLUMNS:
         raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
     inner = [(key, value) for key, value in node if not _is_scalar(value)]
-    roles = {key: heading(key) for key, _ in node}
-    if any(roles[key].role in ("outcome", *AMOUNTS) for key in fields):  # one row of a table
-        yield known | _labels(path) | fields
-        return
     holders = [
-        (k, v)
-        for k, v in inner
-        if (roles[k].role in ("outcome", *AMOUNTS) and not roles[k].outcome) or k == "data"
+        (key, value)
+        for key, value in inner
+        if (_holds_counts(key) and not heading(key).outcome) or key == "data"
     ]
-    for key, value in holders or inner:
-        yield from _rows(value, known | fields, path if holders else (*path, key), depth + 1)
+    if any(heading(key).role in _LABELS for key, _ in inner) and _are_columns(inner):
+        for cells in zip(*(value for _, value in inner), strict=True):
+            yield (
+                known
+                | fields
+                | {key: _text(cell) for (key, _), cell in zip(inner, cells, strict=True)}
+            )
+    elif not holders and any(map(_holds_counts, fields)):  # one row of a table
+        yield known | label | fields
+    else:
+        known = known | {key: cell for key, cell in fields.items() if not _holds_counts(key)}
+        for key, value in holders or inner:
+            yield from _rows(value, known, path if holders else f"{path} {key}", numbers, depth + 1)
+
+
+def _text(value: Any) -> str:
+    return "" if value is None else str(value)
+
+
+def _holds_counts(key: str) -> bool:
+    return heading(key).role in ("outcome", *AMOUNTS)
+
+
+def _are_columns(inner: list[tuple[str, Any]]) -> bool:
+    plain = all(type(value) is list and all(map(_is_scalar, value)) for _, value in inner)
+    return plain and len({len(value) for _, value in inner}) == 1
 
 
 def _is_counts(node: Any) -> bool:
@@ -128,14 +157,11 @@ def _is_outcome(key: str) -> bool:
     return bool(found.outcome) and found.role == "amount"
 
 
-def _is_labelled(row: Row) -> bool:
-    return any(
-        heading(key).role in ("prepare", "wait")
-        or (heading(key).exact and heading(key).role == "setting")
-        or key == "circuit"
-        for key in row
-    )
-
-
-def _labels(path: tuple[str, ...]) -> Row:
-    return {"setting": " ".join(path)} if path else {}
+def _names_setting(field: tuple[str, str]) -> bool:
+    """A name or a label may also be that of the whole run."""
+    role = heading(field[0]).role
+    with suppress(InputError):
+        return role in ("prepare", "wait") or (
+            role == "setting" and bool(Labels().joined_setting(field[1]))
+        )
+    return False

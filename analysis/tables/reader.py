@@ -50,9 +50,13 @@ def read_counts(path: Path, gate: str | None = None, scan: str | None = None) ->
         return data
 
 
-def read_confusion(path: Path, outcomes: tuple[str, ...]) -> np.ndarray:
-    """P(read row | true column), from a table of how often each outcome was read as each."""
+def read_confusion(path: Path, outcomes: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
+    """P(read row | true column), from a table of how often each outcome was read as each.
+
+    It comes with the notices of what was assumed.
+    """
     names, labels = tuple(name.removesuffix(" bright") for name in outcomes), Labels("prepared")
+    read = Labels("read")
     with about(path):
         sheet = delimited(
             read_text(path, "a readout table"),
@@ -63,11 +67,12 @@ def read_confusion(path: Path, outcomes: tuple[str, ...]) -> np.ndarray:
         _require_rows(sheet)
         cells = sheet.cells("prepare")
         index = labels.outcomes(dict(zip(cells, sheet.places, strict=True)), names)
-        table = tally(sheet, [index[cell] for cell in cells], names, Labels("read"))
+        table = tally(sheet, [index[cell] for cell in cells], names, read)
         missing = listing(name for k, name in enumerate(names) if not np.any(table.get(k)))
         if missing:
             raise InputError(f"there are no shots with {missing} prepared. Measure them.")
-    return np.array([table[k] / table[k].sum() for k in range(len(names))]).T
+    matrix = np.array([table[k] / table[k].sum() for k in range(len(names))]).T
+    return matrix, [*sheet.notices, *labels.notices, *read.notices]
 
 
 def _table(text: str, path: Path, gate: str | None, scan: str | None) -> Counts:
@@ -250,6 +255,7 @@ def _settings(sheet: Sheet, labels: Labels) -> Iterator[_Setting]:
                 if (repeats or 0) > MAX_REPEATS:
                     raise InputError(f"{written} repeats are above the limit of {MAX_REPEATS}.")
                 known[cells] = _Setting(state, basis, repeats)
+            _require_few(len(known))
         yield known[cells]
 
 
@@ -304,6 +310,7 @@ def _ramsey_design(phases: np.ndarray) -> Design:
 
 
 def _waits(sheet: Sheet) -> list[float]:
+    _require_few(len(set(sheet.cells("wait"))))
     waits = _quantities(sheet, "wait")
     for wait, place, cell in zip(waits, sheet.places, sheet.cells("wait"), strict=True):
         if wait < 0:

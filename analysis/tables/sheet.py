@@ -207,7 +207,7 @@ def _fill(sheet: Sheet, lines: list[str], start: int) -> None:
     anchors = [k for k, h in enumerate(sheet.headings) if h.role in ("measure", "outcome")]
     copied = []
     for number, cells in _records(sheet, lines, start):
-        if not any(cells) or set("".join(cells)) <= set("-:=+"):  # a rule below the header
+        if not any(cells) or set("".join(cells)) <= set("-:=+`"):  # a rule, or a fence
             continue
         if any(cells[width:]):
             raise InputError(

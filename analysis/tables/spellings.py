@@ -120,6 +120,7 @@ _LETTERS = str.maketrans(
 )
 _BETWEEN = re.compile(r"[\s_,;/:=|<>⟩〉⊗()\[\]{}'\"‘’“”]+")
 _QUBIT = re.compile(r"(q|qubit|ion)?\d")
+_PAIRS = ("bb", "bd", "db", "dd")
 _LONGEST = 80
 
 
@@ -146,8 +147,11 @@ class Heading:
     qubit: str = ""  #: the one qubit whose labels it holds, as in prep1
 
 
+@lru_cache(4096)
 def heading(cell: str) -> Heading:
     name = re.sub(r"(?<=[a-z])\.|\.0+$", "", "".join(words(cell.lstrip("# "))))
+    if not re.search(r"[^\d.+e-]", name) and not re.fullmatch(r"[\d+-]{1,4}", name):
+        return Heading()  # a number, in a line that is no header
     name = re.sub(r"(?<=[a-z])-(?=[a-z]{3})", "", name)
     percent, name = "%" in name, re.sub("(in)?%", "", name)
     role = _ROLES.get(name) or _ROLES.get(name.removesuffix("s")) or ""
@@ -155,9 +159,9 @@ def heading(cell: str) -> Heading:
         return Heading("percent")
     if role and not (role == "wait" and words(cell)[-1] == "s"):
         return Heading(role, name in (role, f"{role}s"))
-    for stem, role in _ROLES.items():
-        rest = name.removeprefix(stem) if name.startswith(stem) else ""
-        if role in UNITS and rest:
+    for stem, rest in ((name[:end], name[end:]) for end in range(len(name) - 1, 0, -1)):
+        role = _ROLES.get(stem, "")
+        if role in UNITS:
             unit = rest.removeprefix("in")
             if unit in UNITS[role] or "".join(words(re.split(r"[(\[]", cell)[0])) == stem:
                 return Heading(role, stem == role, unit)
@@ -169,10 +173,10 @@ def heading(cell: str) -> Heading:
 
 def _of_outcome(name: str, percent: bool) -> Heading:
     for word, role in {"": "amount", **_AMOUNTS}.items():
-        for rest in (name.removeprefix(word), name.removesuffix(word)):
+        for rest in sorted({name.removeprefix(word), name.removesuffix(word)} - {word and name}):
             letters = rest.isalpha() and len(rest) < 3 and rest != "up"
-            if letters and not (word and len(rest) == 1) and not set(rest) <= set("bd"):
-                continue  # such as sd or se
+            if letters and not (word and len(rest) == 1) and rest not in _PAIRS:
+                continue  # such as B, sd or se
             if re.fullmatch(r"\d{1,4}|0x[\da-f]", rest) or any(
                 splits((rest,), table, size) for table in (BITS, BELL) for size in (1, 2)
             ):

@@ -55,11 +55,8 @@ def tally(
     for index, row in enumerate(entries.rows):
         found[settings[row]].append(index)
     unlisted = sorted(set(range(len(names))) - set(entries.outcomes))
-    if shots is None and len(unlisted) == len(names) - 1 and len(found) > 1 and entries.cells:
-        raise InputError(
-            f"only the outcome {names[entries.outcomes[0]]} is listed. Add the other outcomes, or "
-            "a column shots."
-        )
+    if unlisted and entries.cells and len(found) > 1:
+        _check_unlisted(sheet, entries, shots, [names[k] for k in unlisted], len(names))
     table, short, rest = {}, [], False
     for setting, indices in found.items():
         outcomes = [entries.outcomes[index] for index in indices]
@@ -96,6 +93,22 @@ def tally(
             "Check that the file is not cut off."
         )
     return table
+
+
+def _check_unlisted(
+    sheet: Sheet, entries: _Entries, shots: list[int | None] | None, unlisted: list[str], size: int
+) -> None:
+    """An outcome that no setting lists has seldom really never come up."""
+    if shots and None not in shots:
+        return
+    problem = f"no counts of the outcome {listing(unlisted)} are listed"
+    if shots and any(shots):
+        raise InputError(
+            f"{problem}, and {sheet.places[shots.index(None)]} has no shots. Add them."
+        )
+    if len(unlisted) == size - 1 or len(entries.rows) > len(sheet.rows):
+        raise InputError(f"{problem}. Add them, or give each setting's total in a column shots.")
+    sheet.notices.append(f"In the whole table, {problem}. They are taken as 0.")
 
 
 def _entries(
@@ -246,7 +259,7 @@ def _check_added_rows(sheet: Sheet, settings: Sequence[Hashable], entries: _Entr
     most = max(map(len, added), default=0)
     ignored = []
     for column, heading in enumerate(sheet.headings):
-        if column in sheet.used or heading.role in AMOUNTS or not sheet.header[column]:
+        if column in sheet.used or heading.role in AMOUNTS:
             continue
         if heading.role == "gate":
             _check_gates(sheet, settings, column)

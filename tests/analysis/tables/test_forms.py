@@ -211,6 +211,28 @@ FORMS = {
         ),
         "times",
     ),
+    "JSON named": (
+        json.dumps(
+            {
+                "name": "a run",
+                "frequency": 4e14,
+                "results": [
+                    {"name": f"{p} {m}", "data": {"counts": {"0x0": a, "0x1": b}}}
+                    for p, m, a, b in WIDE
+                ],
+            }
+        ),
+        None,
+    ),
+    "JSON columns": (
+        json.dumps(dict(zip(("prep", "meas", "n0", "n1"), zip(*WIDE, strict=True), strict=True))),
+        None,
+    ),
+    "a title like a circuit": ("Gemessen 10:30\n" + PLAIN, None),
+    "a column B": (
+        wide("prep,meas,p1,shots,B", lambda p, m, a, b: f"{p},{m},{b / 50},50,4"),
+        "times",
+    ),
     "printed by Python": (str({f"{p}_{m}": {"0": a, "1": b} for p, m, a, b in WIDE}), None),
 }
 
@@ -267,7 +289,17 @@ def twice(column, first, second):
         (with_shots(40), "line 2: .* add up to 50, but the column shots has 40"),
         (with_shots(50) + "x-,z,0,10,50", "add up to 10, but the column shots has 50"),
         (with_shots(50) + "x-,z,0,10,50\nx-,z,1,10,20", r"disagree on its shots \(50, 20\)"),
-        (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},1,{b}"), "only the outcome 1 is listed"),
+        (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},1,{b}"), "no counts of the outcome 0 are"),
+        (
+            wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},"),
+            "no counts of the outcome 0",
+        ),
+        (
+            wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},{a or ''}"),
+            "line 5 has no shots",
+        ),
+        ("prep,meas,00,01,11\nz+z+,xx,1,1,1\nz+z+,xy,1,1,1", "no counts of the outcome 10"),
+        (twice("", "A", "B"), "column '' differs"),
         (wide("prep,meas,p1", lambda p, m, a, b: f"{p},{m},{b / 50}"), "no number of shots"),
         (wide("prep,meas,p0,p1,shots", lambda p, m, a, b: f"{p},{m},0.5,0.6,50"), "add up to 1.1"),
         (wide("prep,meas,p1,shots", lambda p, m, a, b: f"{p},{m},1.02,50"), "not between 0 and 1"),
