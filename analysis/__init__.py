@@ -8,6 +8,7 @@ survive. So each name is imported when it is first used.
 """
 
 from importlib import import_module
+from pkgutil import extend_path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from analysis.files import load
     from analysis.report.result import Result
     from analysis.tomography.result import TomographyResult
+
+# A lab's own folder of this name, with no __init__.py or later on the path, would be hidden.
+__path__ = extend_path(__path__, __name__)
 
 __all__ = [
     "Counts",
@@ -46,7 +50,7 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'analysis' has no attribute {name!r}")
-    return getattr(import_module(f"analysis.{_MODULES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -349,3 +349,17 @@ def test_repeats_make_a_configuration_of_each_length(write):
     assert counts.kind == "gate_error"
     assert counts.repeats.tolist() == [1] * 12 + [64] * 12
     assert counts.counts.ravel().tolist() == 2 * COUNTS
+
+
+def test_bell_states_of_two_pairs_name_the_pauli_error(write):
+    rows = "psi1 psi1,bell,phi+ phi+,90\npsi1 psi1,bell,psi+ phi-,10"
+    result = analyze(write(HEADER + rows))
+    rates = {label: rate for label, rate in zip(result.labels, result.rates, strict=True) if rate}
+    assert rates == pytest.approx({"II": 0.9, "XZ": 0.1})
+
+
+def test_a_readout_table_takes_the_same_forms(write):
+    readout = write("prepared,bright,shots\ndark,10,1000\nbright,990,1000")
+    result = analyze(EXAMPLES / "h.csv", target="h", confusion=readout, bootstrap=0)
+    assert result.corrected.fidelity > 0.9999
+    assert any(notice.startswith("In the readout table: ") for notice in result.notices)

@@ -100,3 +100,14 @@ def test_standard_settings_at_several_waits_give_t1_and_t2(tmp_path):
 def test_refusals(header, waits, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         analyze(table(tmp_path, header, [f"{t};50;100" for t in waits.split()]))
+
+
+def test_bell_pairs_at_several_waits_give_t1_and_t2(tmp_path):
+    rows = []
+    for t in (*WAITS, 100, 300, 600, 1000, 1500, 2500):
+        kept = np.exp(-t / 1000)  # each ion's |0>
+        odd, coherence = kept * (1 - kept), np.exp(-4 * t / 20 + t / 1000)
+        shares = {"Φ+": 1 - odd + coherence, "Φ-": 1 - odd - coherence, "Ψ+": odd, "Ψ-": odd}
+        rows += [f"{t},ψ1,Bell,{name},{5e4 * share:.0f}" for name, share in shares.items()]
+    result = analyze(table(tmp_path, "wait (ms),prepare,measure,outcome,count", rows), bootstrap=0)
+    assert (result.t1.value, result.t2.value) == pytest.approx((1, 20e-3), rel=0.02)
