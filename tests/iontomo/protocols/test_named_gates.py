@@ -55,5 +55,4 @@ def test_a_gate_is_its_matrix_from_the_fewest_ms_gates(name):
 
 @pytest.mark.parametrize("name", [name for name in GATES if "@" not in name and "+" not in name])
 def test_the_ideal_trap_plays_a_gate_as_its_matrix(name):
-    method = "dcqd" if len(GATES[name][0]) == 2 else "sqpt"
-    assert np.abs(exact_chi(method, process=name) - chi_of(GATES[name][0])).max() < 0.02
+    assert np.abs(exact_chi("dcqd", process=name) - chi_of(GATES[name][0])).max() < 0.02
