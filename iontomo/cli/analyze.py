@@ -1,6 +1,5 @@
 """`iontomo analyze`."""
 
-import os
 import re
 import sys
 from pathlib import Path
@@ -10,7 +9,7 @@ import typer
 
 import analysis
 from analysis.errors import InputError
-from analysis.output import check_output
+from analysis.output import check_outputs
 from iontomo.cli.show import show
 from iontomo.errors import RunError
 
@@ -70,12 +69,8 @@ def analyze(
 ) -> None:
     """Analyse a stored run or a counts table."""
     readout = None if confusion is None else _confusion(confusion)
-    taken = [path for path in (file, reference, readout) if isinstance(path, Path)]
-    for path in filter(None, (report, csv)):
-        if any(_same(path, other) for other in taken):
-            raise InputError(f"{path} is named twice. Give each output a name of its own.")
-        taken.append(path)
-        check_output(path, overwrite=overwrite)
+    inputs = [path for path in (file, reference, readout) if isinstance(path, Path)]
+    check_outputs((report, csv), inputs, overwrite=overwrite)
     result = analysis.analyze(
         file,
         target=target,
@@ -94,13 +89,6 @@ def analyze(
     show(result, as_json)
     if not result.ok:
         raise RunError("The result cannot be relied on. The notices say why.")
-
-
-def _same(path: Path, other: Path) -> bool:
-    """Many disks do not tell letter cases apart."""
-    if path.exists() and other.exists():
-        return path.samefile(other)
-    return os.path.realpath(path).casefold() == os.path.realpath(other).casefold()
 
 
 def _confusion(text: str) -> Path | list[list[float]]:
