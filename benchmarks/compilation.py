@@ -1,9 +1,9 @@
 """Our kernel's compile time beside that of a minimal AD9910 kernel. Run it with ARTIQ's Python."""
 
+import os
 import statistics
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 from artiq.experiment import EnvExperiment, kernel
@@ -39,9 +39,9 @@ def prepare_seconds(shots: int) -> float:
     device_db = lab.DeviceDB(lab.shipped_lab() / "device_db.py", hardware)
     (experiment,) = lab.load_experiments(lab.find_experiment("dcqd")) if shots else [Minimal]
     request = Request("", defaults={"shots": shots})
-    start = time.perf_counter()
+    start = sum(os.times()[:4])  # CPU time, the linker's included
     with built(experiment, request, device_db, DatasetManager({}, print), Path()):
-        return time.perf_counter() - start
+        return sum(os.times()[:4]) - start
 
 
 def main() -> None:

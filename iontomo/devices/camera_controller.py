@@ -20,7 +20,7 @@ class Driver(Protocol):
     """What a vendor's driver must do."""
 
     def start(self, frames: int) -> None:
-        """Drop all frames so far, and expose at each pulse of ttl_camera from now on.
+        """Drop all frames so far, and expose at each trigger pulse from now on.
 
         The buffer must hold at least `frames`.
         """

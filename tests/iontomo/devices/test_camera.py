@@ -98,14 +98,14 @@ def run_under_way(wiring):
 
 @needs_artiq
 @pytest.mark.parametrize("backend", ["sim", "virtual"])
-def test_lost_frames_are_made_up_for(wiring, backend):
+def test_lost_and_false_frames_are_made_up_for(wiring, backend):
     with controller(wiring):
-        run = (*RUN, "shots=60", "--set", "frame_loss=0.02")
+        run = (*RUN, "shots=60", "--set", "frame_loss=0.02", "--set", "false_frames=0.03")
         done = artiq_python(*run, cwd=".", IONTOMO_BACKEND=backend, **wiring)
     assert done.returncode == 0, done.stderr
     record = analysis.load("run.h5")
     assert_sound(record, 60)
-    assert record.settings["faults"].keys() == {"a lost camera frame"}
+    assert record.settings["faults"].keys() == {"a lost camera frame", "a surplus camera frame"}
 
 
 @needs_artiq

@@ -9,7 +9,7 @@ from iontomo import protocols
 from iontomo.apparatus.loading import standard_apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Pulse, U, Wait, Z, unitary
-from iontomo.pulses import table
+from iontomo.pulses import compiler, table
 from iontomo.pulses.compiler import compile_table
 
 SWITCHES = standard_apparatus().switches
@@ -111,7 +111,7 @@ def test_a_wait_past_the_range_of_int32():
     assert start - stop == pytest.approx(5e9, abs=5000)
 
 
-def test_what_the_crate_cannot_play_is_refused():
+def test_what_the_crate_cannot_play_is_refused(monkeypatch):
     with pytest.raises(InputError, match="dds_tone_a"):
         shot(Pulse(1e-6, amplitude=5))
     with pytest.raises(InputError, match="MHz"):
@@ -120,6 +120,8 @@ def test_what_the_crate_cannot_play_is_refused():
         shot(Z(1, 2))
     with pytest.raises(InputError, match="limit is 2000"):
         compile_table(protocols.wait_scan(range(200)), Calibration.for_ions(1), "pmt")
+    assert compiler.MAX_EVENTS * 51 < 32 << 20
+    monkeypatch.setattr(compiler, "MAX_EVENTS", 20_000)
     with pytest.raises(InputError, match="DMA memory"):
         compile_table(protocols.sqpt("x; y@1;" * 200), Calibration.for_ions(2), "pmt")
 
