@@ -56,9 +56,10 @@ class Delays:
     The compiler wants one class there for every chip, whether or not it has an EEPROM.
     """
 
-    def __init__(self, core: Any) -> None:
+    def __init__(self, core: Any, stored: Any) -> None:
         self.core = core
-        self.sync_delay_seed, self.io_update_delay = int32(-1), int32(0)
+        self.sync_delay_seed = int32(stored.sync_delay_seed)
+        self.io_update_delay = int32(stored.io_update_delay)
 
     @kernel
     def init(self) -> None:
@@ -73,7 +74,7 @@ class Urukuls:
     """
 
     kernel_invariants = {  # noqa: RUF012
-        *("core", "cplds", "foreign", "ad9910s", "ad9912s", "places", "eeproms"),
+        *("core", "cplds", "foreign", "ad9910s", "ad9912s", "places", "eeproms", "eeprom_places"),
     }
 
     def __init__(self, core: Any, channels: Sequence[Dds], devices: Mapping[str, Any]) -> None:
@@ -88,56 +89,54 @@ class Urukuls:
         tracking = {dds.name: devices[dds.name] for dds in channels if dds.chip == "AD9910"}
         plain = [devices[dds.name] for dds in channels if dds.chip == "AD9912"]
         self.ad9910s = [copy.copy(chip) for chip in tracking.values()]
+        stored = [chip.sync_data for chip in self.ad9910s]
         for chip in self.ad9910s:
-            chip.sync_data = Delays(core)
+            chip.sync_data = Delays(core, chip.sync_data)
         self.ad9912s = plain or [Absent(core)]
         self.places = [
             list(tracking).index(dds.name) if dds.name in tracking else -1 - plain.index(chip)
             for dds, chip in zip(channels, chips, strict=True)
         ]
-        self._sync_data = {name: chip.sync_data for name, chip in tracking.items()}
-        self._read = [n for n, data in self._sync_data.items() if hasattr(data, "eeprom_device")]
-        self.eeproms = [self._sync_data[name] for name in self._read] or [Absent(core)]
-        self._delays = {
-            name: (int(data.sync_delay_seed), int(data.io_update_delay))
-            for name, data in self._sync_data.items()
-        }
+        eeproms = [data for data in stored if hasattr(data, "eeprom_device")]
+        self.eeproms = eeproms or [Absent(core)]
+        self.eeprom_places = [eeproms.index(data) if data in eeproms else -1 for data in stored]
+        self._names = list(tracking)
+        self._delays: list[int] = []
         self.initialised = False
         self.blank: list[str] = []
 
     @kernel
     def set_up(self) -> None:
-        fresh = self.needs_initialising()
-        read = [0] * (2 * len(self.eeproms) if fresh else 0)
-        for index in range(len(read) // 2):
-            self.eeproms[index].init()
-            read[2 * index] = self.eeproms[index].sync_delay_seed
-            read[2 * index + 1] = self.eeproms[index].io_update_delay
-        delays = self.delays(read)
-        if len(delays) == 0:
-            raise BlankEeprom()
-        for index in range(len(self.ad9910s)):
-            self.ad9910s[index].sync_data.sync_delay_seed = delays[2 * index]
-            self.ad9910s[index].sync_data.io_update_delay = delays[2 * index + 1]
-        if fresh:
-            self._initialise()
-        for cpld in self.cplds:  # other users' channels keep their attenuation
-            self.core.break_realtime()
-            cpld.get_att_mu()
-
-    @kernel
-    def _initialise(self) -> None:
+        delays = self.kept_delays()
+        fresh = len(delays) == 0
         for card in range(len(self.cplds)):
-            if self.foreign[card] != 0:
-                self._keep_foreign_switches(card)
+            if fresh:
+                if self.foreign[card] != 0:
+                    self._keep_foreign_switches(card)
+                self.core.break_realtime()
+                self.cplds[card].init()
             self.core.break_realtime()
-            self.cplds[card].init()
-        for ad9910 in self.ad9910s:
-            self.core.break_realtime()
-            ad9910.init()
-        for ad9912 in self.ad9912s:
-            self.core.break_realtime()
-            ad9912.init()
+            self.cplds[card].get_att_mu()  # other users' channels keep their attenuation
+        found = [0] * (2 * len(self.ad9910s))
+        for index in range(len(self.ad9910s)):
+            own = self.ad9910s[index].sync_data
+            if fresh:
+                self.core.break_realtime()  # `init` leaves 50 ms of slack for the EEPROM
+                if self.eeprom_places[index] >= 0:
+                    eeprom = self.eeproms[self.eeprom_places[index]]
+                    eeprom.init()
+                    own.sync_delay_seed = eeprom.sync_delay_seed
+                    own.io_update_delay = eeprom.io_update_delay
+                self.ad9910s[index].init()
+                found[2 * index], found[2 * index + 1] = own.sync_delay_seed, own.io_update_delay
+            else:
+                own.io_update_delay = delays[index]
+        if fresh:
+            for ad9912 in self.ad9912s:
+                self.core.break_realtime()
+                ad9912.init()
+            if not self.keep_delays(found):
+                raise BlankEeprom()
 
     @kernel
     def _keep_foreign_switches(self, card: int32) -> None:
@@ -173,14 +172,16 @@ class Urukuls:
 
     # The rest runs on the host.
 
-    def needs_initialising(self) -> bool:
-        return not self.initialised
+    def kept_delays(self) -> list[int32]:
+        """Each AD9910's IO_UPDATE delay, or nothing if the cards must be initialised."""
+        return self._delays if self.initialised else []
 
-    def delays(self, read: list[int32]) -> list[int32]:
-        """Each AD9910's SYNC_IN tap and IO_UPDATE delay, or nothing if an EEPROM is blank."""
-        self._delays.update(zip(self._read, zip(read[::2], read[1::2], strict=True), strict=False))
-        self.blank = [name for name in self._read if self._delays[name][0] < 0]
-        return [] if self.blank else [int(n) for pair in self._delays.values() for n in pair]
+    def keep_delays(self, found: list[int32]) -> bool:
+        """Takes each AD9910's SYNC_IN tap and IO_UPDATE delay. False if an EEPROM is blank."""
+        self._delays = [int(delay) for delay in found[1::2]]
+        chips = zip(self._names, self.eeprom_places, found[::2], strict=True)
+        self.blank = [name for name, place, tap in chips if place >= 0 and tap < 0]
+        return not self.blank
 
 
 def _alike(cplds: list[Any]) -> list[Any]:
