@@ -13,6 +13,7 @@ from iontomo.apparatus.aliases import resolve
 from iontomo.apparatus.description import describe
 from iontomo.apparatus.document import nearest
 from iontomo.apparatus.model import Apparatus, Dds
+from iontomo.worker import lab_folder
 
 FILE = "apparatus.toml"
 #: An entry of this name in the device DB, {"type": "dummy", "file": …}, says where the file is.
@@ -39,8 +40,7 @@ def find_description(device_db: DeviceDb) -> Path:
     parser.add_argument("--device-db", nargs="?")
     if named := parser.parse_known_args(sys.argv[1:])[0].device_db:
         return Path(named).resolve().with_name(FILE)
-    here = Path.cwd()  # a master's worker runs in results/<date>/<hour>
-    return (here.parents[2] if here.parent.parent.name == "results" else here) / FILE
+    return lab_folder() / FILE
 
 
 def load_apparatus(device_db: DeviceDb, path: Path | None = None) -> Apparatus:

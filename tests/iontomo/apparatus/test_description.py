@@ -110,9 +110,6 @@ def test_a_lab_with_no_description_is_told_to_write_one():
 
 
 def test_it_is_found_beside_the_device_db(tmp_path, monkeypatch):
-    worker = tmp_path / "results" / "2026-01-01" / "09"
-    worker.mkdir(parents=True)
-    monkeypatch.chdir(worker)
     assert find_description({}) == tmp_path / "apparatus.toml"
     monkeypatch.setattr("sys.argv", ["artiq_run", "--device-db", "/lab/db.py", "dcqd.py"])
     assert find_description({}) == Path("/lab/apparatus.toml")

@@ -14,6 +14,7 @@ from artiq.master.worker_db import DeviceManager
 
 from iontomo.pulses import table
 from iontomo.standalone.lab import DeviceDB
+from sim_backend import connect
 from sim_backend.drivers.core import Cursor
 from sim_backend.timeline import Tune
 
@@ -52,6 +53,8 @@ def devices(backend):
     environment = {"IONTOMO_BACKEND": backend, "IONTOMO_CORE_ADDR": "127.0.0.1"}
     device_db = DeviceDB(Path("device_db.py"), environment)
     entries = device_db.get_device_db()
+    if backend == "sim":
+        connect(entries, "sim", {})
     module = entries["urukul0_ch0"]["module"].replace("ad9910", "ad9912")
     arguments = {"chip_select": 7, "cpld_device": "urukul0_cpld", "pll_n": 8}
     entries["ad9912"] = {

@@ -149,11 +149,14 @@ def test_a_run_survives_underflows_and_lost_frames(tmp_path):
 
 
 def test_a_pmt_run_has_little_dead_time(tmp_path):
-    """SQPT is the shortest run, so the start-up weighs most in it."""
+    """SQPT is the shortest run, so the start-up weighs most in it.
+
+    The bound is a tenth above 4.85%, which leaves room for the kernel that clears old flags.
+    """
     report = json.loads(
         iontomo(tmp_path, "timing", "sqpt", "readout=pmt", "--json", "-o", "t").stdout
     )
-    assert report["errors"] == [] and 0 < report["dead_fraction"] <= 0.05
+    assert report["errors"] == [] and 0 < report["dead_fraction"] <= 0.0533
     assert report["seconds"]["detection"] == pytest.approx(2e-3 * report["shots"], rel=1e-3)
     assert min(slack["slack_ns"] for slack in report["least_slack"].values()) > 0
     assert {path.name for path in (tmp_path / "t").iterdir()} == {
