@@ -110,6 +110,10 @@ def test_the_rois_pick_the_pixels():
     assert counts([58, 58, 64, 70]) == pytest.approx(counts([58, 58, 70, 70]) / 2, abs=2)
 
 
+WATCHED = {"cooling_rate", "cooling_background", "stale_after"}
+WATCHED |= {"bell_fidelity", "least_bell_fidelity"}
+
+
 def test_no_value_is_ignored():
     """Each changes the table, unless the analysis or the watch of the ions is its reader."""
     gates = [U(1), Z(1, 0), Z(1, 1), MS(pi / 2), Pump(), Repump(), *[U(0.01, k) for k in range(30)]]
@@ -122,7 +126,7 @@ def test_no_value_is_ignored():
 
     default = Calibration.for_ions(2)
     elsewhere = {f"{r}_{what}" for r in ("pmt", "camera") for what in ("thresholds", "confusion")}
-    for name in ENTRIES.keys() - elsewhere - {"cooling_rate", "cooling_background", "stale_after"}:
+    for name in ENTRIES.keys() - elsewhere - WATCHED:
         value, entry = np.array(getattr(default, name)), ENTRIES[name]
         value = value if value.size else np.full(2, 20e-6)
         changed = np.where(value == 0, entry.high / 50, 0.9 * value)
