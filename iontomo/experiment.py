@@ -29,6 +29,7 @@ from iontomo.runtime.backend import BACKENDS, RunDevices, default_backend
 from iontomo.runtime.crate import Crate
 from iontomo.runtime.report import RunReport
 from iontomo.runtime.session import Session
+from iontomo.worker import persistent_datasets
 
 __all__ = ["Sequencer"]
 
@@ -53,9 +54,11 @@ class Sequencer(HasEnvironment):
         self._arguments: dict[str, Any] = {}
         self.run_report = RunReport()
         self._backend: list[str | None] = []  # empty until it is asked for
+        self._names = persistent_datasets
         managers, *rest = args or (kwargs.pop("managers_or_parent"),)
         if isinstance(managers, tuple):
             self._devices = RunDevices(managers[0], self._ask_backend)
+            self._names = getattr(managers[1], "names", self._names)
             managers = (self._devices, *managers[1:])
         else:
             lab = SimpleNamespace(get=managers.get_device, get_device_db=managers.get_device_db)
@@ -134,6 +137,10 @@ class Sequencer(HasEnvironment):
         for notice in result.notices:
             if notice not in self._logged_notices:
                 logger.warning("%s", notice)
+
+    def dataset_names(self) -> set[str]:
+        """Those that earlier runs have kept, as far as they can be listed."""
+        return self._names()
 
     def get_device(self, key: str) -> Any:
         return self._devices.get(key)

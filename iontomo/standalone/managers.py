@@ -87,6 +87,9 @@ class DatasetManager:
         self._values = dict(stored)
         self._on_broadcast = on_broadcast
 
+    def names(self) -> set[str]:
+        return {*self._values}
+
     def set(
         self, key: str, value: Any, metadata: Any, broadcast: bool, persist: bool, archive: bool
     ) -> None:

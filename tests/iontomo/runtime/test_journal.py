@@ -1,3 +1,11 @@
+import math
+import os
+from types import SimpleNamespace
+from analysis.data.journal import Journal
+from iontomo.errors import RunError
+from iontomo.standalone.managers import Scheduler
+from sim_backend.drivers.core import Core
+from sim_backend.trap import Trap
 from pathlib import Path
 
 import numpy as np
@@ -48,3 +56,70 @@ def test_a_damaged_line_is_named(run, line):
     path.write_bytes(b"\n".join([*lines[:2], line, *lines[2:], b""]))
     with pytest.raises(InputError, match="Line 3"):
         read_journal(path)
+
+
+@pytest.fixture
+def synced(monkeypatch):
+    """The length of the file at each sync: what a power cut would leave of it."""
+    lengths = []
+    monkeypatch.setattr(os, "fsync", lambda number: lengths.append(os.fstat(number).st_size))
+    return lengths
+
+
+def test_a_journal_reaches_the_disk_once_a_second_and_at_its_end(run, synced, monkeypatch):
+    record, _ = run
+    now, path = [0.0], Path("own")
+    monkeypatch.setattr("analysis.data.journal.time", SimpleNamespace(monotonic=lambda: now[0]))
+    names = ("configuration", "counts", "cooling_counts", "times")
+    journal, lengths = Journal(path, record), []
+    for now[0] in (0.4, 0.8, 1.2, 1.6, 2.0, 2.4, 2.8):
+        journal.add(**{name: getattr(record, name)[:1] for name in names})
+        lengths.append(path.stat().st_size)
+    journal.finish({})
+    journal.close()
+    assert synced == [lengths[2], lengths[5], path.stat().st_size]
+
+
+def paused_once(monkeypatch, during_pause, **truth):
+    monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
+    answers = iter([False, False, False, True])
+    monkeypatch.setattr(Scheduler, "check_pause", lambda self: next(answers, False))
+    monkeypatch.setattr(Scheduler, "pause", lambda self: during_pause(run))
+    request = Request("dcqd", {"shots": 60, "ion_timeout": 0.5}, "ideal", truth, seed=0)
+    with prepared(request, Path()) as run:
+        run.run()
+    return run.record
+
+
+def test_a_paused_run_has_synced_its_shots_and_released_the_crate(synced, monkeypatch):
+    closed, seen = [], []
+    monkeypatch.setattr(Core, "close", lambda self: closed.append(self))
+
+    def look(run):
+        (path,) = Path().glob("*.journal")
+        seen.append((synced[-1:] == [path.stat().st_size], len(closed)))
+
+    monkeypatch.setattr("analysis.data.journal._SYNC_INTERVAL", math.inf)
+    paused_once(monkeypatch, look)
+    assert seen == [(True, 1)]
+
+
+def test_no_shot_is_played_on_a_trap_that_was_emptied_during_a_pause(monkeypatch):
+    taken = []
+
+    def empty(run):
+        taken.append(len(read_journal(*Path().glob("*.journal")).valid))
+        load = Trap.load_ions
+        monkeypatch.setattr(Trap, "load_ions", lambda trap, n, seed: load(trap, n - 1, seed))
+
+    with pytest.raises(RunError):
+        paused_once(monkeypatch, empty)
+    assert 0 < taken[0] == len(read_journal(*Path().glob("*.journal")).valid)
+
+
+def test_a_journal_knows_which_shots_were_set_aside():
+    truth = {"lose_ion_at": "0.5", "lost_for": "0.3"}
+    with prepared(Request("dcqd", {"shots": 40}, "ideal", truth, seed=0), Path()) as run:
+        run.run()
+    assert not run.record.valid.all()
+    assert np.array_equal(read_journal(*Path().glob("*.journal")).valid, run.record.valid)
