@@ -4,8 +4,11 @@ Runs send this file to the dashboards as source code, so that a dashboard's comp
 iontomo. It must therefore import nothing that ARTIQ does not bring along.
 """
 
+import ctypes
+import ctypes.util
 import html
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,10 +17,12 @@ from artiq.applets.simple import SimpleApplet
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 _PREFIX = "iontomo.live."
-_PICTURES = ("chi", "curves", "photons", "calibration")
+_PICTURES = ("chi", "curves", "gate", "photons", "calibration")
 _SCAN_PARTS = ("x", "y", "fit", "title")
 _COLOURS = ("#2f6fb3", "#e07b12", "#2e8b57", "#b3261e")
 _INK = "#222222"
+#: In letters and lines: a dock as ARTIQ opens it, and one in which χ can be read.
+_ARTIQS_SIZE, _READABLE = (40, 10), (90, 24)
 _NOTHING = {"title": "Waiting for a run", "headline": "", "panels": []}
 
 
@@ -180,6 +185,59 @@ class _Applet(SimpleApplet):
         self.argparser.add_argument("picture", choices=_PICTURES)
         super().args_init()
         self.dataset_prefixes = [_PREFIX + self.args.picture]
+
+    def create_main_widget(self) -> None:
+        super().create_main_widget()
+        if self.embed is None:
+            self.main_widget.resize(*_in_letters(*_READABLE))
+            return
+        with suppress(Exception):  # a small picture is better than none
+            _enlarge_dock(int(self.main_widget.winId()))
+
+
+def _in_letters(columns: int, lines: int) -> tuple[int, int]:
+    metrics = QtGui.QFontMetrics(QtWidgets.QApplication.font())
+    return columns * metrics.averageCharWidth(), lines * metrics.lineSpacing()
+
+
+def _enlarge_dock(own: int) -> None:
+    """ARTIQ opens every applet at one small size, and takes no request for another.
+
+    So the window system is asked. A dock that the user has sized or docked is left alone.
+    """
+    find = {"xcb": _x11_top, "windows": _windows_top}[QtWidgets.QApplication.platformName()]
+    top, pixels = find(own)
+    dock = QtGui.QWindow.fromWinId(top)
+    if abs(pixels / dock.devicePixelRatio() - _in_letters(*_ARTIQS_SIZE)[0]) <= 1:
+        dock.resize(*_in_letters(*_READABLE))
+
+
+def _windows_top(own: int) -> tuple[int, int]:
+    """The top-level window around `own`, and its width in pixels."""
+    user, edges = vars(ctypes)["windll"].user32, (ctypes.c_long * 4)()
+    top = user.GetAncestor(own, 2)  # GA_ROOT
+    user.GetClientRect(top, edges)
+    return top, edges[2]
+
+
+def _x11_top(own: int) -> tuple[int, int]:
+    """As `_windows_top`. Only a top-level window has a class; a window manager's frame has none."""
+    x11 = ctypes.CDLL(ctypes.util.find_library("X11"))
+    x11.XOpenDisplay.restype = ctypes.c_void_p
+    display = ctypes.c_void_p(x11.XOpenDisplay(None))
+    window, unused, width = ctypes.c_ulong(own), (ctypes.c_void_p * 2)(), ctypes.c_uint()
+    if not display:
+        raise OSError("no display")
+    try:
+        while True:
+            x11.XQueryTree(display, window, unused, ctypes.byref(window), unused, unused)
+            if not window:
+                raise OSError("no top-level window")
+            if x11.XGetClassHint(display, window, unused):
+                x11.XGetGeometry(display, window, *[unused] * 3, ctypes.byref(width), *[unused] * 3)
+                return window.value, width.value
+    finally:
+        x11.XCloseDisplay(display)
 
 
 def main() -> None:

@@ -91,6 +91,13 @@ class Hands:
         dock.setGeometry(x, y, width, height)
         dock.raise_()
 
+    async def move(self, title, x, y):
+        """Returns the width and the height that the dock has."""
+        dock = await found(lambda: self.dock(title))
+        dock.move(x, y)
+        dock.raise_()
+        return dock.width(), dock.height()
+
     async def colours(self, title):
         """How many pixels on the screen are clearly blue, and clearly orange, within a dock."""
         dock = self.dock(title)

@@ -1,19 +1,18 @@
 import math
 import os
-from types import SimpleNamespace
-from analysis.data.journal import Journal
-from iontomo.errors import RunError
-from iontomo.standalone.managers import Scheduler
-from sim_backend.drivers.core import Core
-from sim_backend.trap import Trap
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from analysis.data.journal import is_journal, read_journal
+from analysis.data.journal import Journal, is_journal, read_journal
 from analysis.errors import InputError
+from iontomo.errors import RunError
+from iontomo.standalone.managers import Scheduler
 from iontomo.standalone.runner import Request, prepared
+from sim_backend.drivers.core import Core
+from sim_backend.trap import Trap
 
 
 @pytest.fixture
