@@ -76,6 +76,7 @@ class Sequencer(HasEnvironment):
             None,
             "Shots in each configuration or scan point",
         )
+        self._ask_backend()
         self.setattr_argument(
             "readout",
             EnumerationValue(list(READOUTS), readout),

@@ -49,12 +49,14 @@ def test_a_run_from_the_dashboard_draws_its_applets_as_the_shots_come_in(master,
         (rid,) = master.until(master.schedule, "the submission")
 
         # A new dashboard lists the applets that a run asks for, and does not show them.
-        master.until(lambda: len(do("applets")) == 3, "the applets")
-        assert do("applets") == {"Progress": False, "Photon counts": False, "Process matrix": False}
+        master.until(lambda: len(do("applets")) == 4, "the applets")
+        names = ("Progress", "Seconds left", "Photon counts", "Process matrix")
+        assert do("applets") == dict.fromkeys(names, False)
         do("tick_applets")
+        do("place", "Applet: Seconds left", 620, 700, 300, 100)
         do("place", "Applet: Progress", 0, 700, 600, 100)
-        do("place", CHI, 0, 0, 600, 340)
-        do("place", PHOTONS, 0, 350, 600, 340)
+        master.until(lambda: min(do("move", CHI, 0, 0)) > 300, "a readable χ")
+        master.until(lambda: min(do("move", PHOTONS, 0, 350)) > 300, "a readable histogram")
         # χ of this rotation has the elements +1/2 and -i/2.
         wait_for_drawing(master, do, CHI, blue=3000, orange=1000)
         wait_for_drawing(master, do, PHOTONS, blue=500, orange=0)
@@ -68,12 +70,12 @@ def test_a_run_from_the_dashboard_draws_its_applets_as_the_shots_come_in(master,
 
         do("let_runs_enable_applets")
         rid = master.submit("dcrt", shots=60, points=30, truth={})
-        do("place", CURVES, 620, 0, 700, 340)
+        do("move", CURVES, 620, 0)
         master.finish(rid)
         wait_for_drawing(master, do, CURVES, blue=100, orange=50)
 
         rid = master.submit("calibrate", ions=1, steps="pmt_thresholds", save=False, truth={})
-        do("place", "Applet: Calibration", 620, 350, 700, 340)
+        do("move", "Applet: Calibration", 620, 350)
         master.finish(rid)
         wait_for_drawing(master, do, "Applet: Calibration", blue=20, orange=20)
         do("screenshot", tmp_path / "finished.png")

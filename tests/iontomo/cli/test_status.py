@@ -27,7 +27,7 @@ def test_status_shows_the_bench_what_it_lacks_and_the_age_of_each_value(command)
         "Global beam +2 × urukul0_ch0",
         "sqpt can run",
         "pi_time 4e-06 s 3 days, stale",
-        "pmt_thresholds (ions=1) 17 counts 10 min",
+        "pmt_thresholds (ions=1) 17 10 min",
         "pmt_time 0.001 s set by hand",
         "hide_pi_time 5e-06 s default",
         "pi_time 6e-06 s set by hand",
