@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from analysis.errors import InputError
-from iontomo.apparatus.document import nearest
 from iontomo.apparatus.loading import load_apparatus
 from iontomo.apparatus.model import Apparatus
-from iontomo.calibration.store import CalibrationStore, dataset_key
+from iontomo.calibration.store import CalibrationStore, dataset_key, misspelt
 from iontomo.calibration.values import ENTRIES, MAX_IONS, STANDARD_RF, Calibration
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime.backend import default_backend
@@ -69,7 +68,7 @@ def survey(device_db: Path | None) -> Survey:
         apparatus,
         dict(_obstacles(files, table, apparatus, stored)),
         [*_values(stored, apparatus, False), *_values(stored, apparatus, True)],
-        list(_misspelt(stored)),
+        misspelt(stored),
     )
 
 
@@ -119,13 +118,3 @@ def _values(stored: Mapping[str, Any], apparatus: Apparatus, simulated: bool) ->
                 age,
                 age is not None and age > float(limit),
             )
-
-
-def _misspelt(stored: Mapping[str, Any]) -> Iterator[str]:
-    for simulated in (False, True):
-        known = {dataset_key(n, i, simulated) for n in ENTRIES for i in range(1, MAX_IONS + 1)}
-        prefix = dataset_key("pi_time", 1, simulated).removesuffix("pi_time")
-        for key in sorted(stored.keys() - known):
-            if key.startswith(prefix):
-                hint = nearest(key[len(prefix) :], sorted(k[len(prefix) :] for k in known))
-                yield f"The dataset {key} is no calibration value, and is ignored. {hint}"

@@ -82,6 +82,11 @@ def test_one_master_runs_theirs_on_the_core_and_ours_simulated_and_on_that_core(
             master.wait(rid := master.submit("iontomo/dcqd", backend="hardware"))
             assert "it lacks" in master.complaints(rid)[0]
 
+            master.call("dataset_db", "set", "iontomo.simulated.calibration.pi_tme", 1e-6, True)
+            master.call("dataset_db", "save")
+            master.wait(rid := master.submit("iontomo/sqpt", shots=5))
+            assert "Did you mean pi_time?" in " ".join(master.complaints(rid))
+
             runs = {"methods": "sqpt shots=2", "processes": "x", "calibrate": False}
             rid = master.submit("iontomo/campaign", **runs, backend="virtual")
             with h5py.File(master.finish(rid)) as file:

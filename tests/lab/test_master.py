@@ -67,7 +67,7 @@ def test_the_scan_logs_nothing_and_the_explorer_describes_every_argument(master)
         assert re.fullmatch(r"[A-Z][\w ]+: .{10,}", title)
         for name, (description, group, tooltip) in entry["arginfo"].items():
             assert tooltip and "default" in description, (title, name)
-            if name in ("process", "shots", "backend") and entry["file"] != "calibrate.py":
+            if name in ("process", "shots", "backend"):
                 assert group is None, (title, name)
             if description["ty"] == "NumberValue":
                 assert description["min"] <= description["default"] <= description["max"]

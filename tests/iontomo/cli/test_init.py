@@ -84,6 +84,19 @@ def test_init_joins_a_lab_and_changes_none_of_its_files(own, overwrite, monkeypa
     assert everything() == after
 
 
+def test_the_manuals_bench_reaches_a_first_sqpt(command):
+    aliases = {"pmt": "ttl2", "dp_729": "urukul0_ch2", "trap": "urukul1_ch0"}
+    aliases |= {"doppler_397": "ttl4", "detect_397": "ttl5", "shutter_854": "ttl6"}
+    table = (ROOT / "examples/bench_b/device_db.py").read_text()
+    Path("device_db.py").write_text(f"{table}device_db.update({aliases})")
+    assert command("init", ".")[0] == 0
+    assert "apparatus.toml: light.cool is missing" in command("run", "sqpt")[2]
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/lab.md").read_text("utf-8"), re.DOTALL)
+    Path("apparatus.toml").write_text(text)
+    output = command("run", "sqpt", "process=x", "--seed", "1", "--bootstrap", "0", "--json")[1]
+    assert json.loads(output)["fidelity"] > 0.98
+
+
 def test_init_joins_a_lab_whose_device_db_cannot_be_read_here(capsys):
     Path("device_db.py").write_text("import our_own_driver")
     init(Path())
