@@ -4,11 +4,12 @@ import numpy as np
 
 from analysis.data.counts import Counts
 from analysis.data.record import Record
-from analysis.dynamics.baselines import analyze_decay, analyze_ramsey
 from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
 from analysis.dynamics.dcrt import analyze_dcrt
+from analysis.dynamics.decay import analyze_decay
 from analysis.dynamics.pauli_rates import PauliResult, analyze_pauli
+from analysis.dynamics.ramsey import analyze_ramsey
 from analysis.dynamics.relaxation import RelaxationResult
 from analysis.dynamics.scan import ScanResult, analyze_scan
 from analysis.errors import InputError

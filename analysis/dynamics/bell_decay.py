@@ -2,7 +2,8 @@
 
 With p = exp(−t/T1), an ion that starts in |0> or |1> is in |0> with the probability
 a0 + (1 − a0) p or a0 (1 − p). The populations follow, and with them Eq. (7) of the paper. The
-coherence between |00> and |11> decays at `rate` and turns at twice the laser detuning.
+coherence between |00> and |11> fades with `rate` and `spread`, and turns at twice the laser
+detuning.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 
 from analysis.dynamics.fitting import Fit, Parameter, Values, fit_counts
 from analysis.dynamics.frequency import RIVAL_COST, Ringing, find_ringing, rank_fits
+from analysis.dynamics.shapes import SWING_COST, fading, inverse_time, resolved
 
 #: The outcomes, in this order. How Ψ splits into Ψ+ and Ψ− says nothing about T1 or T2.
 PHI_PLUS, PHI_MINUS, PSI = range(3)
@@ -35,18 +37,35 @@ _APPARATUS = {
     "tilt": Parameter.near(0, 0.1),
     "tilt_slope": Parameter.near(0, 0.5),
     "tilt_bend": Parameter.near(0, 0.5),
+    # If that gate leaves its loop open, the heating also flips ions in it, at this rate in 1/s.
+    "warming": Parameter.fixed(0),
 }
 
 
 class BellDecay:
-    """The model of one scan. `bright` is the one of Φ± that leaves both ions bright."""
+    """The model of one scan. `bright` is the one of Φ± that leaves both ions bright.
 
-    def __init__(self, waits: np.ndarray, counts: np.ndarray, bright: int) -> None:
-        self._waits, self._counts, self._bright = waits, counts, bright
-        self._shots = counts.sum(axis=1)
-        self._signal = (counts[:, PHI_PLUS] - counts[:, PHI_MINUS]) / self._shots
+    The rows that are `direct` were read with no Bell measurement. Their all-bright outcome is in
+    the column `bright`, and one bright ion is under Ψ. `detection` is its length, if known.
+    """
 
-    def probabilities(self, v: Values, times: np.ndarray) -> np.ndarray:
+    def __init__(
+        self,
+        waits: np.ndarray,
+        counts: np.ndarray,
+        bright: int,
+        direct: np.ndarray,
+        detection: float | None,
+    ) -> None:
+        self._detection = detection
+        self._rows, self._all_counts, self._bright = (waits, direct), counts, bright
+        self._waits, self._counts = waits[~direct], counts[~direct]
+        self._shots = self._counts.sum(axis=1)
+        self._signal = (self._counts[:, PHI_PLUS] - self._counts[:, PHI_MINUS]) / self._shots
+
+    def probabilities(
+        self, v: Values, times: np.ndarray, direct: np.ndarray | bool = False
+    ) -> np.ndarray:
         survival = np.exp(-v["decay"] * times)
         up = v["equilibrium"] * (1 - survival)
         stay = up + survival
@@ -58,11 +77,16 @@ class BellDecay:
 
         age = times / self._waits.max()
         tilt = v["tilt"] + age * (v["tilt_slope"] + age * v["tilt_bend"])
-        signal = v["contrast"] * _coherence(v, times) + tilt * inversion
-        psi = psi + late * (1 - 2 * psi)
+        # `bend` is the square of a frequency too small to resolve, in which the model is smooth.
+        turning = v["frequency"] + np.sqrt(np.maximum(v["bend"], 0))
+        coherence = fading(v, times) * np.cos(turning * times + v["phase"])
+        signal = v["contrast"] * coherence + tilt * inversion
+        mixing = late - np.expm1(-4 * v["warming"] * times) / 4
+        psi = np.where(direct, psi, psi + mixing * (1 - 2 * psi))
 
         # Ψ leaves one ion dark, and one of Φ± leaves both.
-        dark = (1 - psi + (signal if self._bright == PHI_MINUS else -signal)) / 2
+        excess = np.where(direct, inversion, signal if self._bright == PHI_MINUS else -signal)
+        dark = (1 - psi + excess) / 2
         stays = np.exp(-v["decay"] * v["reading_time"])
         kept = 1 - v["leak"]
         dark, psi = kept * dark * stays**2, kept * stays * (psi + 2 * dark * (1 - stays))
@@ -73,9 +97,8 @@ class BellDecay:
     def fit(self, equilibrium: Parameter) -> tuple[Fit, list[Fit]]:
         """The best fit and its rivals.
 
-        A detuning too small to resolve only bends the decay, by cos(√bend · t). `bend` may
-        then go negative: a bound at zero would bias T2. A resolved detuning is a `frequency`,
-        and has a phase.
+        Slow noise and a small detuning both steepen the decay, and `spread` stands for either. A
+        detuning counts as a `frequency`, with a phase, only if the coherence swings through zero.
         """
         ones = np.ones(len(self._waits))
         *peaks, still = find_ringing(self._waits, self._signal, ones, self._shots)
@@ -85,26 +108,39 @@ class BellDecay:
             "rate": Parameter(still.rate, still.rate, low=0),
             "decay": decays[0],
             "equilibrium": equilibrium,
-            "bend": Parameter(0, still.rate**2),
+            "spread": Parameter(0, still.rate**2),
+            "bend": Parameter.fixed(0),
             "frequency": Parameter.fixed(0),
             "phase": Parameter.fixed(0),
         }
-        slow = fit_counts(self._model, parameters, self._counts)
+        if self._detection:
+            # A threshold lies about a third of the way up to a bright ion's count.
+            parameters["reading_time"] = Parameter(
+                0.62 * self._detection,
+                self._detection,
+                0.12 * self._detection,
+                0.62 * self._detection,
+            )
+        slow = fit_counts(self._model, parameters, self._all_counts)
         starts = [peak for peak in peaks if peak.frequency > peak.rate]
-        if _resolved(slow, "bend"):
-            rate = max(slow["rate"], 0.3 / self._waits.max())
-            starts.append(Ringing(math.sqrt(slow["bend"]), rate, slow["contrast"], 0))
-        fits = [
-            fit_counts(self._model, parameters | self._turning(s), self._counts) for s in starts
-        ]
-        fits = [fit for fit in fits if _resolved(fit, "frequency")]
-        if not (fits and _resolved(slow, "bend")):
+        if resolved(slow, "spread"):
+            rate = max(slow["rate"], slow.estimate(inverse_time).value / 5)
+            starts.append(Ringing(math.sqrt(slow["spread"]), rate, slow["contrast"], 0))
+        fits = [self._swinging(parameters | self._turning(start)) for start in starts]
+        fits = [f for f in fits if resolved(f, "frequency") and f.cost < slow.cost - SWING_COST]
+        if not (fits and resolved(slow, "spread")):
             fits.append(slow)
         best, _ = rank_fits(fits)
         return rank_fits([*fits, *(best.refit(decay=decay) for decay in decays[1:])])
 
     def _model(self, v: Values) -> np.ndarray:
-        return self.probabilities(v, self._waits)
+        return self.probabilities(v, *self._rows)
+
+    def _swinging(self, parameters: dict[str, Parameter]) -> Fit:
+        """A fit with a frequency, and with slow noise too if the counts ask for both."""
+        plain = fit_counts(self._model, parameters, self._all_counts)
+        shaped = plain.refit(spread=Parameter(0, parameters["rate"].scale ** 2))
+        return shaped if shaped.cost < plain.cost - RIVAL_COST else plain
 
     def _turning(self, start: Ringing) -> dict[str, Parameter]:
         # A phase offset costs contrast at zero wait, so that contrast limits it.
@@ -113,7 +149,7 @@ class BellDecay:
         return {
             "rate": Parameter(start.rate, start.rate, low=0),
             "contrast": replace(_APPARATUS["contrast"], start=min(abs(start.amplitude), 0.95)),
-            "bend": Parameter.fixed(0),
+            "spread": Parameter.fixed(0),
             "frequency": Parameter(start.frequency, start.rate, low=0),
             "phase": Parameter(float(np.angle(start.amplitude)), width=width),
         }
@@ -136,16 +172,3 @@ class BellDecay:
             Parameter(rate, max(rate, 1 / waits.max()), low=0)
             for rate in rates[dips[costs[dips] < costs.min() + 4 * RIVAL_COST]]
         ]
-
-
-def _resolved(fit: Fit, name: str) -> bool:
-    found = fit.estimate(name)
-    return found.value > 3 * found.error
-
-
-def _coherence(v: Values, times: np.ndarray) -> np.ndarray:
-    angles = np.sqrt(np.abs(v["bend"])) * times
-    decay = v["rate"] * times
-    cosh = (np.exp(np.minimum(angles - decay, 0)) + np.exp(-angles - decay)) / 2
-    cos = np.exp(-decay) * np.cos(angles + v["frequency"] * times + v["phase"])
-    return np.where(v["bend"] < 0, cosh, cos)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from analysis.dynamics.baselines import analyze_ramsey
 from analysis.dynamics.bell_decay import PHI_MINUS, PHI_PLUS, PSI, BellDecay
+from analysis.dynamics.correlation import CORRELATIONS, compare
 from analysis.dynamics.curves import Curve, mean_score
 from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
-from analysis.dynamics.frequency import rank_fits
+from analysis.dynamics.frequency import RIVAL_COST, rank_fits
+from analysis.dynamics.ramsey import fit_ramsey
 from analysis.dynamics.relaxation import (
     POOR_FIT,
     TOO_FEW,
@@ -24,14 +26,9 @@ from analysis.dynamics.relaxation import (
     pairs,
     time_text,
 )
+from analysis.dynamics.shapes import Shape, resolved, shape_summary
 from analysis.errors import InputError
 
-#: 1/T2 of one ion, from the Bell state's rate of decoherence and 1/T1.
-_DEPHASING: dict[str, Callable[[Values], np.ndarray]] = {
-    "collective": lambda v: (v["rate"] + v["decay"]) / 4,
-    "independent": lambda v: v["rate"] / 2,
-}
-_SPEEDS = {"collective": 4, "independent": 2}
 #: The Bell state turns at twice the detuning.
 _HERTZ = 1 / (2 * math.tau)
 _PHI = np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) / math.sqrt(2)
@@ -50,14 +47,15 @@ _EXTRAS = (
 )
 _LOW_CONTRAST = 0.8
 #: In χ², a little over 3σ.
-_WRONG_EQUILIBRIUM = 11.0
+_OBJECTION = 11.0
 
 
 def analyze_dcrt(
     data: Data, samples: int, rng: np.random.Generator, reference: Data | None
 ) -> RelaxationResult:
     dephasing, equilibrium = _assumptions(data)
-    waits, counts, bright = _bell_counts(data)
+    rows_measured = every_wait, every_count, _, direct = _bell_counts(data)
+    waits, counts = every_wait[~direct], every_count[~direct]
     curves = {
         key: Curve(label, waits, *mean_score(counts, scores))
         for key, (label, scores) in _SIGNALS.items()
@@ -67,8 +65,19 @@ def analyze_dcrt(
         unknown = _summary(dephasing)
         return RelaxationResult("DCRT", data, (*notices, TOO_FEW), curves, extra_summary=unknown)
 
-    model = BellDecay(waits, counts, bright)
-    fit, rivals = _with_equilibrium(*model.fit(equilibrium), notices)
+    model = BellDecay(*rows_measured, _detection_time(data))
+    fit, rivals = _with_late_flips(*model.fit(equilibrium), notices)
+    ramsey, single, slow_by_ramsey = None, None, False
+    if reference is not None:
+        baseline, single = fit_ramsey(reference, samples, rng)
+        notices += [f"In the Ramsey run: {notice}" for notice in baseline.notices]
+        ramsey, slow_by_ramsey = baseline.t2, bool(baseline.extra_summary["static_noise"])
+        fit = _with_detuning_of(single, fit, notices)
+    # One ion shows slow noise better than a Bell state does, and both T2 must mean the same.
+    slow = resolved(fit, "spread") or (slow_by_ramsey and fit["spread"] > 0)
+    shaped, steepness = fit, Parameter(fit["spread"], fit.parameters["rate"].scale ** 2)
+    if not slow and fit["spread"] > 0 and not fit["frequency"]:
+        fit = fit.refit(spread=Parameter.fixed(0), bend=replace(steepness, low=0))
     p_value = fit.p_value(samples, rng)
     contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
     washed_out = contrast.value + 2 * contrast.error < _LOW_CONTRAST
@@ -77,40 +86,47 @@ def analyze_dcrt(
             f"The contrast at zero wait is only {contrast}: the gates or the laser's detuning are "
             "far off, and a detuning can then pass for decay. Calibrate, and run again."
         )
-    notices += fit_notices(fit, p_value, "drift, slow field noise or a large detuning")
+    notices += fit_notices(fit, p_value, "drift, a large detuning or a field that jumps")
     fits, longest = [fit, *rivals], waits.max()
 
-    def coherence_time(model: str, notices: list[str]) -> Quantity | None:
-        return lifetime("T2", _DEPHASING[model], fits, _SPEEDS[model] * longest, notices)
+    def coherence(dephasing: str, notices: list[str]) -> tuple[Shape, Quantity | None]:
+        shape = Shape(fit, partial(_one_ion, dephasing), slow, p_value)
+        speed = 2 + 2 * CORRELATIONS[dephasing]
+        return shape, lifetime("T2", shape.inverse_t2, fits, speed * longest, notices)
 
-    ramsey = verdict = correlation = None
-    if reference is not None:
-        baseline = analyze_ramsey(reference, samples, rng)
-        notices += [f"In the Ramsey run: {notice}" for notice in baseline.notices]
-        ramsey = baseline.t2
-    t1 = t2 = detuning = limit = resonant = None
+    t1 = t2 = shape = detuning = limit = resonant = verdict = correlation = None
     # Without a Bell state and without a model that fits, any number would be made up.
     usable = not (washed_out and p_value is not None and p_value < POOR_FIT)
     if usable:
         t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
-        t2 = coherence_time(dephasing, notices)
+        shape, t2 = coherence(dephasing, notices)
         detuning, limit = _detuning(fit, rivals, notices)
-    if reference is not None:
-        verdict, correlation = _compare(fit if t2 else None, ramsey, notices)
-        if verdict in _DEPHASING and verdict != dephasing:
+    if t2 and single:
+        verdict, correlation = compare(shaped.refit(spread=steepness), single, notices)
+        if verdict in CORRELATIONS and verdict != dephasing:
             notices.append(
                 f"The run was set up for {dephasing} dephasing, but the Ramsey run shows that it "
                 f"is {verdict}. T2 allows for that."
             )
-            dephasing, t2 = verdict, coherence_time(verdict, notices)
-    if t2 and limit is not None:
-        resonant = fit.refit(bend=Parameter.fixed(0)).estimate(_DEPHASING[dephasing]).inverse()
+            dephasing, (shape, t2) = verdict, coherence(verdict, notices)
+    elif reference is not None:
+        verdict = "undecided"
+        notices.append("Whether the dephasing is collective needs a T2 from both runs.")
+    shape = shape if t2 else None
+    if shape:
+        notices += shape.notices()
+        if limit is not None and not shape.noise:
+            plain = fit.refit(spread=Parameter.fixed(0), bend=Parameter.fixed(0))
+            resonant = plain.estimate(shape.inverse_t2).inverse()
+        elif limit is not None and not single:
+            notices += _doubt_of_slow_noise(fit, dephasing)
 
     population = fit.estimate("equilibrium")
     summary = _summary(
         dephasing,
         verdict,
         limit if t2 else None,
+        shape,
         t2_on_resonance=resonant,
         coherence_rate=fit.estimate("rate") if t2 else None,
         equilibrium=population,
@@ -118,8 +134,10 @@ def analyze_dcrt(
         ramsey_t2=ramsey,
         dephasing_correlation=correlation,
     )
-    rows = []
-    if resonant:
+    rows = shape.rows() if shape else []
+    if resonant and limit:
+        noise = limit * math.sqrt(2 / (1 + CORRELATIONS[dephasing]))
+        rows += [("Slow field noise", f"below {noise:.2g} Hz rms, and left out of T2")]
         rows += [("Laser detuning", f"below {limit:.2g} Hz")]
         rows += [("T2 if on resonance", time_text(resonant))]
     rows += [("Dephasing", f"taken as {dephasing}"), ("Contrast at zero wait", f"{contrast}")]
@@ -129,24 +147,35 @@ def analyze_dcrt(
         found = f"{verdict} (correlation {correlation})" if correlation else verdict
         rows += [("T2 by Ramsey", time_text(ramsey)), ("Dephasing found", found)]
 
-    fading = min(longest, 6 / fit["rate"]) if t2 else longest
-    for key, end in (("coherence", fading), ("population", longest)) if usable else ():
-        curves[key] = curves[key].with_fit(fit, _signal(model, key), end, fit["frequency"])
+    faded = longest
     if t2:
-        curves["single_ion"] = Curve("one ion, from DCRT").with_fit(
-            fit, lambda v, times: np.exp(-_DEPHASING[dephasing](v) * times), 2.5 * t2.value
-        )
+        faded = min(longest, 6 / (fit["rate"] + math.sqrt(2 * max(fit["spread"], 0))))
+    for key, end in (("coherence", faded), ("population", longest)) if usable else ():
+        curves[key] = curves[key].with_fit(fit, _signal(model, key), end, fit["frequency"])
+    if t2 and shape:
+        single_ion = Curve("one ion, from DCRT")
+        curves["single_ion"] = single_ion.with_fit(fit, shape.coherence, 2.5 * t2.value)
     return RelaxationResult(
         "DCRT", data, tuple(notices), curves, t1, t2, detuning, p_value, summary, rows
     )
 
 
 def _summary(
-    dephasing: str, verdict: str | None = None, limit: float | None = None, **found: Quantity | None
+    dephasing: str,
+    verdict: str | None = None,
+    limit: float | None = None,
+    shape: Shape | None = None,
+    **found: Quantity | None,
 ) -> dict[str, Any]:
     """The same keys for every run, so that a script need not ask which are there."""
     named = {"dephasing": dephasing, "dephasing_found": verdict, "detuning_limit": limit}
-    return named | pairs(**dict.fromkeys(_EXTRAS) | found)
+    return named | shape_summary(shape) | pairs(**dict.fromkeys(_EXTRAS) | found)
+
+
+def _one_ion(dephasing: str, v: Values) -> Values:
+    """The decay of one ion's coherence, from the Bell state's."""
+    c = CORRELATIONS[dephasing]
+    return {"rate": (v["rate"] + c * v["decay"]) / (2 + 2 * c), "spread": v["spread"] / (2 + 2 * c)}
 
 
 def _signal(model: BellDecay, key: str) -> Callable[[Values, np.ndarray], np.ndarray]:
@@ -158,7 +187,7 @@ def _assumptions(data: Data) -> tuple[str, Parameter]:
     arguments = arguments if isinstance(arguments, dict) else {}
     dephasing = arguments.get("dephasing", "collective")
     population = arguments.get("equilibrium", 0.0)
-    if dephasing not in tuple(_DEPHASING):
+    if dephasing not in tuple(CORRELATIONS):
         raise InputError(f"dephasing is {dephasing!r}. Choose collective or independent.")
     if not isinstance(population, int | float) or not 0 <= population <= 1:
         raise InputError(f"equilibrium is {population!r}. Give a population from 0 to 1.")
@@ -166,99 +195,110 @@ def _assumptions(data: Data) -> tuple[str, Parameter]:
     return dephasing, _free_equilibrium(population) if free else Parameter.fixed(population)
 
 
+def _detection_time(data: Data) -> float | None:
+    calibration = data.record and data.record.settings.get("calibration")
+    if not (data.record and isinstance(calibration, dict)):
+        return None
+    seconds = calibration.get(f"{data.record.readout}_time")
+    return seconds if isinstance(seconds, float) and 0 < seconds < 1 else None
+
+
 def _free_equilibrium(population: float) -> Parameter:
-    """The counts are the same for a0 and 1 − a0, so the fit stays on the side that was given."""
+    """Bell counts are the same for a0 and 1 − a0, so the fit stays on the side that was given."""
     low, high = (0.0, 0.5) if population <= 0.5 else (0.5, 1.0)
     start = min(max(population, low + 0.1), high - 0.1)
     return Parameter(start, width=0.5, centre=start, low=low, high=high)
 
 
-def _with_equilibrium(fit: Fit, rivals: list[Fit], notices: list[str]) -> tuple[Fit, list[Fit]]:
-    """The fits, with the equilibrium freed if the counts object to the one that was given.
+def _with_late_flips(fit: Fit, rivals: list[Fit], notices: list[str]) -> tuple[Fit, list[Fit]]:
+    """The fits, with another equilibrium or a warming gate if the long waits ask for either.
 
-    A wrong equilibrium spoils T1 long before the overall p-value shows it.
+    Both leave too many ions flipped, and spoil T1 long before the overall p-value shows it.
     """
-    if fit.estimate("equilibrium").error:
+    scale = fit.parameters["decay"].scale
+    causes = {"warming": Parameter(fit["decay"] / 10, scale, low=0)}
+    if not fit.estimate("equilibrium").error:
+        causes["equilibrium"] = _free_equilibrium(fit["equilibrium"])
+    costs = {name: fit.refit(**{name: cause}).cost for name, cause in causes.items()}
+    least = min(costs.values())
+    if least > fit.cost - _OBJECTION:
         return fit, rivals
-    parameter = _free_equilibrium(fit["equilibrium"])
-    free = fit.refit(equilibrium=parameter)
-    if free.cost > fit.cost - _WRONG_EQUILIBRIUM:
-        return fit, rivals
+    freed = {name: causes[name] for name, cost in costs.items() if cost < least + _OBJECTION / 2}
+    best, rivals = rank_fits([each.refit(**freed) for each in (fit, *rivals)])
+    found = {
+        "equilibrium": f"an equilibrium population of {best.estimate('equilibrium')} instead of "
+        f"{fit['equilibrium']:g}",
+        "warming": "a last MS gate that fails as the ions heat up, because axial_frequency is off",
+    }
     notices.append(
-        f"The counts show an equilibrium population of {free.estimate('equilibrium')} instead of "
-        f"{fit['equilibrium']:g}, and T1 allows for that. A decay run measures it directly."
+        f"The counts show {', or '.join(found[name] for name in sorted(freed))}, and T1 allows "
+        "for that. Set equilibrium if you know it. A decay run needs no MS gate."
     )
-    return rank_fits([free, *(rival.refit(equilibrium=parameter) for rival in rivals)])
+    return best, rivals
 
 
-def _bell_counts(data: Data) -> tuple[np.ndarray, np.ndarray, int]:
-    """The waits with shots, their counts of Φ+, Φ− and Ψ, and which of these is all-bright."""
+def _bell_counts(data: Data) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+    """The arguments of `BellDecay`, from the configurations that have shots."""
     problem = InputError("A DCRT run must prepare Φ+ on two ions and make a Bell measurement.")
-    design = data.counts.design
+    design, tally = data.counts.design, data.counts.counts
     if data.ions != 2 or not np.allclose(design.states, np.outer(_PHI[0], _PHI[0]), atol=1e-6):
         raise problem
-    shares = np.einsum("bi,ckij,bj->ckb", _PHI, design.effects, _PHI).real
+    ends = np.array([np.diag([1, 0, 0, 0]), np.diag([0, 0, 0, 1])])
+    direct = np.isclose(design.effects[:, [0, -1]], ends, atol=1e-6).all(axis=(1, 2, 3))
+    shares = np.einsum("bi,ckij,bj->ckb", _PHI, design.effects[~direct], _PHI).real
     if not np.allclose(shares, shares.round(), atol=1e-6) or (shares.sum(axis=2) > 1.5).any():
         raise problem
     classes = np.select([shares[..., 0] > 0.5, shares[..., 1] > 0.5], [PHI_PLUS, PHI_MINUS], PSI)
+    if direct.all():
+        raise problem
     if (classes[:, 1:-1] != PSI).any() or (classes != classes[0]).any():
         raise problem
-    counts = np.einsum("ck,ckb->cb", data.counts.counts, np.eye(3, dtype=int)[classes])
+    counts = tally @ np.eye(3, dtype=int)[classes[0]]
     used = counts.any(axis=1)
-    return data.waits[used], counts[used], int(classes[0, -1])
+    return data.waits[used], counts[used], int(classes[0, -1]), direct[used]
+
+
+def _with_detuning_of(single: Fit | None, fit: Fit, notices: list[str]) -> Fit:
+    """The fit with a Ramsey run's detuning, if that is too small for the Bell state to resolve."""
+    if single is None or fit.estimate("frequency").error:
+        return fit
+    found = single.estimate("frequency")
+    if abs(found.value) < 3 * found.error:
+        return fit
+    turning = fit.refit(frequency=Parameter.fixed(2 * abs(found.value)))
+    spread = turning.estimate("spread")
+    if turning.cost > fit.cost + RIVAL_COST or spread.value < -3 * spread.error:
+        return fit  # the laser has moved between the runs
+    notices.append(f"T2 allows for the Ramsey run's detuning of {found.scaled(2 * _HERTZ):Hz}.")
+    return turning
 
 
 def _detuning(
     fit: Fit, rivals: list[Fit], notices: list[str]
 ) -> tuple[Quantity | None, float | None]:
     """The size of a resolved detuning in Hz, or else its upper limit at 2σ."""
-    bend = fit.estimate("bend")
-    if bend.error:
-        if bend.value < -3.5 * bend.error:
-            notices.append("The coherence has a slower tail than an exponential, so T2 is rough.")
-        return None, _HERTZ * math.sqrt(max(bend.value, 0) + 2 * bend.error)
     detuning = fit.estimate("frequency").scaled(_HERTZ)
+    spread = fit.estimate(lambda v: v["spread"] + v["bend"])
+    if not detuning.error:
+        limit = _HERTZ * math.sqrt(max(spread.value, 0) + 2 * spread.error)
+        return None, None if detuning.value else limit
     notices.append(
-        f"The laser is detuned by {detuning:Hz}, of unknown sign, and T2 allows for that. Slow "
-        "field noise can look like a small detuning; a Ramsey run tells them apart."
+        f"The laser is detuned by {detuning:Hz}, of unknown sign, and T2 allows for that. Two "
+        "frequencies twice as far apart look the same; a Ramsey run tells them from a detuning."
     )
     notices += alias_notices(fit, rivals, _HERTZ)
     return detuning, None
 
 
-def _compare(
-    fit: Fit | None, ramsey: Quantity | None, notices: list[str]
-) -> tuple[str, Quantity | None]:
-    """Which dephasing agrees with the Ramsey T2 within 3σ, and the noise's correlation.
-
-    The Bell state decays at 2/T2 + c (2/T2 − 1/T1), where c is the correlation between the
-    noise on the two ions: 1 if collective, 0 if independent.
-    """
-    if fit is None or ramsey is None:
-        notices.append("Whether the dephasing is collective needs a T2 from both runs.")
-        return "undecided", None
-    single, spread = astuple(ramsey.inverse())
-    rates = {name: fit.estimate(rate) for name, rate in _DEPHASING.items()}
-    agreeing = [
-        n for n, r in rates.items() if abs(r.value - single) < 3 * math.hypot(r.error, spread)
+def _doubt_of_slow_noise(fit: Fit, dephasing: str) -> list[str]:
+    """A notice if a detuning explains the steep decay about as well as slow noise."""
+    frequency = math.sqrt(fit["spread"])
+    other = fit.refit(spread=Parameter.fixed(0), frequency=Parameter(frequency, frequency, low=0))
+    rate = other.estimate(lambda v: _one_ion(dephasing, v)["rate"])
+    if other.cost > fit.cost + RIVAL_COST or rate.value <= 0:
+        return []
+    return [
+        f"A laser that is {other['frequency'] * _HERTZ:.0f} Hz off would give the same counts "
+        f"without slow noise, and T2 would then be {time_text(rate.inverse())}. Give a Ramsey run "
+        "as the reference, which tells the two apart."
     ]
-    if len(agreeing) == 2:
-        notices.append(
-            "These runs cannot tell collective from independent dephasing. Take more shots; "
-            "if T2 is near 2 T1, there is no dephasing to tell."
-        )
-        return "undecided", None
-
-    def correlation(rate: float) -> Quantity:
-        return fit.estimate(lambda v: (v["rate"] - 2 * rate) / (2 * rate - v["decay"]))
-
-    middle = correlation(single)
-    slope = (correlation(single + 1e-3 * spread).value - middle.value) * 1e3
-    found = Quantity(middle.value, math.hypot(middle.error, slope))
-    if not agreeing:
-        notices.append(
-            f"Neither collective nor independent dephasing agrees with the Ramsey run: the noise "
-            f"on the two ions has the correlation {found}. Take T2 from the Ramsey run."
-        )
-        return "neither", found
-    return agreeing[0], found

@@ -115,6 +115,7 @@ def dcrt(
     phase=0.05,
     error=0.01,
     arguments=None,
+    static_noise=0.0,
     **physics,
 ):
     """The prepared state has a phase, an imbalance and white noise, and the readout flips bits."""
@@ -122,6 +123,13 @@ def dcrt(
     prepared = projector([np.cos(angle), 0, 0, np.sin(angle) * np.exp(1j * phase)])
     prepared = (1 - error) * prepared + error * np.eye(4) / 4
     states = evolve(np.array([prepared] * len(waits)), waits, liouvillian(2, t1, t2, **physics))
+    # A Gaussian phase on each ion, the same or its own, averaged in closed form.
+    z = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
+    turns = z[:, None] - z
+    own = physics.get("dephasing") == "independent"
+    variance = (turns**2).sum(axis=2) if own else turns.sum(axis=2) ** 2
+    phases = 2 * np.pi * static_noise * np.asarray(waits)[:, None, None]
+    states = states * np.exp(-variance * phases**2 / 2)
     flips = np.array([[1 - error / 2, error / 4], [error / 2, 1 - error / 4]])
     read = (
         np.einsum("kij,cji->ck", bell_effects(measurement), states).real @ np.kron(flips, flips).T
