@@ -1,7 +1,7 @@
 """Arguments that several experiments ask for in the same way."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Protocol
 
 from artiq.experiment import EnumerationValue, NumberValue, StringValue
@@ -11,7 +11,7 @@ from analysis.errors import InputError
 from iontomo.interfaces import Environment, Processor
 from iontomo.protocols.tomography import BELL_MEASUREMENTS
 
-__all__ = ["ask_bell_measurement", "ask_process", "ask_waits", "waits"]
+__all__ = ["ask_bell_measurement", "ask_placement", "ask_process", "ask_waits", "waits"]
 
 _GUESSES = {"t1": (1.16, "s", 3), "t2": (0.0194, "ms", 2)}
 _MAX_POINTS = 500
@@ -28,7 +28,7 @@ def ask_process(experiment: Environment) -> None:
     experiment.setattr_argument(
         "process",
         StringValue("identity"),
-        "Process",
+        None,
         "A gate such as x, h, s, t, sx, X90, cnot, cz, swap, rx(a), rxx(a), u(theta, phi) or "
         "ms(theta, phi); or identity, amplitude_damping(p), phase_damping(p), wait(seconds). "
         "Angles are radians, or degrees as 90deg. 'a; b' is a, then b; h@1 acts on the second "
@@ -69,7 +69,19 @@ def ask_waits(experiment: Environment, points: int, *guesses: str) -> None:
     )
 
 
-def waits(experiment: _Scan, place: Callable[..., Iterable[float]], *guesses: float) -> list[float]:
+def ask_placement(experiment: Environment) -> None:
+    experiment.setattr_argument(
+        "placement",
+        EnumerationValue(["quick", "paper"], "quick"),
+        "Waits",
+        "'quick' gives short waits many shots and long waits few, for the least trap time; "
+        "'paper' spans the whole decay with the same shots at each wait",
+    )
+
+
+def waits(
+    experiment: _Scan, place: Callable[..., Iterable[float]], *guesses: float
+) -> Collection[float]:
     """The waits that the user listed, or else `place(*guesses, points)`."""
     listed = experiment.waits
     words = re.findall(r"[^\s,;\[\]()]+", listed) if isinstance(listed, str) else listed
@@ -83,7 +95,8 @@ def waits(experiment: _Scan, place: Callable[..., Iterable[float]], *guesses: fl
         return chosen
     if not 4 <= experiment.points <= _MAX_POINTS or not all(0 < g < MAX_WAIT for g in guesses):
         raise InputError(f"A scan needs 4 to {_MAX_POINTS} points, and guesses above zero.")
-    return list(place(*guesses, experiment.points))
+    placed = place(*guesses, experiment.points)
+    return placed if isinstance(placed, Mapping) else list(placed)
 
 
 def require_within_limits(name: str, value: float, processor: Processor) -> None:

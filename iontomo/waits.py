@@ -2,9 +2,12 @@
 
 The waits are never evenly spaced, and a few are very short, so that a detuning of many kilohertz
 shows as what it is and not as its alias. docs/relaxation.md gives the precision that they reach.
+
+The `*_waits` span the whole decay with the same shots at each wait, as the paper does. The
+`quick_*` return a factor on the shots for each wait, and spend trap time where it tells most.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -19,6 +22,9 @@ __all__ = [
     "dcrt_waits",
     "decay_waits",
     "fittable",
+    "population_checks",
+    "quick_dcrt",
+    "quick_decay",
     "ramsey_waits",
     "scan_waits",
 ]
@@ -72,7 +78,56 @@ def scan_waits(t2: float, points: int = SCAN_POINTS) -> np.ndarray:
     return _place([(t2 / 1000, t2 / 20, 0.2), (t2 / 20, 2.5 * t2, 0.8)], points)
 
 
-def fittable(waits: Sequence[float]) -> Sequence[float]:
+def quick_decay(t1: float, points: int = DECAY_POINTS) -> dict[float, float]:
+    """Most shots wait a fifth of T1.
+
+    A wait of x T1 tells x / (exp(x) − 1) about T1 in a given trap time, so the shortest are best
+    until the rest of the shot outweighs them. A few long ones show a floor or a second rate.
+    """
+    waits = _place([(t1 / 12, t1 / 3.3, 0.7), (t1 / 3.3, 3.5 * t1, 0.3)], points)
+    weights = np.interp(waits / t1, [0, 0.08, 0.31, 0.6, 1.6, 3.5], [8, 3.9, 2.9, 0.1, 0.1, 0.26])
+    return dict(zip(waits.tolist(), weights.tolist(), strict=True))
+
+
+def quick_dcrt(t1: float, t2: float, points: int = DCRT_POINTS) -> dict[float, float]:
+    """T2 from the coherence's first fall, and T1 from the first rise of the flipped population.
+
+    That rise does not depend on the equilibrium. A few shots at long waits test the model.
+    """
+    coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
+    # Where the coherence lasts as long as the rise, a shot's cooling outweighs its wait.
+    alike = min((8 * coherence / t1) ** 2, 1)
+    top = t1 * (0.13 + 0.12 * alike)
+    spans = [
+        (coherence / 300, coherence / 7, 0.10),
+        (coherence / 7, 0.6 * coherence, 0.295),
+        (0.6 * coherence, 1.8 * coherence, 0.035),
+        (1.8 * coherence, 5 * coherence, 0.135),
+        (min(5 * coherence, t1 / 50), top / 2.2, 0.015),
+        (top / 2.2, top, 0.39),
+        (top, 3 * t1, 0.03),
+    ]
+    waits = _place(spans, points)
+    weights = 1.22 * np.maximum(np.maximum(waits / max(top, 2 * coherence), 1) ** -3, 0.06)
+    weights[0] = points / 10
+    return dict(zip(waits.tolist(), weights.tolist(), strict=True))
+
+
+def population_checks(waits: Iterable[float]) -> dict[float, float]:
+    """The waits and factors for reading DCRT's state with no Bell measurement.
+
+    At zero wait that gives the share of |00>, which short waits cannot tell from 1/T1. Two long
+    ones tell the equilibrium from a gate that fails as the ions heat up. Only the waits of
+    `quick_dcrt` need them.
+    """
+    if not isinstance(waits, Mapping):
+        return {}
+    total, longest = sum(waits.values()), max(waits)
+    middle, late = round(longest / 3.3, 8), min(round(1.3 * longest, 8), MAX_WAIT)
+    return {0.0: total / 3.3, middle: total / 1000, late: total / 2500}
+
+
+def fittable(waits: Collection[float]) -> Collection[float]:
     """The waits, unless they are too few for a fit. It is better to hear that before the run."""
     if len(waits) < _FEWEST_WAITS:
         raise InputError(

@@ -14,6 +14,7 @@ class DCRT(Sequencer, EnvExperiment):
 
     def build(self) -> None:
         arguments.ask_waits(self, waits.DCRT_POINTS, "t1", "t2")
+        arguments.ask_placement(self)
         arguments.ask_bell_measurement(self)
         self.setattr_argument(
             "dephasing",
@@ -33,6 +34,9 @@ class DCRT(Sequencer, EnvExperiment):
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        place = partial(waits.dcrt_waits, equilibrium=self.equilibrium)
+        paper = partial(waits.dcrt_waits, equilibrium=self.equilibrium)
+        place = waits.quick_dcrt if self.placement == "quick" else paper
         times = arguments.waits(self, place, self.t1_guess, self.t2_guess)
-        return protocols.dcrt(waits.fittable(times), self.measurement)
+        return protocols.dcrt(
+            waits.fittable(times), self.measurement, waits.population_checks(times)
+        )

@@ -9,8 +9,10 @@ class Decay(Sequencer, EnvExperiment):
 
     def build(self) -> None:
         arguments.ask_waits(self, waits.DECAY_POINTS, "t1")
+        arguments.ask_placement(self)
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
-        times = arguments.waits(self, waits.decay_waits, self.t1_guess)
+        place = waits.quick_decay if self.placement == "quick" else waits.decay_waits
+        times = arguments.waits(self, place, self.t1_guess)
         return protocols.decay(waits.fittable(times))

@@ -32,6 +32,8 @@ class Published:
             arguments["process"] = self.process
         if self.experiment in ("dcqd", "dcrt"):
             arguments["measurement"] = "paper"
+        if self.experiment in ("dcrt", "decay"):
+            arguments["placement"] = "paper"
         return arguments
 
     def distance(self, value: float, error: float) -> float:

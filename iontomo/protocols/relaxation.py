@@ -1,6 +1,10 @@
-"""Scans of a wait: DCRT, its two cross-checks, and χ against time."""
+"""Scans of a wait: DCRT, its two cross-checks, and χ against time.
 
-from collections.abc import Iterable, Sequence
+`waits` lists seconds, or maps each wait to a factor on the run's shots.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from math import pi
 
@@ -13,9 +17,19 @@ from iontomo.protocols.tomography import Setting, bell_measurement, dcqd_input, 
 _MOST_WAITS = 500
 
 
-def dcrt(waits: Iterable[float], measurement: str = "bell") -> Protocol:
-    """T1 and T2 from one configuration: a Bell state, a wait, and a Bell measurement."""
-    return _scan("dcrt", 2, waits, [("psi1", dcqd_input("psi1"), bell_measurement(measurement))])
+def dcrt(
+    waits: Iterable[float], measurement: str = "bell", checks: Iterable[float] = ()
+) -> Protocol:
+    """T1 and T2 from one configuration: a Bell state, a wait, and a Bell measurement.
+
+    :param checks: waits after which the ions are read with no Bell measurement.
+    """
+    prepare = dcqd_input("psi1")
+    scan = _scan("dcrt", 2, waits, [("psi1", prepare, bell_measurement(measurement))])
+    if not checks:
+        return scan
+    direct = _scan("dcrt", 2, checks, [("psi1 populations", prepare, ())])
+    return replace(scan, configurations=scan.configurations + direct.configurations)
 
 
 def ramsey(waits: Iterable[float]) -> Protocol:
@@ -37,8 +51,11 @@ def wait_scan(waits: Iterable[float]) -> Protocol:
 
 def _scan(kind: str, ions: int, waits: Iterable[float], settings: Sequence[Setting]) -> Protocol:
     times = _checked(waits)
+    weights = waits if isinstance(waits, Mapping) else dict.fromkeys(times, 1.0)
     configurations = tuple(
-        Configuration(f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait)
+        Configuration(
+            f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait, weight=weights[wait]
+        )
         for wait in times
         for label, prepare, measure in settings
     )

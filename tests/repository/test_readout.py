@@ -11,9 +11,9 @@ def record_of(experiment, trap, **arguments):
     return simulate(Request(experiment, arguments, "nominal", overrides, 1)).record
 
 
-@pytest.mark.parametrize(("experiment", "shots"), [("decay", 250), ("dcrt", 60)])
-def test_a_dim_camera_gives_the_right_t1(experiment, shots):
-    record = record_of(experiment, {"camera_rate": 8e3}, readout="camera", shots=shots)
+@pytest.mark.parametrize(("experiment", "points"), [("decay", 12), ("dcrt", 30)])
+def test_a_dim_camera_gives_the_right_t1(experiment, points):
+    record = record_of(experiment, {"camera_rate": 8e3}, readout="camera", points=points)
     result = analysis.analyze(record, bootstrap=0)
     assert abs(result.t1.value - 1.16) < 3 * result.t1.error < 0.3
     (notice,) = result.notices

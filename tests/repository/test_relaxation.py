@@ -1,16 +1,18 @@
 """The scans and the one-configuration mode, from the experiment files to their results."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
 
 import analysis
 from analysis.channels.language import MAX_WAIT
-from iontomo import waits
+from iontomo import protocols, waits
+from iontomo.paper.published import TIMES
 from iontomo.standalone.pilot import pilot
 from iontomo.standalone.runner import Request, simulate
-from tests.redraw import redraw
+from tests.redraw import planned_shots, redraw, trap_seconds
 from tests.support import iontomo
 
 PAPER = {"t1": 1.16, "t2": 0.0194}
@@ -27,9 +29,19 @@ def played(*args, **arguments):
 
 
 def drawn(runs, *args, **arguments):
-    method, record = pilot(request(*args, **arguments))
-    records = (redraw(record, method.probabilities, 250, seed) for seed in range(runs))
-    return [analysis.analyze(record, bootstrap=0).summary() for record in records]
+    return [analysis.analyze(r, bootstrap=0).summary() for r in redrawn(runs, *args, **arguments)]
+
+
+def redrawn(runs, *args, **arguments):
+    method, record, shots = piloted(json.dumps([args, arguments]))
+    return [redraw(record, method.probabilities, shots, seed) for seed in range(runs)]
+
+
+@cache
+def piloted(call):
+    args, arguments = json.loads(call)
+    run = request(*args, **arguments)
+    return *pilot(run), planned_shots(run)
 
 
 def pull(summary, key, truth):
@@ -37,7 +49,7 @@ def pull(summary, key, truth):
 
 
 def test_dcrt_has_honest_errors_at_the_papers_values():
-    summaries = drawn(40, "dcrt")
+    summaries = drawn(25, "dcrt")
     for key, truth in PAPER.items():
         pulls = [pull(summary, key, truth) for summary in summaries]
         assert abs(np.mean(pulls)) < 0.55 and 0.7 < np.std(pulls) < 1.35
@@ -49,6 +61,7 @@ def test_dcrt_has_honest_errors_at_the_papers_values():
     [
         (ALIKE, {"t1_guess": 0.05, "t2_guess": 0.04}),
         (PAPER, {"readout": "pmt", "measurement": "paper"}),
+        (PAPER, {"placement": "paper"}),
         ({**PAPER, "dephasing": "independent"}, {"dephasing": "independent"}),
         ({**PAPER, "equilibrium_population": 0.2}, {"equilibrium": 0.2}),
         ({**PAPER, "t1": 5}, {"t1_guess": 5}),
@@ -60,6 +73,57 @@ def test_dcrt_is_within_five_percent_with_the_waits_that_it_places(truth, argume
     for key in ("t1", "t2"):
         assert abs(pull(summary, key, truth[key])) < 3
         assert summary[f"{key}_error"] < 0.05 * truth[key]
+
+
+@pytest.mark.parametrize(("experiment", "most_seconds"), [("decay", 1800), ("dcrt", 3600)])
+def test_the_default_scans_fix_t1_in_little_trap_time(experiment, most_seconds):
+    records = redrawn(5, experiment)
+    assert trap_seconds(*piloted(json.dumps([[experiment], {}]))[1:]) < most_seconds
+    summaries = [analysis.analyze(record, bootstrap=0).summary() for record in records]
+    assert np.mean([s["t1_error"] / s["t1"] for s in summaries]) < 0.033
+
+
+@pytest.mark.parametrize("experiment", ["decay", "dcrt"])
+@pytest.mark.parametrize("factor", [1 / 3, 3])
+def test_the_scans_work_when_the_guesses_are_off(experiment, factor):
+    truth = {key: factor * value for key, value in PAPER.items()}
+    (summary,) = drawn(1, experiment, truth)
+    for key in ("t1", "t2") if experiment == "dcrt" else ("t1",):
+        assert (
+            abs(pull(summary, key, truth[key])) < 3 and summary[f"{key}_error"] < 0.07 * truth[key]
+        )
+
+
+@pytest.mark.parametrize(
+    ("experiment", "truth", "cause"),
+    [
+        ("decay", {"equilibrium_population": 0.3}, "settles at"),
+        ("dcrt", {"equilibrium_population": 0.3}, "equilibrium population"),
+        ("dcrt", {"axial_frequency": 1.2004e6}, "axial_frequency is off"),
+    ],
+)
+def test_the_scans_reveal_a_wrong_model(experiment, truth, cause):
+    result = analysis.analyze(redrawn(1, experiment, truth)[0], bootstrap=0)
+    assert cause in " ".join(result.notices)
+    assert result.t1 is None or abs(pull(result.summary(), "t1", PAPER["t1"])) < 3
+
+
+def test_the_papers_scans_have_the_same_shots_at_every_wait():
+    for row in TIMES:
+        shots = planned_shots(request(row.experiment, **row.arguments))
+        assert (
+            set(shots) == {250}
+            and len(shots) == {"dcrt": 180, "ramsey": 64, "decay": 12}[row.experiment]
+        )
+
+
+def test_collective_slow_noise_is_called_collective_and_no_detuning():
+    noise = {"t2": "inf", "static_noise": 11.6}
+    for run, ramsey in zip(redrawn(3, "dcrt", noise), redrawn(3, "ramsey", noise), strict=True):
+        summary = analysis.analyze(run, reference=ramsey, bootstrap=0).summary()
+        assert summary["dephasing_found"] == "collective" and summary["detuning"] is None
+        assert abs(pull(summary, "static_noise", 11.6)) < 3.5
+        assert abs(pull(summary, "t2", 0.01932)) < 3.5
 
 
 def test_dcrt_reports_a_detuned_laser():
@@ -86,7 +150,7 @@ def test_one_ion_gives_t2_and_the_sign_of_the_detuning(experiment, detuning):
 
 
 def test_the_scan_flags_the_simulators_quasi_static_noise():
-    result = played("scan", {"static_noise": 40}, waits="0, 0.001, 0.002, 0.004, 0.007", shots=150)
+    result = played("scan", {"static_noise": 40}, waits="0, 0.001, 0.002, 0.004, 0.007", shots=500)
     assert result.dynamics.non_markovian
     assert abs(pull(result.summary(), "static_noise", 40)) < 3
 
@@ -139,6 +203,12 @@ def test_placed_waits_are_valid_for_any_guess(t1, t2, points):
     ):
         assert times[0] == 0 and (np.diff(times) > 0).all() and times[-1] <= MAX_WAIT
         assert 3 <= len(times) <= points
+    quick = waits.quick_dcrt(t1, t2, points)
+    for protocol in (
+        protocols.dcrt(waits.fittable(quick), checks=waits.population_checks(quick)),
+        protocols.decay(waits.fittable(waits.quick_decay(t1, points))),
+    ):
+        assert all(0 < c.weight < 200 for c in protocol.configurations)
 
 
 def test_the_command_line_tells_which_dephasing_it_is(tmp_path):

@@ -282,11 +282,11 @@ def test_a_full_disk_ends_the_run_and_the_shots_go_elsewhere(monkeypatch, tmp_pa
 
 def test_where_no_file_can_grow_the_journal_keeps_its_whole_blocks():
     limited = (
-        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000));"
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000));"
         "from iontomo.cli import main; main()"
     )
     done = subprocess.run(
-        [sys.executable, "-B", "-c", limited, "run", "dcqd", "-o", "full.h5"],
+        [sys.executable, "-B", "-c", limited, "run", "dcqd", "shots=2000", "-o", "full.h5"],
         env=environment(TMPDIR=os.getcwd()),
         capture_output=True,
         text=True,

@@ -76,7 +76,7 @@ def test_chi_and_its_fidelity_follow_the_shots(clock):
 @pytest.mark.parametrize(
     ("experiment", "arguments", "name", "panels", "headline"),
     [
-        ("dcrt", {"shots": 20}, "curves", 2, "T2"),
+        ("dcrt", {"shots": 60, "points": 20}, "curves", 2, "T2"),
         ("ramsey", {"shots": 5}, "curves", 1, "T2"),
         ("decay", {"shots": 20}, "curves", 1, "T1"),
         ("scan", {"shots": 3, "points": 4}, "curves", 2, "T2"),
