@@ -38,7 +38,7 @@ def edited(bench, old, new):
 
 
 def compiled(bench, protocol, readout="pmt"):
-    path = device_db(bench)
+    path = bench if isinstance(bench, Path) else device_db(bench)
     entries = runpy.run_path(str(path))["device_db"]
     apparatus = load_apparatus(entries, path.with_name("apparatus.toml"))
     calibration = Calibration.for_ions(protocol.ions, apparatus.calibration_defaults(protocol.ions))
@@ -143,6 +143,20 @@ def test_words_are_rounded_towards_the_inside_of_the_limits():
     rows = [row for shot in compiled("c", protocols.sqpt("x")).shots for row in shot]
     assert max(row.asf for row in rows) / 0x3FFF == pytest.approx(0.5, abs=1e-4)
     assert max(row.asf for row in rows) / 0x3FFF <= 0.5
+
+
+def test_an_attenuator_keeps_a_limit_that_lies_between_its_steps():
+    path = edited("c", "10, max_amplitude = 0.5, min_attenuation = 7", "7.2, min_attenuation = 7.2")
+    rows = compiled(path, protocols.sqpt("x")).setup
+    assert [(255 - row.value) // 4 / 2 for row in rows[1:4]] == [7.5] * 3
+
+
+def test_a_shot_leaves_the_rf_of_its_light_as_it_found_it():
+    path = edited("a", "pump = { dds_397_sigma = true", "pump = { dds_397_sigma.attenuation = 20")
+    played = compiled(path, protocols.sqpt("x"))
+    found = {row[1:3]: row[3:] for row in played.setup}
+    left = {row[1:3]: row[3:] for row in played.shots[0] if row[1:3] in found}
+    assert len(left) == 3 and left.items() <= found.items()
 
 
 def test_a_table_must_fit_the_stack_of_a_kasli_soc(monkeypatch):

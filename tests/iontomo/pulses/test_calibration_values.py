@@ -41,7 +41,7 @@ VALUES = {
 }
 
 
-def played(monkeypatch, process, **arguments):
+def played(monkeypatch, process, experiment="sqpt", **arguments):
     """The events of the set-up, and those of the last shot with its start."""
     calls, play = [], Trap.play
 
@@ -51,7 +51,7 @@ def played(monkeypatch, process, **arguments):
 
     monkeypatch.setattr(Trap, "play", watched)
     arguments = {"process": process, "shots": 1, "watch_ions": False, **arguments}
-    simulate(Request("sqpt", arguments, "ideal", calibration=VALUES))
+    simulate(Request(experiment, arguments, "ideal", calibration=VALUES))
     shots = [call for call in calls if call[1]]
     return [event for events, offset in calls if not offset for event in events], shots
 
@@ -131,3 +131,16 @@ def test_no_value_is_ignored():
         value = value if value.size else np.full(2, 20e-6)
         changed = np.where(value == 0, entry.high / 50, 0.9 * value)
         assert tables(default.replaced({name: changed})) != tables(default), name
+
+
+def test_an_edges_steps_leave_the_phase_alone(monkeypatch):
+    """The words are those that ARTIQ's driver, as simulated, puts into the profile."""
+    _, shots = played(monkeypatch, "identity", "dcqd", diagonal=True)
+    tunes = [
+        e
+        for e in max(shots, key=lambda shot: len(shot[0]))[0]
+        if isinstance(e, Tune) and e.channel == "dds_global"
+    ]
+    steps = [(before, step) for before, step in pairwise(tunes) if not step.clear]
+    assert len(steps) == 8 and all(before.pow for before, _ in steps)
+    assert all(before[2:4] == step[2:4] for before, step in steps)

@@ -159,3 +159,11 @@ def test_a_train_of_one_pulse_writes_no_dds():
     played = compile_table(protocol, Calibration.for_ions(1, {"qubit_frequency": 0.3}), "pmt")
     assert sum(row.operation == table.TUNE for row in played.shots[0]) < 8
     assert played.period == pytest.approx(4e-6)
+
+
+def test_the_last_aom_makes_up_for_the_rounding_of_the_first():
+    for offset in np.linspace(0, 0.5, 11):
+        rows = shot(U(1), qubit_frequency=offset)
+        start, _ = pulses(rows, "dds_tone_a")[-1]
+        light = 2 * tone(rows, "dds_global", start)[0] + tone(rows, "dds_tone_a", start)[0]
+        assert abs(light - 480e6 - offset) < 0.5e9 / 2**32
