@@ -61,9 +61,11 @@ class Susceptibility(NamedTuple):
 
     per_hz: float  #: radians per Hz of the qubit line
     per_rabi: float  #: radians per unit of a factor on the Rabi frequencies
-    field: Rule
-    power: Rule
-    phases: int  #: values of the addressed beam's optical phase
+    field: Rule = Rule()
+    power: Rule = Rule()
+    phases: int = 1  #: values of the addressed beam's optical phase
+    #: The rms of the field and of the power, if it has too many nodes and each shot must draw it.
+    drawn: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,7 @@ def susceptibility(
     """`for_state` covers the coherences at the end too, which no detection sees."""
     coherent = [index for index, step in enumerate(steps) if step.coherent]
     if not coherent:
-        return Susceptibility(0.0, 0.0, Rule(), Rule(), 1)
+        return Susceptibility(0.0, 0.0)
     steps = steps[coherent[0] : None if for_state else coherent[-1] + 1]
     drives = [drive for step in steps if step.coherent for drive in step.drives]
     seconds = sum(s.duration for s in steps if s.drives or s.duration < 12 * profile.t2)
@@ -124,7 +126,11 @@ def susceptibility(
     phases = phases if profile.random_addressed_phase else 1
     field = _rule(profile.static_noise, per_hz, TOLERANCE[ions])
     power = _rule(profile.rabi_noise, per_rabi, TOLERANCE[ions])
-    return Susceptibility(per_hz, per_rabi, field, power, phases)
+    rules, drawn = [field, power], [0.0, 0.0]
+    while rules[0].nodes * rules[1].nodes * phases > MAX_NODES:
+        widest = int(rules[1].nodes > rules[0].nodes)
+        drawn[widest], rules[widest] = rules[widest].rms, Rule()
+    return Susceptibility(per_hz, per_rabi, rules[0], rules[1], phases, (drawn[0], drawn[1]))
 
 
 def _area(step: Step, eta: float) -> float:
@@ -154,17 +160,9 @@ def _rule(rms: float, radians: float, tolerance: float) -> Rule:
     return Rule(rms, 2 * math.floor(reach / spacing) + 1, spacing)
 
 
-def _averaged(wanted: Susceptibility) -> tuple[Rule, Rule]:
-    """The rules for field and power, less those of the noise that shots have to draw."""
-    rules = [wanted.field, wanted.power]
-    while rules[0].nodes * rules[1].nodes * wanted.phases > MAX_NODES:
-        rules[rules[1].nodes > rules[0].nodes] = Rule()
-    return rules[0], rules[1]
-
-
 def ensembles(environment: Environment, wanted: Susceptibility, size: int) -> list[Ensemble]:
     """All nodes around what a shot has drawn, in ensembles of at most `size`."""
-    return _ensembles(environment, *_averaged(wanted), wanted.phases, size)
+    return _ensembles(environment, wanted.field, wanted.power, wanted.phases, size)
 
 
 @lru_cache(256)
@@ -208,21 +206,17 @@ def _parts(count: int, size: int) -> list[range]:
 
 def draw(profile: Profile, wanted: Susceptibility, seconds: float, uniform: Uniform) -> Environment:
     """The environment of a shot that begins `seconds` after loading."""
+    if not (profile.detuning_drift or profile.rabi_drift or any(wanted.drawn)):
+        return QUIET
+    laser = _dither(profile.detuning_drift * seconds, wanted.per_hz, uniform)
+    rabi = 1 + _dither(profile.rabi_drift * seconds, wanted.per_rabi, uniform)
+    field, power = (rms and rms * float(ndtri(max(uniform(), 1e-16))) for rms in wanted.drawn)
+    return Environment(laser, min(max(rabi, 0.0), 10.0), field, 1 + power)
 
-    def dither(value: float, radians: float) -> float:
-        """One of the two nearest grid points, with `value` as the mean."""
-        if not (value and radians):
-            return 0.0
-        step = 2.0 ** math.floor(math.log2(DRIFT_STEP / radians))
-        return step * math.floor(value / step + uniform())
 
-    def noise(rule: Rule, averaged: Rule) -> float:
-        return 0.0 if rule is averaged else rule.rms * float(ndtri(max(uniform(), 1e-16)))
-
-    field, power = _averaged(wanted)
-    return Environment(
-        dither(profile.detuning_drift * seconds, wanted.per_hz),
-        min(max(1 + dither(profile.rabi_drift * seconds, wanted.per_rabi), 0.0), 10.0),
-        noise(wanted.field, field),
-        1 + noise(wanted.power, power),
-    )
+def _dither(value: float, radians: float, uniform: Uniform) -> float:
+    """One of the two nearest grid points, with `value` as the mean."""
+    if not (value and radians):
+        return 0.0
+    step = 2.0 ** math.floor(math.log2(DRIFT_STEP / radians))
+    return step * math.floor(value / step + uniform())

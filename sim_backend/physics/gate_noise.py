@@ -44,18 +44,19 @@ class GateNoise:
         # Fock states past the corner are far from the loop that the generator was made for.
         corner = min(state.cutoff, math.isqrt(MAX_BLOCK // index.size))
         rho = state.rho.reshape(len(state.rho), -1, state.cutoff, state.cutoff)
-        block = rho[:, index.ravel(), :corner, :corner].swapaxes(0, 1)
+        # [field, element, power, Fock states]: each field has its own generator.
+        runs = 1 if fields is None else len(fields) // len(force.blue)
+        block = rho[:, index.ravel(), :corner, :corner].reshape(-1, runs, index.size, corner**2)
         basis = _basis(len(state.elements))
-        term = total = _turned(block, basis).reshape(len(noise), -1)
+        term = total = _turned(block.transpose(1, 2, 0, 3).reshape(runs, index.size, -1), basis)
+        generator = noise if fields is None else noise + fields[:runs, None, None] * field
         for order in range(1, 20):
-            change = noise @ term
-            if fields is not None:
-                change += field @ (term * fields.repeat(corner**2))
-            term = change * (step.exposure / order)
+            term = generator @ term * (step.exposure / order)
             total = total + term
-            if abs(term).max() < 2e-3 * abs(total).max() and order > 1:
+            if abs(term).max() < 3e-3 * abs(total).max() and order > 1:
                 break
-        block = np.moveaxis(_turned(total, basis).reshape(*index.shape, -1, corner, corner), 2, 0)
+        block = _turned(total, basis).reshape(runs, index.size, -1, corner**2)
+        block = block.transpose(2, 0, 1, 3).reshape(-1, *index.shape, corner, corner)
 
         after = after.widened(list(map(np.union1d, after.elements, state.elements)))
         index = driven_block(after, force.line)
@@ -119,7 +120,8 @@ def _basis(ions: int) -> np.ndarray:
 
 
 def _turned(matrices: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Between σz's and σx's eigenstates, for matrices flattened along the first axis."""
-    size = len(basis)
-    halfway = (basis @ matrices.reshape(size, -1)).reshape(size, size, -1)
-    return (basis @ halfway).reshape(matrices.shape)
+    """Between σz's and σx's eigenstates, for matrices flattened along the last axis but one."""
+    size, columns = len(basis), 2 * matrices.shape[-1]
+    real = np.ascontiguousarray(matrices, complex).view(float)
+    halfway = (basis @ real.reshape(-1, size, size * columns)).reshape(-1, size, columns)
+    return (basis @ halfway).view(complex).reshape(matrices.shape)

@@ -95,7 +95,7 @@ class Internal:
         """Slices in the frame of the tone, with the collective noise between them."""
         (drive,) = step.drives
         noise = self.collective_rate * step.exposure
-        effect = noise * (len(drive.rabi) * LINE_SENSITIVITY[drive.line]) ** 2
+        effect = noise * min(len(drive.rabi) ** 2, 4) * LINE_SENSITIVITY[drive.line] ** 2
         angle = math.hypot(max(drive.rabi), drive.detuning) * step.duration
         slices = step.slices(math.sqrt(effect * (angle**2 + effect) / (24 * SPLITTING_ERROR)))
         key = (drive._replace(phase=0.0), step[2:6], step.duration, ensemble, factor, slices)

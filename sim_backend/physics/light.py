@@ -60,7 +60,11 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.spans == other.spans
+        if not isinstance(other, Program):
+            return False
+        if self.spans is not other.spans and self.spans == other.spans:
+            other.spans = self.spans  # each shot asks again, and a train has thousands
+        return self.spans is other.spans
 
 
 class Glow(NamedTuple):

@@ -31,7 +31,7 @@ CLOSED = 0.015
 APART = (0.0, 1e-4, 1e-4, 1e-3, 1e-3)
 #: Noise is sliced into a pulse where its angle times the pulse's distance from a closed loop
 #: exceeds this, if it is strong or the nodes x dimension³ are within the budget.
-SLICED_FROM, SLICING_BUDGET = 5e-3, 4e6
+SLICED_FROM, STRONG_NOISE, SLICING_BUDGET = 5e-3, 0.5, 4e6
 #: A quasi-static field that turns the ions by less than this in a pulse is taken with the noise.
 WEAK_FIELD = 0.15
 #: By the number of ions: the population that may be lost at the top of Fock space.
@@ -94,7 +94,7 @@ class Sidebands:
             force = force.repeated(nodes // len(force.blue))
             return thermal_gate(state.without_motion(), step, force, fields, slices, self._internal)
 
-        affordable = noise > WEAK_NOISE or nodes * dimension**3 < SLICING_BUDGET
+        affordable = noise > STRONG_NOISE or nodes * dimension**3 < SLICING_BUDGET
         if noise * min(force.miss + skew + noise, 1) > SLICED_FROM and affordable:
             density = max(math.sqrt(noise * 0.05 / SPLITTING_ERROR), 1.5 + amplitude / 2)
             wanted = max(turns, skew / math.tau, 0.5) * density

@@ -64,7 +64,7 @@ class State(NamedTuple):
         rho, elements, mode = self.rho, [], self.rho.shape[-2:]
         for own, matrix in zip(self.elements, maps, strict=True):
             columns = matrix[..., own].reshape(-1, 16, len(own))
-            reached = np.flatnonzero(np.abs(columns).max(axis=(0, 2)) > NEGLIGIBLE)
+            reached = (abs(columns).max(axis=(0, 2)) > NEGLIGIBLE).nonzero()[0]
             # The ion's axis moves from the front to the back, which makes one product a node.
             rho = rho.reshape(len(rho), len(own), -1).swapaxes(1, 2)
             rho = rho @ columns[:, reached].swapaxes(1, 2)

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from sim_backend.profile import Profile, ProfileError, load_profile
+from sim_backend.profile import STOCK, Profile, ProfileError, load_profile
 from sim_backend.wiring import trap_settings
 
+MANUAL = Path(__file__).parents[2] / "docs" / "simulator.md"
 TEXT = '# café, 5 µs\nbase = "ideal"\nt1 = 0.05\nT2 = 4e-2\ndephasing = "Independent"\n'
 
 
@@ -28,16 +29,50 @@ def test_overrides_beat_the_file_and_the_file_beats_its_base(tmp_path):
     assert (profile.t1, profile.crosstalk, profile.t2) == (3, 0.03, 19.4e-3)
 
 
-@pytest.mark.parametrize("trap", ["ideal", "nominal"])
+@pytest.mark.parametrize("trap", STOCK)
 def test_a_description_is_strict_json_and_gives_the_profile_back(trap):
     profile = load_profile(trap)
     assert Profile(**json.loads(json.dumps(profile.describe(), allow_nan=False))) == profile
+
+
+def test_a_draw_picks_one_realistic_trap_however_it_is_given(tmp_path):
+    path = tmp_path / "trap.toml"
+    path.write_text('base = "Realistic"\ndraw = 7')
+    drawn = load_profile("realistic", {"draw": " 7"})
+    settings = trap_settings({"IONTOMO_TRAP": "realistic", "IONTOMO_SET": "draw=7"})
+    assert load_profile(str(path)) == load_profile(settings["trap"], settings["overrides"]) == drawn
+    assert load_profile(str(path), {"draw": "0"}) == load_profile("realistic") != drawn
+    changed = load_profile("realistic", {"draw": "7", "dead_time": "0"})
+    assert changed == drawn.model_copy(update={"dead_time": 0})
+
+
+def test_draws_fill_the_ranges_that_the_manual_gives():
+    manual = MANUAL.read_text(encoding="utf-8")
+    rows = re.findall(r"^\| [^|`]+ \| ((?:`\w+`,? )+)\| (\S+)(?: to (\S+))? \|", manual, re.MULTILINE)
+    ranges = {key: row[1:] for row in rows for key in re.findall(r"\w+", row[0])}
+    traps = [load_profile("realistic", {"draw": str(draw)}) for draw in range(100)]
+    nominal = load_profile("nominal")
+    assert set(ranges) == {key for key, value in traps[0] if value != getattr(nominal, key)}
+    for key, (low, high) in ranges.items():
+        values = [getattr(trap, key) for trap in traps]
+        low, high = (getattr(load_profile("nominal", {key: end}), key) for end in (low, high or low))
+        margin = (high - low) / 10
+        assert low <= min(values) <= low + margin
+        assert high - margin <= max(values) <= high
+
+
+@pytest.mark.parametrize("draw", ["-1", "1.5", "one", "", "9" * 5000], ids=lambda text: text[:4])
+def test_a_draw_is_a_whole_number(draw):
+    with pytest.raises(ProfileError, match="whole number"):
+        load_profile("realistic", {"draw": draw})
 
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
         ({"rabi_scal": "1"}, "Did you mean rabi_scale"),
+        ({"draw": "3"}, "Give --trap realistic"),
+        ({"camera_offset": "1.5"}, "valid integer"),
         ({"zzzz": "1"}, "The keys are t1, t2"),
         ({"t1": "19 ms"}, "t1 is '19 ms'. Write a plain number"),
         ({"t1": "-1"}, "t1 is '-1'"),
@@ -87,7 +122,7 @@ def test_the_environment_takes_lists_and_leaves_a_decimal_comma_to_be_refused(te
 
 
 def test_the_manual_lists_every_key_with_its_stock_values():
-    manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
+    manual = MANUAL.read_text(encoding="utf-8")
     rows = re.findall(r"^\| `(\w+)` \| (\S+) \| (\S*) ?\|", manual, re.MULTILINE)
     assert [key for key, _, _ in rows] == list(Profile.model_fields)
     assert Profile(**{key: nominal for key, nominal, _ in rows}) == load_profile("nominal")

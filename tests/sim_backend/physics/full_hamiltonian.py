@@ -12,8 +12,8 @@ import numpy as np
 import qutip
 
 from iontomo.standalone.runner import Request, simulate
+from sim_backend.drivers.dma import CoreDMA
 from sim_backend.timeline import Attenuate, Switch, Tune
-from sim_backend.trap import Trap
 
 TAU = math.tau
 OPTIONS = {"atol": 1e-7, "rtol": 1e-6, "nsteps": 10**8, "method": "vern7", "max_step": 2e-7}
@@ -23,18 +23,18 @@ COHERENT = {"higher_orders": "true"}
 
 def played(experiment, overrides, calibration=None, **arguments):
     """The profile, and for each configuration its events and the simulator's probabilities."""
-    shots, play = {}, Trap.play
+    shots, playback = {}, CoreDMA.playback_handle
 
-    def spy(trap, events, offset_mu=0):
-        play(trap, events, offset_mu)
-        if offset_mu:
-            shots[id(events)] = trap.profile, events, trap.populations
+    def spy(dma, handle):
+        playback(dma, handle)
+        trap = dma.core.trap
+        shots[handle[2]] = trap.profile, dma._events[handle[2]], trap.populations
 
     overrides = COHERENT | {key: str(value) for key, value in overrides.items()}
     arguments = {"shots": 1, **arguments}
-    with patch.object(Trap, "play", spy):
-        simulate(Request(experiment, arguments, "ideal", overrides, 1, calibration or {}))
-    return list(shots.values())
+    with patch.object(CoreDMA, "playback_handle", spy):
+        run = simulate(Request(experiment, arguments, "ideal", overrides, 1, calibration or {}))
+    return [shots[index] for index in range(len(run.record.labels))]
 
 
 class Crate:

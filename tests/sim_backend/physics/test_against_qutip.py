@@ -155,6 +155,18 @@ def test_higher_orders_follow_the_full_hamiltonian(case):
     assert coherences < 3e-3 or "dead_time" in settings  # a delay turns the phase of all light
 
 
+@pytest.mark.parametrize("edge_time", [0, 2e-6])
+@pytest.mark.parametrize("beat", [0, PI / 4, PI / 2])
+def test_the_real_pulse_table_gives_what_the_full_hamiltonian_does(beat, edge_time):
+    from tests.sim_backend.physics.full_hamiltonian import final_state, played
+
+    calibration = {"ms_phase": -beat, "edge_time": edge_time}
+    shots = played("dcqd", {"ms_phase": beat}, calibration, process="x", diagonal=True)
+    profile, events, populations = shots[0]
+    assert populations == pytest.approx(final_state(profile, events, 2, 9).diagonal(), abs=1e-3)
+    assert (populations.max() < 0.97) == (beat > 0 and not edge_time)
+
+
 @pytest.mark.parametrize("dephasing", ["collective", "independent"])
 def test_four_levels_follow_the_master_equation(dephasing):
     """Detuned pulses on all three lines, under field noise and decay."""

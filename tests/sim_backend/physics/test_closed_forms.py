@@ -207,26 +207,16 @@ def test_the_mode_heats_while_the_ions_wait():
     assert heated == pytest.approx(warm, abs=2e-3)
 
 
-def mean_darkness(trap, events, shots):
-    total, start = 0.0, 0
-    for _ in range(shots):
-        start = repeat(trap, events, 1, start)
-        total += trap.populations[0]
-    return total / shots
-
-
 @pytest.mark.parametrize("wait", [2e-3, 8e-3, 0.1, 3.0])
 def test_static_noise_gives_a_gaussian_ramsey_decay_with_no_revival(wait):
-    shots = 3000 if wait < 1 else 400
-    events = Shot(1).u(PI / 2, 0).wait(wait).u(PI / 2, 0).detect()
-    mean = mean_darkness(make_trap(1, static_noise=20), events, shots)
+    trap = run(Shot(1).u(PI / 2, 0).wait(wait).u(PI / 2, 0), static_noise=20)
     expected = (1 + math.exp(-((math.tau * 20 * wait) ** 2) / 2)) / 2
-    assert mean == pytest.approx(expected, abs=4 * math.sqrt(1 / 8 / shots))
+    assert trap.populations[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_an_echo_undoes_static_noise():
-    events = Shot(1).u(PI / 2, 0).wait(0.05).u(PI, 0).wait(0.05).u(PI / 2, 0).detect()
-    assert mean_darkness(make_trap(1, static_noise=20), events, 50) < 1e-4
+    echo = Shot(1).u(PI / 2, 0).wait(0.05).u(PI, 0).wait(0.05).u(PI / 2, 0)
+    assert run(echo, static_noise=20).populations[0] < 1e-4
 
 
 @pytest.mark.parametrize(
