@@ -1,26 +1,73 @@
-"""Whole commands in fresh processes: the simulator's speed, its scaling, and the longest jobs."""
+"""The simulator's speed, its scaling, and the longest jobs.
+
+Given the folder of another release, it also compares `iontomo paper` with that release's.
+"""
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from benchmarks.truth import true_calibration
+from iontomo.standalone.runner import Request, prepared
+from sim_backend.profile import load_profile
 
 DAX_SIM_RATIO = 6.9  # timeline over wall time that DAX.sim reports, with no physics
 SHOTS = (250, 2500, 25_000, 250_000)
 ROUNDS = 3  # one timing varies by more than the target's margin, so the least of these counts
+#: Experiment, arguments and ions.
+RUNS: tuple[tuple[str, dict[str, Any], int], ...] = (
+    ("sqpt", {"process": "x"}, 1),
+    ("dcqd", {"process": "x"}, 2),
+    ("dcqd", {"process": "phase_damping(0.6)"}, 2),
+    ("dcqd", {"process": "ms(pi/2, 0)"}, 4),
+    ("gm", {"process": "x"}, 4),
+    ("dcrt", {}, 2),
+    ("gate_error", {}, 1),
+    ("calibrate", {"ions": 2}, 2),
+    ("calibrate", {"ions": 4}, 4),
+)
+DRAWS = 3
 
 
-def measure(*arguments: str) -> dict[str, float]:
-    """The command's JSON, with its wall time in seconds and its peak memory in MB."""
+def run_stage(request: Request) -> float:
+    """The timeline over the CPU time that simulates it."""
+    with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:
+        start = time.process_time()
+        run.run()
+        return run.report.timeline_seconds / (time.process_time() - start)
+
+
+def speeds(experiment: str, arguments: dict[str, Any], ions: int) -> None:
+    nominal, realistic = run_stage(Request(experiment, arguments, "nominal", seed=1)), []
+    for draw in range(1 if experiment in ("calibrate", "dcrt") else DRAWS):
+        overrides = {"draw": str(draw)}
+        truth = true_calibration(load_profile("realistic", overrides), ions)
+        known = {} if experiment == "calibrate" else truth
+        realistic.append(
+            run_stage(Request(experiment, arguments, "realistic", overrides, 1, known))
+        )
+    print(
+        f"{experiment} {arguments}: {nominal:.0f} times faster than its timeline on the nominal "
+        f"trap (target 20), {min(realistic):.0f} to {max(realistic):.0f} on realistic ones "
+        f"(target 10). DAX.sim reports {DAX_SIM_RATIO}",
+        flush=True,
+    )
+
+
+def measure(*arguments: str, release: str | None = None) -> dict[str, float]:
+    """The command's JSON, with its wall and CPU time in seconds and its peak memory in MB."""
+    environment = {**os.environ, **({"PYTHONPATH": os.path.abspath(release)} if release else {})}
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "iontomo", *arguments, "--json"]
         start = time.perf_counter()
         process = subprocess.Popen(
-            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         )
         output, _ = process.stdout.read(), process.stdout.close()
         _, status, usage = os.wait4(process.pid, 0)
@@ -29,15 +76,14 @@ def measure(*arguments: str) -> dict[str, float]:
     return {
         **json.loads(output),
         "wall": time.perf_counter() - start,
+        "cpu": usage.ru_utime + usage.ru_stime,
         "memory": usage.ru_maxrss / 1024,
     }
 
 
 def main() -> None:
-    runs = [measure("run", "dcqd", "process=x") for _ in range(5)]
-    ratio = statistics.median(run["timeline_seconds"] / run["run_seconds"] for run in runs)
-    print(f"Nominal DCQD: {ratio:.0f} times faster than its timeline (target 20)")
-    print(f"  {ratio / DAX_SIM_RATIO:.0f} times the ratio that DAX.sim reports")
+    for run in RUNS:
+        speeds(*run)
 
     rounds = [
         {shots: measure("run", "dcqd", "process=x", f"shots={shots}") for shots in SHOTS}
@@ -59,7 +105,11 @@ def main() -> None:
         f"{two_qubits['run_seconds']:.1f} s of it simulating "
         f"{two_qubits['timeline_seconds']:.0f} s of timeline"
     )
-    print(f"iontomo paper: {measure('paper')['wall']:.0f} s (target 60)")
+    paper = measure("paper")["cpu"]
+    print(f"iontomo paper: {paper:.0f} s of CPU (target 60)")
+    for release in sys.argv[1:]:
+        ratio = paper / measure("paper", release=release)["cpu"]
+        print(f"  {ratio:.2f} times as long as in {release} (target 1.5)")
 
 
 if __name__ == "__main__":

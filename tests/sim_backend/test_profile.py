@@ -48,14 +48,18 @@ def test_a_draw_picks_one_realistic_trap_however_it_is_given(tmp_path):
 
 def test_draws_fill_the_ranges_that_the_manual_gives():
     manual = MANUAL.read_text(encoding="utf-8")
-    rows = re.findall(r"^\| [^|`]+ \| ((?:`\w+`,? )+)\| (\S+)(?: to (\S+))? \|", manual, re.MULTILINE)
+    rows = re.findall(
+        r"^\| [^|`]+ \| ((?:`\w+`,? )+)\| (\S+)(?: to (\S+))? \|", manual, re.MULTILINE
+    )
     ranges = {key: row[1:] for row in rows for key in re.findall(r"\w+", row[0])}
     traps = [load_profile("realistic", {"draw": str(draw)}) for draw in range(100)]
     nominal = load_profile("nominal")
     assert set(ranges) == {key for key, value in traps[0] if value != getattr(nominal, key)}
     for key, (low, high) in ranges.items():
         values = [getattr(trap, key) for trap in traps]
-        low, high = (getattr(load_profile("nominal", {key: end}), key) for end in (low, high or low))
+        low, high = (
+            getattr(load_profile("nominal", {key: end}), key) for end in (low, high or low)
+        )
         margin = (high - low) / 10
         assert low <= min(values) <= low + margin
         assert high - margin <= max(values) <= high

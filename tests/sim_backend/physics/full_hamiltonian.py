@@ -22,7 +22,7 @@ COHERENT = {"higher_orders": "true"}
 
 
 def played(experiment, overrides, calibration=None, **arguments):
-    """The profile, and for each configuration its events and the simulator's probabilities."""
+    """The record, and for each configuration the profile, its events and their probabilities."""
     shots, playback = {}, CoreDMA.playback_handle
 
     def spy(dma, handle):
@@ -34,7 +34,7 @@ def played(experiment, overrides, calibration=None, **arguments):
     arguments = {"shots": 1, **arguments}
     with patch.object(CoreDMA, "playback_handle", spy):
         run = simulate(Request(experiment, arguments, "ideal", overrides, 1, calibration or {}))
-    return [shots[index] for index in range(len(run.record.labels))]
+    return run.record, [shots[index] for index in range(len(run.record.labels))]
 
 
 class Crate:

@@ -161,7 +161,7 @@ def test_the_real_pulse_table_gives_what_the_full_hamiltonian_does(beat, edge_ti
     from tests.sim_backend.physics.full_hamiltonian import final_state, played
 
     calibration = {"ms_phase": -beat, "edge_time": edge_time}
-    shots = played("dcqd", {"ms_phase": beat}, calibration, process="x", diagonal=True)
+    _, shots = played("dcqd", {"ms_phase": beat}, calibration, process="x", diagonal=True)
     profile, events, populations = shots[0]
     assert populations == pytest.approx(final_state(profile, events, 2, 9).diagonal(), abs=1e-3)
     assert (populations.max() < 0.97) == (beat > 0 and not edge_time)
