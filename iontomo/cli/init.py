@@ -48,8 +48,8 @@ def init(
         print(printable(f"{'Replaced' if path in edited else 'Wrote'} {path}"))
     for notice in notices:
         show_notice(notice)
-    if folder / FILE in texts:
-        print(printable(f"Fill in {folder / FILE}, until `iontomo status` shows your bench."))
+    if forms := [path for path in texts if path.name == FILE]:
+        print(printable(f"Fill in {forms[0]}, until `iontomo status` shows your bench."))
     else:
         print(
             printable(f"Start artiq_master in {folder}. It simulates until you choose a backend.")

@@ -12,7 +12,8 @@ Arguments = Annotated[
     list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="The experiment's arguments")
 ]
 Trap = Annotated[
-    str | None, typer.Option(help="The simulated trap: ideal, nominal (default) or FILE.toml")
+    str | None,
+    typer.Option(help="The simulated trap: ideal, nominal (default), realistic or FILE.toml"),
 ]
 Set = Annotated[
     list[str] | None,

@@ -80,6 +80,13 @@ def run(
     ):
         if job.calibrates:
             dataset_file.require_writable()
+        if job.calibrates and request.calibration:
+            context.obj.append(
+                f"--calibration sets {', '.join(request.calibration)} for this run alone, but what "
+                "it measures is kept, and may not hold without that. Store the value as a dataset, "
+                "or pass it to later runs too."
+            )
+            show_notice(context.obj[-1])
         job.report.notices += context.obj
         try:
             with _stop_on_interrupt(job.scheduler):

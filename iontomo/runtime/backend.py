@@ -147,6 +147,8 @@ def trap_notices(trap: str | None) -> list[str]:
     notices = []
     if trap is not None and not trap.strip():
         notices.append("--trap is empty, so it was ignored.")
+    if trap and os.environ.get("IONTOMO_SET"):
+        notices.append("--trap takes the place of IONTOMO_SET too, so that is ignored.")
     if not trap:
         trap = os.environ.get("IONTOMO_TRAP", "")
         pairs = re.findall(r"(\w+)=([^\s,;]*)", os.environ.get("IONTOMO_SET", ""))

@@ -31,14 +31,14 @@ def additions(folder: Path, device_db: Path | None) -> tuple[dict[Path, str], li
     standard = (lab.shipped_lab() / "device_db.py").read_text("utf-8")
     if not os.path.lexists(table):
         texts[table] = standard
-    elif not (os.path.lexists(folder / FILE) or holds(table, standard)):
+    elif not (os.path.lexists(table.with_name(FILE)) or holds(table, standard)):
         try:
             entries = _entries(table)
         except InputError as error:
             entries = {}
             notices.append(f"{FILE} does not list your devices. {error}")
-        if not _is_standard(entries, folder):
-            texts[folder / FILE] = draft(entries)
+        if not _is_standard(entries, table):
+            texts[table.with_name(FILE)] = draft(entries)
     return texts, notices
 
 
@@ -70,9 +70,9 @@ def _entries(path: Path) -> dict[str, object]:
         sys.dont_write_bytecode = before
 
 
-def _is_standard(entries: dict[str, object], folder: Path) -> bool:
+def _is_standard(entries: dict[str, object], table: Path) -> bool:
     try:
-        load_apparatus(entries, folder / FILE)
+        load_apparatus(entries, table.with_name(FILE))
     except InputError:
         return False
     return True

@@ -47,6 +47,8 @@ def find_device_db(path: Path | None = None) -> Path:
     if path is not None and not path.is_file():
         raise InputError(f"There is no device DB {path}.")
     own = Path("device_db.py")
+    if path is None and not own.is_file() and Path(FILE).exists():
+        raise InputError(f"There is no {own} beside {FILE}. Name yours with --device-db.")
     return path or (own if own.is_file() else shipped_lab() / own)
 
 
@@ -93,7 +95,8 @@ def _import(path: Path) -> ModuleType:
     if spec is None or spec.loader is None:
         raise InputError(f"{path} is not a Python file.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    folders = [str(path.resolve().parent), str(Path.cwd())]
+    shipped = path.resolve().parent in (shipped_lab(), shipped_lab() / "repository")
+    folders = [str(path.resolve().parent), *[str(Path.cwd())] * (not shipped)]
     sys.path[:0] = folders
     try:
         spec.loader.exec_module(module)

@@ -57,8 +57,9 @@ def test_a_folder_of_scripts_stays_importable_and_ours_keeps_the_name():
 def test_the_command_line_runs_an_experiment_that_uses_the_labs_package():
     own_package("repository")
     Path("repository/mine.py").write_text(EXPERIMENT)
-    words = ("run", "mine", "shots=50", "--bootstrap", "0", "--json", "--plot", "chi.png")
+    words = ("run", "mine", "shots=50", "--bootstrap", "0", "--json", "-o", "run.h5")
     assert json.loads(python("-P", "-m", "iontomo", *words))["fidelity"] > 0.9
+    python("-P", "-m", "iontomo", "analyze", "run.h5", "--bootstrap", "0", "--report", "run.html")
 
 
 def test_our_source_names_the_package_in_no_string():

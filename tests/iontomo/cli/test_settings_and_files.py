@@ -174,8 +174,21 @@ def test_what_is_no_slip_gets_no_notice(command):
 def test_slips_are_noticed_in_every_command_and_in_the_environment(command, monkeypatch):
     monkeypatch.setenv("IONTOMO_SET", "t1=1, t1=2")
     assert "t1 in IONTOMO_SET is given" in command(*RUN, "-o", "run.h5")[2]
+    assert "IONTOMO_SET too" in command(*RUN, "--trap", "ideal")[2]
     errors = command("analyze", "run.h5", "--bootstrap", "0", "--target", "x", "--target", "y")[2]
     assert "--target is given as 'x' and as 'y'" in errors
+
+
+def test_a_calibration_with_a_value_for_one_run_says_that_its_results_may_depend_on_it(command):
+    assert (
+        "sets pmt_time for this run alone" in command(*CALIBRATE, "--calibration=pmt_time=1e-3")[2]
+    )
+
+
+def test_a_description_with_no_device_db_is_not_passed_over_for_the_standard_bench(command):
+    Path("apparatus.toml").touch()
+    status, _, errors = command(*RUN)
+    assert (status, "--device-db" in errors) == (2, True)
 
 
 def test_a_full_disk_under_the_picture_spares_the_run_and_the_old_picture(command, monkeypatch):
