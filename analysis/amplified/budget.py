@@ -59,7 +59,7 @@ class Budget:
             np.hypot(turned * angle[0], angle[0] ** 2 / np.sqrt(2)) / 2,
             np.sqrt(max(tilted @ tilt @ tilted + (tilt**2).sum() / 2, 0)) / 2,
         )
-        rates = spread(self._rates, parameters, found, slice(model.angles, None))
+        rates = spread(self._rates, parameters, found, slice(model.coherent, None))
         return dict(zip(CAUSES, map(float, (*squares, *rates)), strict=True))
 
     def rotation_error(self, parameters: np.ndarray) -> np.ndarray:

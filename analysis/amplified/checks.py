@@ -21,22 +21,24 @@ def check(linear: Linear) -> Checks:
     """Both tests credit the fit with no freedom in the rates, so their p-values err high."""
     problem = linear.problem
     free = np.ones(len(linear.parameters), bool)
-    free[problem.gate.angles : problem.size] = False
+    free[problem.gate.coherent : problem.size] = False
     covariance = inverse(linear.information[np.ix_(free, free)])
-    fitted = (1 - covariance.diagonal() * problem.precision[free]).sum()
+    rows = linear.rows[:, free]
+    leverage = (rows @ covariance * rows).sum(axis=1).reshape(problem.counts.shape)
 
     # Outcomes that are expected only a few times give χ² another mean and a longer tail.
     chances = np.clip(linear.probabilities, 0, 1)
-    variances = linear.roots**2 * chances * (1 - chances) / problem.shots
-    mean = max(variances.sum() - fitted, 1)
+    sizes = linear.roots**2 * chances / problem.shots
+    variances = sizes * (1 - chances)
+    mean = max((variances - sizes * leverage).sum(), 1)
     tail = variances * linear.roots**2 / problem.shots**2 * (1 - 2 * chances) ** 2
     scale = 1 + tail.sum() * (mean / max(variances.sum(), 1)) ** 2 / (2 * mean)
     statistic = linear.residuals @ linear.residuals
 
     shift = (linear.roots * _leaked(problem.repeats, problem.counts.shape[1], linear)).ravel()
-    overlap = (shift @ linear.rows)[free]
+    overlap = shift @ rows
     information = max(shift @ shift - overlap @ covariance @ overlap, 1e-12)
-    score = shift @ linear.residuals
+    score = shift @ linear.residuals + overlap @ covariance @ linear.slope[free]
     return Checks(
         float(statistic / mean),
         float(chdtrc(mean / scale, statistic / scale)),

@@ -1,18 +1,24 @@
 """The minimum of a quadratic form over parameters that must weigh up to a positive matrix."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
+
+from analysis.amplified.gate import weighted
 
 _MAX_STEPS = 60
+_SHARES = 0.8 ** np.arange(40)
 
 
 def log_determinant(cone: np.ndarray, parameters: np.ndarray) -> float:
     """Of Σ parameters[i] cone[i], over the last len(cone) parameters; −∞ unless it is positive."""
+    root = _root(cone, parameters)
+    return -np.inf if root is None else 2 * float(np.log(root.diagonal().real).sum())
+
+
+def _root(cone: np.ndarray, parameters: np.ndarray) -> np.ndarray | None:
     try:
-        root = np.linalg.cholesky(np.tensordot(parameters[-len(cone) :], cone, 1))
+        return np.linalg.cholesky(weighted(parameters[-len(cone) :], cone))
     except np.linalg.LinAlgError:
-        return -np.inf
-    return 2 * float(np.log(root.diagonal().real).sum())
+        return None
 
 
 def minimise(
@@ -23,10 +29,11 @@ def minimise(
     It takes damped Newton steps from `start`, which must lie inside the cone (Boyd and
     Vandenberghe, Convex Optimization, chapter 11).
     """
-    own, point = slice(-len(cone), None), start
+    own, point, root = slice(-len(cone), None), start, _root(cone, start)
     for _ in range(_MAX_STEPS):
-        root = np.linalg.cholesky(np.tensordot(point[own], cone, 1))
-        inverse = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+        if root is None:
+            break
+        inverse = np.linalg.inv(root)
         whitened = inverse @ cone @ inverse.conj().T
         flat = (whitened.real + whitened.imag).reshape(len(cone), -1)
         smooth = gradient + curvature @ (point - start)
@@ -35,13 +42,15 @@ def minimise(
         bend[own, own] += barrier * flat @ flat.T
         scale = bend.diagonal() ** -0.5
         step = -scale * np.linalg.solve(bend * scale * scale[:, None], scale * slope)
-        growth = np.linalg.eigvalsh(np.tensordot(step[own], whitened, 1))
+        growth = np.linalg.eigvalsh(weighted(step[own], whitened))
         # The best of some lengths, none of which goes more than 90% of the way to the edge.
-        lengths = min(0.9 / max(-growth[0], 1e-12), 4) * 0.8 ** np.arange(40)
-        lengths = np.append(lengths, min(lengths[0], 1))
+        lengths = min(0.9 / max(-growth[0], 1e-12), 4) * _SHARES
+        lengths[-1] = min(lengths[0], 1)
         change = lengths * (smooth @ step) + lengths**2 / 2 * (step @ curvature @ step)
         change -= barrier * np.log1p(lengths[:, None] * growth).sum(axis=1)
-        point = point + lengths[change.argmin()] * step
+        trial = point + lengths[change.argmin()] * step
+        if (root := _root(cone, trial)) is not None:  # else rounding has crossed the edge
+            point = trial
         if -slope @ step < 0.05 * barrier:
             break
     return point

@@ -49,13 +49,15 @@ def estimate(linear: Linear, inflation: float) -> GateEstimate:
     """`inflation` is a factor on every variance, for counts that scatter more than they should."""
     model, parameters = linear.problem.gate, linear.gate
     target, unitary, mean = model.start, model.unitary(parameters), model.mean_gate(parameters)
-    slope = -np.tensordot(model.slopes(parameters, np.array([1]))[:, 0], unitary) / len(target)
-    slope[: model.angles] = 0
+    slope = -np.tensordot(model.expansion(parameters, np.array([1]))[1][:, 0], unitary) / len(
+        target
+    )
+    slope[: model.coherent] = 0
     incoherent = _fall(linear, slope, inflation), _reach(linear, slope, _Z_EDGE**2 / 2 * inflation)
 
     # No element of a positive matrix exceeds its trace, which bounds what the counts leave open.
     bounds = np.zeros(len(parameters))
-    bounds[model.angles : model.angles * (model.angles + 1)] = model.angles
+    bounds[model.of_rates] = model.angles
     bounds /= (infidelity(mean, unitary) + incoherent[1]) ** 2
     covariance = inverse(linear.curvature / inflation + np.diag(bounds))
 
@@ -111,7 +113,7 @@ def _fall(linear: Linear, slope: np.ndarray, inflation: float) -> float:
     spread = inverse(curvature) @ slope
     plain = spread @ linear.gradient + _Z_EDGE * np.sqrt(inflation * spread @ slope)
     loss = inflation * chdtri(len(model.cone) / 2 + 1, 0.02) / 2
-    own, to_zero = slice(model.angles), -start
+    own, to_zero = slice(model.coherent), -start
     to_zero[own] = 0
     to_zero[own] = -np.linalg.solve(
         curvature[own, own], (linear.gradient + curvature @ to_zero)[own]

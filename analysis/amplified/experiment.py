@@ -6,8 +6,8 @@ import numpy as np
 
 from analysis.amplified.budget import Budget, spread
 from analysis.amplified.checks import Checks, check
-from analysis.amplified.estimate import estimate
-from analysis.amplified.fit import Fit, Problem, fit
+from analysis.amplified.estimate import estimate, spectral_infidelity
+from analysis.amplified.fit import Fit, Problem, fit, without_noise
 from analysis.amplified.gate import GateModel, noisy_directions, own_rotation
 from analysis.amplified.result import Contrast, GateErrorResult
 from analysis.amplified.spam import distinct, spam_model
@@ -25,7 +25,10 @@ MAX_LENGTHS = 100
 MAX_SETTINGS = 36
 #: χ² this many times its expected value leaves nothing of the result.
 _HOPELESS_MISFIT = 3.0
-_POOR_GATE, _POOR_ALIGNMENT = 0.3, 0.2
+#: A gain in log-likelihood that one more parameter reaches by chance in 1% of runs.
+_CLEAR_GAIN = 3.3
+FEW_SHOTS = 25
+_POOR_GATE, _POOR_ALIGNMENT = 0.3, 0.02
 
 
 def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -> GateErrorResult:
@@ -36,11 +39,14 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     if target is None and record is None and counts.target is None:
         notices.append("No target was given (--target), so the error is that from the identity.")
     name, chi = _target(counts.target if target is None else target, record, counts)
-    problem = _problem(counts, chi, pumped_to_bright=record is not None)
+    problem = problem_of(counts, chi, pumped_to_bright=record is not None)
 
     fitted = fit(problem)
+    checks = check(fitted.linear)
+    if checks.p_value < SIGNIFICANCE:
+        fitted = min(fitted, fit(problem, creeping=True), key=lambda one: one.misfit)
+        checks = check(fitted.linear)
     linear, model = fitted.linear, problem.gate
-    checks = check(linear)
     misfits = checks.p_value < SIGNIFICANCE
     found = estimate(linear, max(checks.misfit, 1) if misfits else 1)
     budget, labels = Budget(model, own_rotation(chi)), pauli_labels(counts.design.qubits)[1:]
@@ -48,6 +54,14 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     rotation_error = spread(budget.rotation_error, linear.gate, found, slice(model.angles))
     drift = drift_p_value(record) if record else None
     notices += _warnings(counts, fitted, checks, drift, found.infidelity)
+    plain, lost = without_noise(fitted)
+    markovian = None if plain is None else max(spectral_infidelity(plain, model.start), 0.0)
+    if markovian and lost > _CLEAR_GAIN and markovian > found.spectral_infidelity_interval[1]:
+        notices.append(
+            "Long trains lose contrast faster than exponentially, which the fit puts down to noise "
+            "from shot to shot. A fit without that noise, as in gate-set tomography, reads a "
+            f"spectral infidelity of {markovian:.2e}."
+        )
     return GateErrorResult(
         title=f"Gate error of {record.process if record else name}",
         notices=tuple(notices),
@@ -59,11 +73,13 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
         infidelity_interval=found.infidelity_interval,
         spectral_infidelity=found.spectral_infidelity,
         spectral_infidelity_interval=found.spectral_infidelity_interval,
+        markovian_spectral_infidelity=markovian,
         budget=budget.shares(linear.gate, found),
         budget_error=budget.errors(linear.gate, found),
         rotation=dict(zip(labels, rotation.tolist(), strict=True)),
         rotation_error=dict(zip(labels, rotation_error.tolist(), strict=True)),
         angle_noise=float(np.sqrt(np.trace(model.noise(linear.gate)))),
+        angle_creep=float(np.linalg.norm(model.creep(linear.gate))),
         misalignment=linear.problem.misalignment,
         contrast=_contrast(problem, linear.probabilities),
         probabilities=linear.probabilities,
@@ -92,7 +108,8 @@ def _target(
     return name, chi
 
 
-def _problem(counts: Counts, chi: np.ndarray, pumped_to_bright: bool) -> Problem:
+def problem_of(counts: Counts, chi: np.ndarray, pumped_to_bright: bool) -> Problem:
+    """What there is to fit. Raises `InputError` if the design cannot show a gate's error."""
     design, repeats = counts.design, counts.repeats
     size = 4**design.qubits
     if repeats is None or design.states.shape[-1] != 2**design.qubits:
@@ -186,10 +203,16 @@ def _warnings(
             f"{fitted.ambiguous} repetitions, so the result may be off by more than its interval. "
             "Take more shots, or add lengths below that one."
         )
+    if np.median(counts.shots) < FEW_SHOTS:
+        yield (
+            f"Most configurations have fewer than {FEW_SHOTS} shots. The fit may then miscount the "
+            "turns of a long train, and the intervals may miss."
+        )
     if infidelity > _POOR_GATE:
         yield "The gate is far from its target. Check the target, and the calibration."
-    if linear.problem.misalignment > _POOR_ALIGNMENT:
+    if fitted.least_misalignment > _POOR_ALIGNMENT:
         yield (
-            f"States and measurements are misaligned by {linear.problem.misalignment:.1f} rad rms, "
-            "so the tilt of the gate's axis is poorly known. Check the calibration."
+            f"States and measurements are misaligned by {linear.problem.misalignment:.2f} rad rms, "
+            "so the tilt of the gate's axis is poorly known, and with it the infidelity. A "
+            "detuning does that, and so do wrong pulse lengths. Calibrate again."
         )

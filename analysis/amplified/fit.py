@@ -11,17 +11,23 @@ from analysis.amplified.gate import GateModel, resting
 from analysis.amplified.spam import Side
 
 #: The widths of the priors. That of the gate only keeps what no count decides from running away.
-_GATE_WIDTH, _CONTRAST_WIDTH = 1.0, 0.1
+_GATE_WIDTH, _CONTRAST_WIDTH, _CREEP_WIDTH = 1.0, 0.1, 0.01
 #: The misalignment of states and measurements, in radians: at first, and the values then weighed.
 _FIRST_MISALIGNMENT, _MISALIGNMENTS = 0.1, np.geomspace(0.002, 0.5, 60)
 #: The weight of the barrier that keeps the gate physical. The last shifts a rate by 0.03σ.
 _BARRIERS = (0.1, 0.01, 0.001)
-_MAX_STEPS = 40
+#: The width that holds a parameter at 0.
+_HELD = 1e-12
+_MAX_STEPS = 25
+#: More shots make the likelihood too narrow a ridge to climb from afar.
+_MOST_SHOTS_AT_FIRST = 1e7
+#: A search ends after a step that gains less log-likelihood than this. What is left is far less.
+_ROUGH, _FINE = 8.0, 0.05
 #: How far the angle may be off before any count, and the 1σ of a train's phase beyond which its
 #: turns may be miscounted, in radians.
 _FIRST_ANGLE, _AMBIGUOUS_PHASE = 0.1, 1.2
-#: An outcome is given the variance of at least this many expected counts.
-_FEWEST_COUNTS = 0.5
+#: An outcome is given the variance of at least this many expected counts, and this probability.
+_FEWEST_COUNTS, _RAREST = 0.5, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +40,21 @@ class Problem:
     repeats: np.ndarray  #: (C,)
     counts: np.ndarray  #: (C, K)
     misalignment: float = _FIRST_MISALIGNMENT
+    creep: float = _CREEP_WIDTH
+    noise: float = _GATE_WIDTH
 
     @property
     def size(self) -> int:
         """The number of the gate's parameters."""
-        return self.gate.angles + len(self.gate.cone)
+        return self.gate.coherent + len(self.gate.cone)
 
     @cached_property
     def shots(self) -> np.ndarray:
         return self.counts.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _fewest(self) -> np.ndarray:
+        return np.maximum(_FEWEST_COUNTS, _RAREST * self.shots)
 
     @cached_property
     def turning(self) -> np.ndarray:
@@ -55,6 +67,8 @@ class Problem:
         """Of each parameter's prior."""
         widths = np.where(self.turning, self.misalignment, _CONTRAST_WIDTH)
         widths[: self.size] = _GATE_WIDTH
+        widths[self.gate.angles : self.gate.coherent] = self.creep
+        widths[self.gate.of_rates.stop : self.size] = self.noise
         return widths**-2
 
     def up_to(self, length: int) -> "Problem":
@@ -78,12 +92,12 @@ class Problem:
         trains = self.gate.trains(parameters[: self.size], lengths)[which]
         return (effects @ trains @ states[..., None])[..., 0]
 
-    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
-        """Of `probabilities`, shape (C, K, parameters)."""
+    def expansion(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`probabilities`, and their Jacobian of the shape (C, K, parameters)."""
         lengths, which = np.unique(self.repeats, return_inverse=True)
         states, effects = self.spam(parameters)
-        own = parameters[: self.size]
-        trains, slopes = self.gate.trains(own, lengths)[which], self.gate.slopes(own, lengths)
+        trains, slopes = self.gate.expansion(parameters[: self.size], lengths)
+        trains = trains[which]
         pairs = (effects[..., None] * states[:, None, None]).reshape(*self.counts.shape, -1)
         jacobian = np.empty((*self.counts.shape, len(parameters)))
         of_gate, of_states, of_effects = np.split(
@@ -91,30 +105,30 @@ class Problem:
         )
         for index in range(len(lengths)):
             rows = which == index
-            of_gate[rows] = np.tensordot(pairs[rows], slopes[:, index].reshape(self.size, -1).T, 1)
+            of_gate[rows] = pairs[rows] @ slopes[:, index].reshape(self.size, -1).T
         seen, sent = effects @ trains, (trains @ states[..., None])[..., 0]
         for index, slope in enumerate(self.states.slopes):
             rows = self.states.which == index
-            of_states[rows] = np.tensordot(seen[rows], slope[0], 1)
+            of_states[rows] = seen[rows] @ slope[0]
         for index, slope in enumerate(self.effects.slopes):
             rows = self.effects.which == index
-            of_effects[rows] = np.tensordot(sent[rows], slope, (1, 1))
-        return jacobian
+            of_effects[rows] = (sent[rows] @ slope).swapaxes(0, 1)
+        return (effects @ sent[..., None])[..., 0], jacobian
 
     def weights(self, probabilities: np.ndarray) -> np.ndarray:
         """The weight of each squared error of a frequency."""
-        return self.shots / np.maximum(probabilities, _FEWEST_COUNTS / self.shots)
+        return self.shots / np.maximum(probabilities, self._fewest / self.shots)
 
-    def cost(self, parameters: np.ndarray, barrier: float) -> float:
+    def cost(self, parameters: np.ndarray, probabilities: np.ndarray, barrier: float) -> float:
         """Minus the logarithm of likelihood, prior and barrier.
 
-        The likelihood goes on as a parabola below `_FEWEST_COUNTS`, so that an outcome which
+        The likelihood goes on as a parabola below the fewest counts, so that an outcome which
         never came up pulls its probability to 0 and not past it.
         """
-        expected = self.shots * self.probabilities(parameters)
-        floor = np.maximum(expected, _FEWEST_COUNTS)
+        expected = self.shots * probabilities
+        floor = np.maximum(expected, self._fewest)
         excess, below = floor - self.counts, expected - floor
-        seen = np.maximum(self.counts, _FEWEST_COUNTS)
+        seen = np.maximum(self.counts, self._fewest)
         misfit = excess - self.counts * np.log1p((floor - seen) / seen)
         misfit += below * (excess + below / 2) / floor
         inside = cone.log_determinant(self.gate.cone, parameters[: self.size])
@@ -126,13 +140,13 @@ class Linear:
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
         self.problem, self.parameters = problem, parameters
-        self.probabilities = problem.probabilities(parameters)
+        self.probabilities, jacobian = problem.expansion(parameters)
         self.roots = np.sqrt(problem.weights(self.probabilities))
         #: Residuals and Jacobian in units of the noise, one row for each outcome.
         self.residuals = (
             self.roots * (problem.counts / problem.shots - self.probabilities)
         ).ravel()
-        self.rows = problem.jacobian(parameters).reshape(len(self.residuals), -1)
+        self.rows = jacobian.reshape(len(self.residuals), -1)
         self.rows *= self.roots.reshape(-1, 1)
         self.information = self.rows.T @ self.rows + np.diag(problem.precision)
         self.slope = problem.precision * parameters - self.residuals @ self.rows
@@ -148,6 +162,9 @@ class Linear:
     def gate(self) -> np.ndarray:
         return self.parameters[: self.problem.size]
 
+    def cost(self, barrier: float) -> float:
+        return self.problem.cost(self.parameters, self.probabilities, barrier)
+
     def step(self, barrier: float) -> np.ndarray:
         best = cone.minimise(
             self.curvature, self.gradient, self.gate, self.problem.gate.cone, barrier
@@ -160,26 +177,56 @@ class Fit:
     linear: Linear  #: at the most likely parameters
     converged: bool
     ambiguous: int | None  #: a length whose turns the shorter ones could not count
+    least_misalignment: float  #: with 99% confidence
+
+    @property
+    def misfit(self) -> float:
+        return float(self.linear.residuals @ self.linear.residuals)
 
 
-def fit(problem: Problem) -> Fit:
-    """A long train fits many angles equally well, so the lengths are taken in one after another."""
+def fit(problem: Problem, creeping: bool = False) -> Fit:
+    """A long train fits many angles equally well, so the lengths are taken in one after another.
+
+    A creep that is fitted to few shots of short trains misleads about the next length. So it is
+    held at 0 until the end, unless `creeping`.
+    """
     model = problem.gate
     parameters = np.zeros(len(problem.precision))
     inside = np.einsum("kii->k", model.cone).real
-    parameters[model.angles : problem.size] = inside * 1e-2 / inside.sum()
+    parameters[model.coherent : problem.size] = inside * 1e-2 / inside.sum()
     ambiguous, before = None, _FIRST_ANGLE
+    staged = replace(
+        problem,
+        counts=problem.counts * min(_MOST_SHOTS_AT_FIRST / problem.counts.sum(), 1),
+        creep=problem.creep if creeping else _HELD,
+    )
     for length in _stages(problem.repeats):
-        parameters, linear, _ = _descend(problem.up_to(length), parameters, _BARRIERS[0], 1.0)
+        parameters, linear, _ = _descend(staged.up_to(length), parameters, _BARRIERS[0], _ROUGH)
         after = _angle_uncertainty(linear)
         if length * before > _AMBIGUOUS_PHASE and after < before / 2 and not ambiguous:
             ambiguous = int(length)
         before = after
-    problem = replace(problem, misalignment=_misalignment(linear))
+    parameters, linear, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
+    misalignment, least = _misalignment(linear)
+    problem = replace(problem, misalignment=misalignment)
     for barrier in _BARRIERS:
-        tolerance = 0.01 if barrier == _BARRIERS[-1] else np.inf
+        tolerance = _FINE if barrier == _BARRIERS[-1] else np.inf
         parameters, _, converged = _descend(problem, parameters, barrier, tolerance)
-    return Fit(Linear(problem, parameters), converged, ambiguous)
+    return Fit(Linear(problem, parameters), converged, ambiguous, least)
+
+
+def without_noise(found: Fit) -> tuple[np.ndarray | None, float]:
+    """The fit of a gate that is the same in every shot, as gate-set tomography takes it to be.
+
+    Returns its transfer matrix, or None if the search failed, and how much log-likelihood it loses.
+    """
+    problem, parameters = replace(found.linear.problem, noise=_HELD), found.linear.parameters.copy()
+    noise = slice(problem.gate.of_rates.stop, problem.size)
+    parameters[noise] *= _HELD / np.abs(parameters[noise]).max()
+    parameters, _, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
+    parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], _ROUGH)
+    lost = problem.cost(parameters, problem.probabilities(parameters), 0) - found.linear.cost(0)
+    return problem.gate.mean_gate(parameters[: problem.size]) if converged else None, lost
 
 
 def _angle_uncertainty(linear: Linear) -> float:
@@ -205,32 +252,38 @@ def _descend(
 
     Returns the parameters, the form that gave the last step, and whether that was reached.
     """
-    cost = problem.cost(parameters, barrier)
     for _ in range(_MAX_STEPS):
         linear = Linear(problem, parameters)
-        step = linear.step(barrier)
+        step, cost = linear.step(barrier), linear.cost(barrier)
         for halvings in range(20):
             trial = parameters + step / 2**halvings
-            if (found := problem.cost(trial, barrier)) <= cost:
+            found = problem.cost(trial, problem.probabilities(trial), barrier)
+            if found > cost and not halvings:  # it may have left a curved ridge; step back onto it
+                trial += Linear(problem, trial).step(barrier)
+                found = problem.cost(trial, problem.probabilities(trial), barrier)
+            if found <= cost:
                 break
         else:
             return parameters, linear, True
-        parameters, cost, gain = trial, found, cost - found
-        if gain * 2**halvings < tolerance:
+        parameters = trial
+        if (cost - found) * 2**halvings < tolerance:
             return parameters, linear, True
     return parameters, linear, False
 
 
-def _misalignment(linear: Linear) -> float:
+def _misalignment(linear: Linear) -> tuple[float, float]:
     """The rms misalignment of states and measurements, from the part that the gauge cannot hide.
 
-    It is the posterior rms over `_MISALIGNMENTS`, with the gate's rates held.
+    Returns the posterior rms over `_MISALIGNMENTS`, and their first percentile.
     """
     problem = linear.problem
     turning, others = problem.turning, ~problem.turning
-    others[problem.gate.angles : problem.size] = False
+    others[problem.gate.of_rates.stop : problem.size] = False
     information = linear.information - np.diag(problem.precision * turning)
     slope = linear.slope - problem.precision * turning * linear.parameters
+    # The rates may move by as much as their positivity allows, which is about their trace.
+    rates = np.arange(problem.size)[problem.gate.of_rates]
+    information[rates, rates] += np.trace(problem.gate.rates(linear.gate)).real ** -2
     coupling = information[np.ix_(others, turning)]
     follow = np.linalg.solve(information[np.ix_(others, others)], coupling)
     own = information[np.ix_(turning, turning)] - coupling.T @ follow
@@ -240,4 +293,6 @@ def _misalignment(linear: Linear) -> float:
     gains = 1 + variances * np.maximum(values, 0)
     evidence = ((pull @ vectors) ** 2 * variances / gains - np.log(gains)).sum(axis=1) / 2
     weights = np.exp(evidence - evidence.max())
-    return float(np.sqrt(weights @ _MISALIGNMENTS**2 / weights.sum()))
+    weights /= weights.sum()
+    least = _MISALIGNMENTS[np.searchsorted(weights.cumsum(), 0.01)]
+    return float(np.sqrt(weights @ _MISALIGNMENTS**2)), float(least)

@@ -2,14 +2,15 @@
 
 One repetition is a unitary W followed by exp(D), where D is the dissipator of a Lindblad equation
 with the rate matrix K. Each shot adds a small rotation, the same in all its repetitions, that is
-Gaussian with the covariance Σ. The gate is completely positive if K and Σ are positive.
+Gaussian with the covariance Σ. The gate is completely positive if K and Σ are positive. The
+rotation may also creep along a train, as the ions heat or a modulator warms up.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy.linalg import expm
 
 from analysis.channels.forms import qubits_of, to_transfer
 from analysis.channels.metrics import nearest_unitary
@@ -18,6 +19,13 @@ from analysis.channels.pauli import pauli_basis, pauli_labels
 #: A direction that one repetition turns by less than this, in radians, counts as at rest.
 _AT_REST = 0.3
 _STEP = 1e-8
+_ORDER = 8
+
+
+def weighted(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Σ weights[..., i] matrices[i]. np.tensordot takes several times as long on small arrays."""
+    flat = matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2])
+    return (weights @ flat).reshape(*weights.shape[:-1], *matrices.shape[1:])
 
 
 @cache
@@ -30,7 +38,20 @@ def rotations(qubits: int) -> np.ndarray:
 
 def turn(angles: np.ndarray) -> np.ndarray:
     """The transfer matrix of exp(−i/2 Σ angles[P] P), or a stack of them."""
-    return expm(np.tensordot(angles, rotations(angles.shape[-1].bit_length() // 2), 1))
+    return _exponential(weighted(angles, rotations(angles.shape[-1].bit_length() // 2)))
+
+
+def _exponential(matrices: np.ndarray) -> np.ndarray:
+    """By Taylor's series and squaring. scipy.linalg.expm would take a stack one by one."""
+    size = float(np.abs(matrices).sum(axis=-1).max())
+    squarings = max(math.frexp(16 * size)[1], 0)
+    small, one = matrices / 2**squarings, np.eye(matrices.shape[-1])
+    result = one + small / _ORDER
+    for order in range(_ORDER - 1, 0, -1):
+        result = one + small @ result / order
+    for _ in range(squarings):
+        result = result @ result
+    return result
 
 
 def angles_of(generator: np.ndarray) -> np.ndarray:
@@ -96,7 +117,7 @@ def noisy_directions(chi: np.ndarray, longest: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class GateModel:
-    """Gates near the unitary `start`. The parameters are a rotation, then K, then Σ.
+    """Gates near the unitary `start`. The parameters are a rotation, its creep, K and Σ.
 
     Every method also takes a stack of parameter vectors.
     """
@@ -110,9 +131,18 @@ class GateModel:
         """How many of the parameters are the rotation's."""
         return len(self.start) - 1
 
+    @property
+    def coherent(self) -> int:
+        """How many come before K: those of the rotation and of its creep."""
+        return self.angles + len(self.noisy)
+
+    @property
+    def of_rates(self) -> slice:
+        return slice(self.coherent, self.coherent + self.angles**2)
+
     @cached_property
     def cone(self) -> np.ndarray:
-        """The matrices that the other parameters weigh to give K and Σ · longest, as two blocks."""
+        """The matrices that the last parameters weigh to give K and Σ · longest, as two blocks."""
         angles, noises = self.angles, len(self.noisy)
         real = hermitian_basis(noises)[: noises * (noises + 1) // 2]
         cone = np.zeros((angles**2 + len(real), angles + noises, angles + noises), complex)
@@ -122,14 +152,16 @@ class GateModel:
 
     def rates(self, parameters: np.ndarray) -> np.ndarray:
         """K, whose trace is the infidelity that it causes, to first order."""
-        own = parameters[..., self.angles : self.angles * (self.angles + 1)]
-        return np.tensordot(own, hermitian_basis(self.angles), 1)
+        return weighted(parameters[..., self.of_rates], hermitian_basis(self.angles))
 
     def noise(self, parameters: np.ndarray) -> np.ndarray:
         """Σ in rad², over the `noisy` directions."""
-        own = parameters[..., self.angles * (self.angles + 1) :]
         basis = self.cone[self.angles**2 :, self.angles :, self.angles :].real
-        return np.tensordot(own, basis, 1) / self.longest
+        return weighted(parameters[..., self.of_rates.stop :], basis) / self.longest
+
+    def creep(self, parameters: np.ndarray) -> np.ndarray:
+        """How the angles about the `noisy` directions change over the longest train."""
+        return parameters[..., self.angles : self.coherent]
 
     def frame_and_angles(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rotation as a tilted frame, and the angles that are added to `start` in that frame.
@@ -151,22 +183,22 @@ class GateModel:
     def trains(self, parameters: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The mean over shots of each train, shape (..., lengths, 4ⁿ, 4ⁿ)."""
         frame, turned = self._frame_and_turn(parameters)
-        blur = self._blur(turned, self.noise(parameters), lengths)
-        trains = blur @ _powers(self._damping(parameters) @ turned, lengths)
+        slow = self._slow(turned, parameters, lengths)
+        trains = slow @ _powers(self._damping(parameters) @ turned, lengths)
         return frame[..., None, :, :] @ trains @ frame.swapaxes(-1, -2)[..., None, :, :]
 
-    def slopes(self, parameters: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """The derivative of `trains` by each parameter, as a forward difference."""
-        moved = parameters + _STEP * np.eye(len(parameters))
-        rates = np.arange(self.angles, self.angles * (self.angles + 1))
-        others = np.delete(np.arange(len(parameters)), rates)
-        trains = np.empty((len(parameters), len(lengths), *self.start.shape))
-        trains[others] = self.trains(moved[others], lengths)
-        # The rates are most of the parameters, and leave the frame and the blur as they are.
-        frame, turned = self._frame_and_turn(parameters)
-        blur = frame @ self._blur(turned, self.noise(parameters), lengths)
-        trains[rates] = blur @ _powers(self._damping(moved[rates]) @ turned, lengths) @ frame.T
-        return (trains - self.trains(parameters, lengths)) / _STEP
+    def expansion(self, parameters: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+        """`trains`, and its derivative by each parameter as a forward difference."""
+        moved = parameters + _STEP * np.eye(len(parameters) + 1, len(parameters))
+        # The rates are most of the parameters, and change nothing but the damping.
+        is_rate = np.zeros(len(moved), bool)
+        is_rate[self.of_rates] = True
+        others = np.where(is_rate, -1, np.cumsum(~is_rate) - 1)
+        frame, turned = self._frame_and_turn(moved[~is_rate])
+        slow = frame[:, None] @ self._slow(turned, moved[~is_rate], lengths)
+        powers = _powers(self._damping(moved) @ turned[others], lengths)
+        trains = slow[others] @ powers @ frame[others, None].swapaxes(-1, -2)
+        return trains[-1], (trains[:-1] - trains[-1]) / _STEP
 
     @cached_property
     def _resting(self) -> np.ndarray:
@@ -177,15 +209,22 @@ class GateModel:
         return frame, turn(added) @ self.start
 
     def _damping(self, parameters: np.ndarray) -> np.ndarray:
-        own = parameters[..., self.angles : self.angles * (self.angles + 1)]
-        return expm(np.tensordot(own, _dissipators(qubits_of(self.start)), 1))
+        own = parameters[..., self.of_rates]
+        return _exponential(weighted(own, _dissipators(qubits_of(self.start))))
 
-    def _blur(self, unitary: np.ndarray, noise: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """exp(Σ[i, j] B_i B_j / 2), where B generates what a noisy rotation adds up to."""
-        sums = np.tensordot(_summed(unitary, self.noisy, lengths), rotations(qubits_of(unitary)), 1)
-        weighted = np.einsum("...ij,...ljab->...liab", noise, sums)
-        values, vectors = np.linalg.eigh((sums @ weighted).sum(axis=-3) / 2)
-        return vectors * np.exp(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+    def _slow(self, unitary: np.ndarray, parameters: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """What noise and creep do to each train.
+
+        B_i generates what a rotation about a noisy direction adds up to. The mean over the noise
+        is then exp(Σ[i, j] B_i B_j / 2), which is exact if the B commute.
+        """
+        sums = weighted(_summed(unitary, self.noisy, lengths), rotations(qubits_of(unitary)))
+        mixed = np.einsum("...ij,...ljab->...liab", self.noise(parameters), sums)
+        values, vectors = np.linalg.eigh((sums @ mixed).sum(axis=-3) / 2)
+        blur = vectors * np.exp(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+        halfway = (lengths - 1) / (2 * self.longest)
+        crept = np.einsum("...i,l,...liab->...lab", self.creep(parameters), halfway, sums)
+        return blur @ _exponential(crept)
 
 
 def _summed(unitary: np.ndarray, directions: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -199,10 +238,11 @@ def _summed(unitary: np.ndarray, directions: np.ndarray, lengths: np.ndarray) ->
 
 
 def _powers(matrix: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    squares = [matrix]
+    for _ in range(1, int(lengths.max()).bit_length()):
+        squares.append(squares[-1] @ squares[-1])
     powers = np.empty((*matrix.shape[:-2], len(lengths), *matrix.shape[-2:]))
-    powers[:] = np.eye(matrix.shape[-1])
-    for bit in range(int(lengths.max()).bit_length()):
-        odd = np.flatnonzero(lengths >> bit & 1)
-        powers[..., odd, :, :] = powers[..., odd, :, :] @ matrix[..., None, :, :]
-        matrix = matrix @ matrix
+    for index, length in enumerate(lengths.tolist()):
+        factors = [square for bit, square in enumerate(squares) if length >> bit & 1]
+        powers[..., index, :, :] = reduce(np.matmul, factors or [np.eye(matrix.shape[-1])])
     return powers

@@ -49,11 +49,14 @@ class GateErrorResult(Result):
     infidelity_interval: Interval  #: 95%
     spectral_infidelity: float
     spectral_infidelity_interval: Interval
+    #: Of a fit without noise from shot to shot, to compare with gate-set tomography.
+    markovian_spectral_infidelity: float | None
     budget: dict[str, float]  #: the infidelity by cause
     budget_error: dict[str, float] = field(repr=False)  #: 1σ
     rotation: dict[str, float] = field(repr=False)  #: less the target's; radians about each Pauli
     rotation_error: dict[str, float] = field(repr=False)  #: 1σ
     angle_noise: float  #: from shot to shot, rms radians a gate
+    angle_creep: float  #: how much the gate's angle changes over the longest train, in radians
     misalignment: float  #: of the states and measurements, rms radians
     contrast: Contrast = field(repr=False)
     probabilities: np.ndarray = field(repr=False)  #: (C, K), as fitted
@@ -92,12 +95,14 @@ class GateErrorResult(Result):
             "infidelity_interval": list(self.infidelity_interval),
             "spectral_infidelity": self.spectral_infidelity,
             "spectral_infidelity_interval": list(self.spectral_infidelity_interval),
+            "markovian_spectral_infidelity": self.markovian_spectral_infidelity,
             "average_gate_infidelity": self.average_gate_infidelity,
             "budget": self.budget,
             "budget_error": self.budget_error,
             "rotation": self.rotation,
             "rotation_error": self.rotation_error,
             "angle_noise": self.angle_noise,
+            "angle_creep": self.angle_creep,
             "misalignment": self.misalignment,
             "chi_real": self.chi.real.tolist(),
             "chi_imag": self.chi.imag.tolist(),
@@ -125,6 +130,7 @@ class GateErrorResult(Result):
             ("Average gate infidelity", f"{self.average_gate_infidelity:.2e}"),
             ("Rotation less the target's", self._rotation_text()),
             ("Angle noise, shot to shot", f"{self.angle_noise:.1e} rad rms"),
+            ("Angle change along a train", f"{self.angle_creep:.1e} rad"),
             ("Goodness of fit", f"p = {self.p_value:.2g}"),
             ("Leakage test", f"p = {self.checks.leakage_p_value:.2g}"),
         ]

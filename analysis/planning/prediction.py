@@ -37,6 +37,16 @@ class Method:
     probabilities: np.ndarray  #: (C, K), with every error of the apparatus
     before_readout: np.ndarray  #: (C, K), had the detector made no errors
     seconds_per_shot: float
+    weights: np.ndarray  #: (C,) factors on the shots of each configuration
+    repeats: np.ndarray | None = None  #: (C,), for gate_error
+
+    @property
+    def label(self) -> str:
+        return self.name.upper() if self.repeats is None else self.name
+
+    @property
+    def longest(self) -> int:
+        return 1 if self.repeats is None else int(self.repeats.max())
 
     @property
     def configurations(self) -> int:
@@ -144,6 +154,7 @@ class Forecast:
     def summary(self) -> dict[str, Any]:
         return {
             "configurations": self.method.configurations,
+            "longest": self.method.longest,
             "shots_per_configuration": self.run.shots,
             "shots": self.shots,
             "seconds": self.seconds,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from analysis.amplified.experiment import FEW_SHOTS
 from analysis.data.record import MAX_SHOTS
 from analysis.planning.prediction import (
     SAMPLES,
@@ -17,12 +18,15 @@ from analysis.planning.prediction import (
     forecast,
     scaling,
 )
+from analysis.planning.repetition import expected_run
 from analysis.report.page import Table
 from analysis.report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_NEAR_ENOUGH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +49,28 @@ class Plan(Result):
     @property
     def recommended(self) -> Forecast:
         """The quickest method whose apparatus bias is within the uncertainty, or the truest."""
-        fair = [f for f in self.forecasts if _lasting(f) <= self.uncertainty]
+        fair = [f for f in self.forecasts if _lasting(f) <= self.uncertainty and self._reaches(f)]
         return min(fair, key=lambda f: f.seconds) if fair else min(self.forecasts, key=_lasting)
 
     @property
     def quickest_for_chi(self) -> Forecast:
-        return min(self.forecasts, key=lambda f: f.chi_seconds)
+        plain = [f for f in self.forecasts if f.method.repeats is None]
+        return min(plain, key=lambda f: f.chi_seconds)
+
+    @property
+    def _digits(self) -> int:
+        return max(4, 1 - math.floor(math.log10(self.uncertainty)))
+
+    def _reaches(self, found: Forecast) -> bool:
+        return found.run.fidelity < _NEAR_ENOUGH * self.uncertainty
 
     def reason(self) -> str:
         best, quickest = self.recommended, min(self.forecasts, key=lambda f: f.seconds)
+        if best.method.repeats is not None and not self._reaches(best):
+            return (
+                "No method reaches that uncertainty on this trap. This one has no bias from gates "
+                f"or readout, and reaches {best.run.fidelity:.1g}."
+            )
         if _lasting(best) > self.uncertainty:
             return (
                 "Gate and readout errors shift every method by more than the uncertainty, and "
@@ -62,7 +79,7 @@ class Plan(Result):
         if best is quickest:
             return "It is the quickest, and its gate and readout bias is within the uncertainty."
         return (
-            f"{quickest.method.name.upper()} is quicker, but its gate and readout errors shift "
+            f"{quickest.method.label} is quicker, but its gate and readout errors shift "
             f"the fidelity by {quickest.gate_bias + quickest.readout_bias:+.2g}."
         )
 
@@ -78,20 +95,24 @@ class Plan(Result):
         }
 
     def rows(self) -> list[tuple[str, str]]:
-        best = self.recommended
+        best, own = self.recommended, f"{self.own_fidelity:.{self._digits}f}"
+        arguments = f"shots={best.run.shots}"
+        if best.method.repeats is not None:
+            arguments += f" longest={best.method.longest}"
         return [
-            ("Process", f"{self.process}, with a fidelity of {self.own_fidelity:.4f} on this trap"),
+            ("Process", f"{self.process}, with a fidelity of {own} on this trap"),
             ("Wanted 1σ", f"{self.uncertainty:g}"),
-            ("Recommendation", f"{best.method.name.upper()} with shots={best.run.shots}"),
+            ("Recommendation", f"{best.method.label} with {arguments}"),
             ("Why", self.reason()),
-            ("Quickest for all of χ", self.quickest_for_chi.method.name.upper()),
+            ("Quickest for all of χ", self.quickest_for_chi.method.label),
         ]
 
     def tables(self) -> list[Table]:
-        digits = max(4, 1 - math.floor(math.log10(self.uncertainty)))
+        digits = self._digits
         columns = [
             {
                 "Configurations": str(f.method.configurations),
+                "Most repetitions": str(f.method.longest),
                 "Shots in each": str(f.run.shots),
                 "Shots in all": str(f.shots),
                 "Time": _duration(f.seconds),
@@ -107,7 +128,7 @@ class Plan(Result):
             for f in self.forecasts
         ]
         rows = [(label, *(column[label] for column in columns)) for label in columns[0]]
-        header = ("", *(f.method.name.upper() for f in self.forecasts))
+        header = ("", *(f.method.label for f in self.forecasts))
         return [Table(rows, header, "What each method needs")]
 
     def figure(self) -> "Figure":
@@ -119,9 +140,12 @@ class Plan(Result):
         totals = np.geomspace(min(shots) / 10, max(shots) * 100, 7)
         for f in self.forecasts:
             samples = SAMPLES["fidelity"][f.method.design.qubits] // 5
-            draw_scaling(
-                (left, right), f.method, scaling(f.method, self.target, totals, samples, rng)
-            )
+            if f.method.repeats is None:
+                runs = scaling(f.method, self.target, totals, samples, rng)
+            else:
+                each = np.maximum(totals[::2] // f.method.configurations, FEW_SHOTS)
+                runs = [expected_run(f.method, self.target, int(n)) for n in np.unique(each)]
+            draw_scaling((left, right), f.method, runs)
         for axes in (left, right):
             axes.axhline(self.uncertainty, color="0.5", linestyle=":", label="wanted")
         left.legend()
@@ -137,13 +161,14 @@ def make_plan(
     uncertainty: float,
     notices: Sequence[str] = (),
     seed: int = 0,
+    others: Sequence[Forecast] = (),
 ) -> Plan:
-    """Forecast each method. `own` is the fidelity of the process itself, from `own_fidelity`."""
+    """Forecast each method, beside the `others`. `own` is the fidelity of the process itself."""
     check_uncertainty(uncertainty)
     rng = np.random.default_rng(seed)
-    forecasts = [forecast(method, target, own, uncertainty, rng) for method in methods]
+    forecasts = [*(forecast(method, target, own, uncertainty, rng) for method in methods), *others]
     too_long = [
-        f"{f.method.name.upper()} needs more than the {MAX_SHOTS} shots that one run holds."
+        f"{f.method.label} needs more than the {MAX_SHOTS} shots that one run holds."
         for f in forecasts
         if f.shots > MAX_SHOTS
     ]
@@ -151,7 +176,7 @@ def make_plan(
     best = plan.recommended
     if best.shot_bias < -uncertainty:
         notice = (
-            f"With so few shots {best.method.name.upper()} reads {-best.shot_bias:.2g} too low on "
+            f"With so few shots {best.method.label} reads {-best.shot_bias:.2g} too low on "
             "average, which is more than it scatters. Take more, or quote the fidelity's interval."
         )
         return replace(plan, notices=(*plan.notices, notice))
@@ -164,7 +189,7 @@ def draw_scaling(panels: Sequence["Axes"], method: Method, runs: Sequence[Scatte
     labels = {"fidelity": "1σ of the fidelity", "chi": "1σ of χ as a whole"}
     for axes, (quantity, label) in zip(panels, labels.items(), strict=True):
         values = [getattr(run, quantity) for run in runs]
-        axes.loglog(totals, values, "o-", markersize=3, label=method.name.upper())
+        axes.loglog(totals, values, "o-", markersize=3, label=method.label)
         axes.set(xlabel="shots in all", ylabel=label)
         axes.grid(True, alpha=0.3)
 

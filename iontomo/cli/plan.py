@@ -7,8 +7,7 @@ from typing import Annotated
 
 import typer
 
-from analysis.errors import InputError
-from analysis.output import check_output
+from analysis.output import check_output, check_picture, save_picture
 from iontomo.cli import options
 from iontomo.cli.show import show
 from iontomo.standalone.simulator import assignments
@@ -27,15 +26,14 @@ def plan(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Predict the shots, time and bias of SQPT, DCQD and GM on the simulated trap."""
+    """Predict the shots, time and bias of SQPT, DCQD, GM and gate_error, by simulation."""
     from threadpoolctl import threadpool_limits
 
     from iontomo.standalone.planner import plan_for
 
     if plot:
         check_output(plot, overwrite=overwrite)
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"The picture {plot} must end in .png, .pdf or .svg.")
+        check_picture(plot)
     # `iontomo run` spells it this way.
     process = process.removeprefix("process=")
     # The notices that the pilot runs log are printed with the plan.
@@ -44,8 +42,5 @@ def plan(
         result = plan_for(process, uncertainty, readout, trap, assignments(set_), seed)
         show(result, as_json, {"simulated": True})
         if plot:
-            try:
-                result.figure().savefig(plot, dpi=130)
-            except OSError as error:
-                raise InputError(f"Cannot write {plot}: {error.strerror}.") from None
+            save_picture(result.figure(), plot)
             print(f"Picture: {plot}", file=sys.stderr)

@@ -62,7 +62,9 @@ def gate_error(process: str | Process, longest: int = 0) -> Protocol:
         for (label, prepare, measure), weight in zip(settings, row, strict=True)
         if weight
     )
-    return Protocol("gate_error", qubits, configurations, qubits, process.name, process.target)
+    return Protocol(
+        "gate_error", qubits, configurations, qubits, process.name, process.target, process.notices
+    )
 
 
 def lengths(longest: int, qubits: int) -> list[int]:

@@ -11,12 +11,15 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from scipy.special import pdtrc
+from scipy.special import gammaincc, pdtrc
+from scipy.stats import poisson
 
 from analysis.data.design import Design
 from analysis.data.record import Record
 from analysis.planning.prediction import Method
 from iontomo.standalone.runner import Request, prepared
+from sim_backend.bench import Bench
+from sim_backend.physics.camera import ROI_SIZE
 from sim_backend.profile import Profile
 from sim_backend.timeline import Event
 from sim_backend.trap import Trap
@@ -24,23 +27,24 @@ from sim_backend.trap import Trap
 #: The keys of a profile that a plan leaves out, because their effect depends on the run's length.
 STEADY = {
     "lose_ion_at": "inf",
-    **dict.fromkeys(("frame_loss", "underflow_rate", "detuning_drift", "rabi_drift", "pace"), "0"),
+    **dict.fromkeys(("frame_loss", "false_frames", "underflow_rate", "pace"), "0"),
+    **dict.fromkeys(("detuning_drift", "rabi_drift", "fluorescence_drift"), "0"),
 }
-#: Shots in all. Quasi-static noise makes each shot's populations differ.
-_SHOTS, _NOISY_SHOTS = 48, 6000
+_SHOTS = 48
 _DECAY_TIMES = 8
 
 
 class _WatchedTrap(Trap):
-    """Keeps the populations of every shot. Only a shot's playback has an offset."""
+    """Keeps the populations of every shot: of each playback from DMA that detects the ions."""
 
-    def __init__(self, profile: Profile, seed: int) -> None:
-        super().__init__(profile, seed)
+    def __init__(self, profile: Profile, bench: Bench) -> None:
+        super().__init__(profile, 0, bench)
         self.seen: list[np.ndarray] = []
 
     def play(self, events: tuple[Event, ...], offset_mu: int = 0) -> None:
+        before = self._detection
         super().play(events, offset_mu)
-        if offset_mu:
+        if offset_mu and self._detection is not before:
             self.seen.append(self.populations)
 
 
@@ -55,9 +59,9 @@ def pilot(request: Request) -> tuple[Method, Record]:
     with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:
         device = run.experiment.get_device("trap")
         profile = device.profile
-        device.ions = watched = _WatchedTrap(profile, 0)
-        shots = _NOISY_SHOTS if profile.static_noise else _SHOTS
-        run.experiment.shots = max(shots // len(run.experiment._protocol.configurations), 2)
+        device.ions = watched = _WatchedTrap(profile, device.bench)
+        configurations = run.experiment._protocol.configurations
+        run.experiment.shots = max(_SHOTS // len(configurations), 2)
         run.run()
     record = run.record
     readout = record.readout
@@ -74,6 +78,8 @@ def pilot(request: Request) -> tuple[Method, Record]:
         read / read.sum(axis=1, keepdims=True),
         patterns @ perfect,
         float(np.diff(record.times).mean()),
+        np.array([c.weight for c in configurations]),
+        record.repeats if record.kind == "gate_error" else None,
     )
     return method, record
 
@@ -94,10 +100,29 @@ def _readings(profile: Profile, record: Record, bright: np.ndarray, seconds: flo
         means = profile.camera_rate * (light + profile.camera_crosstalk * light @ neighbours)
         means += profile.camera_background * seconds
     thresholds = np.floor(record.thresholds)
-    above = pdtrc(thresholds, means) if profile.photon_noise else 1.0 * (means.round() > thresholds)
+    excess = 0.0
+    if record.readout == "camera":
+        thresholds = thresholds - profile.camera_offset * ROI_SIZE**2
+        excess = profile.camera_excess_noise - 1
+    if not profile.photon_noise:
+        above = 1.0 * (means.round() > thresholds)
+    else:
+        above = _above(thresholds, means, excess)
     if record.readout == "pmt":
         outcomes = -np.diff(above, axis=1, prepend=1, append=0)
     else:
         bits = np.array(list(product((False, True), repeat=len(bright))))
         outcomes = np.where(bits, above[:, None], 1 - above[:, None]).prod(axis=2)
     return chances.prod(axis=1) @ outcomes
+
+
+def _above(thresholds: np.ndarray, means: np.ndarray, excess: float) -> np.ndarray:
+    """The chance of a count above the threshold, if a photon's gain has the variance `excess`."""
+    limits = np.maximum(thresholds, 0)
+    if excess:
+        photons = np.arange(1, means.max() + 10 * np.sqrt(means.max()) + 10)
+        passing = gammaincc(photons / excess, (limits[:, None] + 0.5) / excess)
+        above = (poisson.pmf(photons, means[..., None]) * passing).sum(axis=-1)
+    else:
+        above = pdtrc(limits, means)
+    return np.where(thresholds < 0, 1, above)

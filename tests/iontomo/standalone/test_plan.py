@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from scipy.stats import chi2
 
-from analysis import InputError
+from analysis import Counts, InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.mle.likelihood import maximize_likelihood
 from analysis.planning import prediction as planning
+from analysis.planning import repetition
 from analysis.planning.result import make_plan
 from iontomo.standalone.pilot import pilot
 from iontomo.standalone.planner import plan_for
@@ -48,8 +49,8 @@ def test_the_pilot_predicts_the_counts_and_the_time_of_a_whole_run(experiment, r
 
 def test_runs_of_the_planned_size_scatter_as_planned(plan):
     rng = np.random.default_rng(7)
-    assert [found.method.name for found in plan.forecasts] == ["sqpt", "dcqd", "gm"]
-    for found in plan.forecasts:
+    assert [found.method.name for found in plan.forecasts] == ["sqpt", "dcqd", "gm", "gate_error"]
+    for found in plan.forecasts[:3]:
         method = found.method
         counts = rng.multinomial(
             found.run.shots, method.probabilities, (1000, method.configurations)
@@ -61,7 +62,7 @@ def test_runs_of_the_planned_size_scatter_as_planned(plan):
 
 def test_far_from_the_edge_chi_needs_the_shots_of_the_cramer_rao_bound(plan):
     mixed = np.eye(4) / 4
-    for method in (found.method for found in plan.forecasts):
+    for method in (found.method for found in plan.forecasts[:3]):
         exact = replace(method, probabilities=method.design.probabilities(mixed))
         run = planning.shots_needed(exact, mixed, 0.01, "chi", np.random.default_rng(0))
         bound = method.design.cost() / 0.01**2
@@ -69,13 +70,40 @@ def test_far_from_the_edge_chi_needs_the_shots_of_the_cramer_rao_bound(plan):
 
 
 def test_the_quickest_method_is_recommended_unless_it_is_biased(plan):
-    sqpt, dcqd, gm = plan.forecasts
+    sqpt, dcqd, gm, repeated = plan.forecasts
     assert gm.gate_bias < dcqd.gate_bias < sqpt.gate_bias < 0
     assert dcqd.seconds < sqpt.seconds
     assert replace(plan, uncertainty=0.05).recommended is dcqd
-    strict = replace(plan, uncertainty=0.005)
+    strict = replace(plan, uncertainty=0.005, forecasts=plan.forecasts[:3])
     assert strict.recommended is sqpt and "DCQD is quicker" in strict.reason()
-    assert "every method" in replace(plan, uncertainty=1e-4).reason()
+    finest = replace(plan, uncertainty=1e-4)
+    assert finest.recommended is repeated and "longest=43" in str(finest)
+    assert "every method" in replace(finest, forecasts=plan.forecasts[:3]).reason()
+
+
+def test_the_planned_gate_error_gives_intervals_of_the_wanted_width(plan):
+    method, target = plan.forecasts[3].method, plan.target
+    endless = repetition.endless_run(method, target)
+    assert 1 - endless.mean_fidelity == pytest.approx(1.64e-4, abs=5e-5)
+    shots = repetition.forecast_repetition(method, target, endless, 5e-4).run.shots
+    tables = np.random.default_rng(0).multinomial(
+        shots, method.probabilities, (6, method.configurations)
+    )
+    results = [
+        analyze(Counts(method.design, t, repeats=method.repeats), target="x") for t in tables
+    ]
+    width = np.mean([np.ptp(result.infidelity_interval) for result in results])
+    assert 0.6 < width / 3.92 / 5e-4 < 2
+
+
+def test_the_pilot_allows_for_the_offset_and_the_noise_of_an_emccd():
+    noisy = {"camera_offset": "2", "camera_excess_noise": "8"}
+    request = Request("sqpt", {}, "nominal", noisy, 1, {"camera_thresholds": (2 * 144 + 16,)})
+    method, _ = pilot(request)
+    tally = simulate(replace(request, arguments={"shots": 400, "watch_ions": False})).record.tally()
+    misfit = ((tally - 400 * method.probabilities) ** 2 / (400 * method.probabilities)).sum()
+    assert chi2.sf(misfit, 12) > 1e-3
+    assert np.abs(method.probabilities - method.before_readout).max() > 0.015
 
 
 def test_a_plan_warns_of_too_many_shots_and_of_too_few(plan):

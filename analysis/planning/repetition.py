@@ -1,0 +1,62 @@
+"""The forecast for gate_error, from fits of the expected counts.
+
+Its uncertainty is read from its own interval, since the scatter of repeated runs would leave out
+how poorly they may all know the tilt of the gate's axis.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from analysis.amplified.estimate import estimate
+from analysis.amplified.experiment import FEW_SHOTS, problem_of
+from analysis.amplified.fit import fit
+from analysis.data.counts import Counts
+from analysis.planning.prediction import Forecast, Method, Scatter
+
+_ENDLESS_SHOTS = 1e7
+_SEARCH_STEPS = 5
+_SIGMAS_IN_INTERVAL = 3.92
+
+
+def useful_length(uncertainty: float) -> int:
+    """The train at which the tilt, which no train amplifies, holds most of that uncertainty."""
+    return math.ceil(6 / math.sqrt(uncertainty))
+
+
+def expected_run(method: Method, target: np.ndarray, shots: int) -> Scatter:
+    blank = Counts(method.design, np.zeros(method.probabilities.shape), repeats=method.repeats)
+    counts = shots * method.weights[:, None] * method.probabilities
+    linear = fit(replace(problem_of(blank, target, pumped_to_bright=True), counts=counts)).linear
+    found = estimate(linear, 1)
+    slopes = linear.problem.gate.expansion(linear.gate, np.array([1]))[1].reshape(
+        len(linear.gate), -1
+    )
+    chi = math.sqrt((found.covariance @ slopes * slopes).sum() / len(target))
+    low, high = found.infidelity_interval
+    return Scatter(shots, 1 - found.infidelity, (high - low) / _SIGMAS_IN_INTERVAL, chi)
+
+
+def endless_run(method: Method, target: np.ndarray) -> Scatter:
+    """Its fidelity is the process's own."""
+    return expected_run(method, target, round(_ENDLESS_SHOTS / method.configurations))
+
+
+def forecast_repetition(
+    method: Method, target: np.ndarray, endless: Scatter, uncertainty: float
+) -> Forecast:
+    """The shortest run with that uncertainty, or the best that more shots can do."""
+    run, exponent = endless, 0.5
+    for _ in range(_SEARCH_STEPS):
+        wanted = run.shots * (run.fidelity / uncertainty) ** (1 / exponent)
+        shots = min(max(math.ceil(wanted), FEW_SHOTS), 10 * endless.shots)
+        if 0.85 < shots / run.shots < 1.18:
+            break
+        before, run = run, expected_run(method, target, shots)
+        fall = math.log(before.fidelity / run.fidelity, run.shots / before.shots)
+        exponent = float(np.clip(fall, 0.3, 1.0))
+    # A lower bound, because no number of shots lifts the gauge.
+    needed = max(one.shots * (one.chi / uncertainty) ** 2 for one in (run, endless))
+    chi_shots = max(math.ceil(needed), FEW_SHOTS)
+    return Forecast(method, run, chi_shots, 0.0, 0.0, run.mean_fidelity - endless.mean_fidelity)
