@@ -1,86 +1,131 @@
-"""What `calibrate` recovers on simulated traps that are 10% and 2 kHz off, and what it costs.
+"""What one `calibrate` with default arguments recovers on realistic traps that it has never seen.
 
-Each trap is calibrated with several seeds, and each calibration is judged by a long tomography
-run. `python -m benchmarks.calibration [SEEDS]`
+Each trap is calibrated from nothing, for each number of ions. Its raw fidelities are then set
+against those that the same trap gives with its true values put in. Both come from the simulator's
+exact populations, and from readout errors that are counted with the thresholds in force.
+
+    python -m benchmarks.calibration FOLDER [--ions 1 2 4] [--first 1000] [--traps 20]
+
+Each result is kept in FOLDER as it ends, and is not made again.
 """
 
-import sys
+import argparse
+import json
 import time
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+import analysis
+from analysis.channels.metrics import process_fidelity
+from analysis.data.record import Record
+from analysis.mle.likelihood import maximize_likelihood
+from benchmarks.true_channel import Setup, exact_populations, readout_matrix
+from benchmarks.truth import true_calibration
+from iontomo import protocols
+from iontomo.protocols.protocol import Protocol
 from iontomo.standalone.runner import Request, simulate
+from sim_backend.profile import load_profile
 
-KEYS = ("rabi_scale", "laser_detuning", "ms_scale", "stark_scale")
-TRAPS = (
-    (1.1, 2000, 1.1, 1.1),
-    (0.9, -2000, 0.9, 0.9),
-    (1.1, -2000, 0.9, 1.1),
-    (0.9, 2000, 1.1, 0.9),
-)
-#: (ions, readout) -> the experiments and processes that judge the calibration.
-CASES = {
-    (2, "camera"): [
-        ("dcqd", "identity"),
-        ("dcqd", "x"),
-        ("dcqd", "amplitude_damping(0.6)"),
-        ("dcqd", "phase_damping(0.6)"),
-        ("sqpt", "z"),
-        ("gm", "identity"),
-    ],
-    (2, "pmt"): [("dcqd", "identity")],
-    (4, "camera"): [("gm", "identity")],
+#: Development used draws below 100.
+FIRST_DRAW = 1000
+_PROCESSES = ("x", "amplitude_damping(0.6)", "phase_damping(0.6)")
+#: For each number of ions, the runs that judge a calibration, and the loss that they may show.
+RUNS = {
+    1: [("sqpt", process) for process in _PROCESSES],
+    2: [("dcqd", process) for process in _PROCESSES],
+    4: [("gm", "x")],
 }
-#: Shots a configuration, which leave a fidelity a standard error of about 0.001 (GM: 0.002).
-SHOTS = {"dcqd": 5000, "sqpt": 1000, "gm": 60_000}
+ALLOWED = {1: 0.01, 2: 0.01, 4: 0.02}
 
 
-def fidelity(experiment: str, process: str, readout: str, seed: int, **request: Any) -> float:
-    arguments = {"process": process, "shots": SHOTS[experiment], "readout": readout}
-    run = simulate(Request(experiment, arguments, "nominal", seed=seed, **request))
-    return run.analyze(bootstrap=0).fidelity
+def readout_of(ions: int, setup: Setup) -> np.ndarray:
+    return readout_matrix(ions, setup, shots=4000 // 2**ions)
 
 
-def span(values: list[float]) -> str:
-    return f"{min(values):.3f} to {max(values):.3f}"
+def probabilities(
+    protocol: Protocol, setup: Setup, readout: np.ndarray
+) -> tuple[Record, np.ndarray]:
+    record, populations = exact_populations(protocol, setup)
+    read = np.maximum(populations @ readout.T, 0)
+    return record, read / read.sum(axis=1, keepdims=True)
 
 
-def main(seeds: int = 3) -> None:
-    print(
-        "| Calibrated | Run | Nominal trap | Before | After | Largest loss |\n" + "|---" * 6 + "|"
-    )
-    costs = []
-    for (ions, readout), runs in CASES.items():
-        before: dict[tuple[str, str], list[float]] = {run: [] for run in runs}
-        after: dict[tuple[str, str], list[float]] = {run: [] for run in runs}
-        cpu_seconds, lab_seconds, good = [], [], 0
-        for index, trap in enumerate(TRAPS):
-            overrides = dict(zip(KEYS, map(str, trap), strict=True))
-            for run in runs:
-                before[run].append(fidelity(*run, readout, index, overrides=overrides))
-            for seed in range(index * seeds, (index + 1) * seeds):
-                start = time.process_time()
-                arguments = {"ions": ions, "readout": readout}
-                job = simulate(Request("calibrate", arguments, "nominal", overrides, seed))
-                good += job.analyze().ok
-                cpu_seconds.append(time.process_time() - start)
-                lab_seconds.append(job.report.timeline_seconds)
-                calibrated = {"overrides": overrides, "stored": job.datasets.kept}
-                for run in runs:
-                    after[run].append(fidelity(*run, readout, 1000 + seed, **calibrated))
-        for run in runs:
-            nominal = sum(fidelity(*run, readout, 2000 + seed) for seed in range(4)) / 4
+def raw_fidelities(record: Record, counts: np.ndarray) -> np.ndarray:
+    design = analysis.Design(record.states, record.effects, record.qubits)
+    return process_fidelity(maximize_likelihood(design, counts).chi, record.target)
+
+
+def trial(folder: Path, draw: int, ions: int) -> dict[str, Any]:
+    """One calibration, the datasets that it left, and the fidelities that judge it."""
+    path = folder / f"{draw}-{ions}.json"
+    if path.exists():
+        return json.loads(path.read_text())
+    trap, start = {"draw": str(draw)}, time.process_time()
+    job = simulate(Request("calibrate", {"ions": ions}, "realistic", trap, draw))
+    summary = job.analyze().summary()
+    stored = {key: np.asarray(value).tolist() for key, value in job.datasets.kept.items()}
+    truth = true_calibration(load_profile("realistic", trap), ions)
+    result = {
+        "ok": summary["ok"],
+        "reasons": [step["reason"] for step in summary["steps"].values() if step["reason"]],
+        "trap_seconds": job.report.timeline_seconds,
+        "cpu_seconds": time.process_time() - start,
+        "stored": stored,
+    }
+    setups = {
+        "calibrated": Setup("realistic", trap, stored=stored),
+        "true": Setup("realistic", trap, truth),
+    }
+    for name, setup in setups.items():
+        readout, result[name] = readout_of(ions, setup), []
+        for method, process in RUNS[ions]:
+            record, exact = probabilities(getattr(protocols, method)(process), setup, readout)
+            result[name].append(float(raw_fidelities(record, 1e6 * exact[None])[0]))
+    path.write_text(json.dumps(result))
+    return result
+
+
+def _span(values: np.ndarray) -> str:
+    return f"{values.min():.3f} to {values.max():.3f}"
+
+
+def report(results: dict[int, list[dict[str, Any]]]) -> None:
+    print("| Run | True values | Calibrated | Largest loss | Within the allowance |")
+    print("|---" * 5 + "|")
+    for ions, trials in results.items():
+        true, found = (np.array([t[name] for t in trials]).T for name in ("true", "calibrated"))
+        for (method, process), best, got in zip(RUNS[ions], true, found, strict=True):
             print(
-                f"| {ions} ions, {readout} | {run[0]} {run[1]} | {nominal:.3f} "
-                f"| {span(before[run])} | {span(after[run])} | {nominal - min(after[run]):.3f} |",
-                flush=True,
+                f"| {method.upper()} of {process} | {_span(best)} | {_span(got)} "
+                f"| {max(best - got):.4f} | {sum(best - got <= ALLOWED[ions])} of {len(got)} |"
             )
-        costs.append(
-            f"| {ions} ions, {readout} | {good} of {len(cpu_seconds)} "
-            f"| {max(lab_seconds):.0f} | {max(cpu_seconds):.1f} |"
-        )
-    print("\n| Calibrated | Every step saved | Longest timeline, s | Most CPU time, s |")
-    print("|---" * 4 + "|", *costs, sep="\n")
+    print("\n| Ions | Every step saved | Longest trap time, s | Most CPU time, s |")
+    print("|---" * 4 + "|")
+    for ions, trials in results.items():
+        times = (max(t[name] for t in trials) for name in ("trap_seconds", "cpu_seconds"))
+        good = f"{sum(t['ok'] for t in trials)} of {len(trials)}"
+        print(f"| {ions} | {good} |", " | ".join(f"{seconds:.0f}" for seconds in times), "|")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--ions", type=int, nargs="+", default=list(RUNS), choices=list(RUNS))
+    parser.add_argument("--first", type=int, default=FIRST_DRAW)
+    parser.add_argument("--traps", type=int, default=20)
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    results: dict[int, list[dict[str, Any]]] = {ions: [] for ions in options.ions}
+    for ions, trials in results.items():
+        for draw in range(options.first, options.first + options.traps):
+            trials.append(result := trial(options.folder, draw, ions))
+            pairs = zip(result["calibrated"], result["true"], strict=True)
+            shown = [f"{found:.4f} of {true:.4f}" for found, true in pairs]
+            print(f"Draw {draw}, {ions} ions:", ", ".join(shown), *result["reasons"], flush=True)
+    report(results)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()
