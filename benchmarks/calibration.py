@@ -11,6 +11,7 @@ Each result is kept in FOLDER as it ends, and is not made again.
 
 import argparse
 import json
+import logging
 import time
 from pathlib import Path
 from typing import Any
@@ -116,6 +117,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=FIRST_DRAW)
     parser.add_argument("--traps", type=int, default=20)
     options = parser.parse_args()
+    logging.disable(logging.WARNING)
     options.folder.mkdir(parents=True, exist_ok=True)
     results: dict[int, list[dict[str, Any]]] = {ions: [] for ions in options.ions}
     for ions, trials in results.items():
