@@ -46,7 +46,9 @@ def misspelt(keys: Iterable[str]) -> list[str]:
         for key in sorted(key for key in keys - known if key.startswith(prefix)):
             if key != prefix + _ONCE_SHARED:
                 names = sorted(other.removeprefix(prefix) for other in known)
-                close = difflib.get_close_matches(key.removeprefix(prefix)[:100], names, n=1)
+                given = key.removeprefix(prefix)[:100]
+                close = [n for n in names if n.rpartition(".")[2] == given.rpartition(".")[2]]
+                close = close or difflib.get_close_matches(given, names, n=1)
                 hint = f"Did you mean {close[0]}?" if close else "docs/calibration.md lists them."
                 notices.append(
                     f"The dataset {key:.150} is no calibration value, and is ignored. {hint}"
@@ -133,7 +135,7 @@ class CalibrationStore:
                 f"Never calibrated, so at their defaults: {', '.join(unmeasured)}. {remedy}."
             )
         times = self._stored(stored.keys() & used, "calibrated_at")
-        lacked = [name for name in _ADDED if name in unmeasured]
+        lacked = [name for name in unmeasured if name in _ADDED]
         if self._simulated and lacked and (times or 2 * len(unmeasured) < len(used)):
             notices.append(f"The stored calibration lacks {', '.join(lacked)}. {remedy}.")
         if "bell_fidelity" in stored and own.bell_fidelity < own.least_bell_fidelity:

@@ -13,6 +13,14 @@ SIMULATED = "iontomo.simulated.calibration."
 OFF = {"rabi_scale": 1.1, "laser_detuning": 2000, "ms_scale": 1.1, "stark_scale": 1.1}
 
 
+class Datasets(dict):
+    def get_dataset(self, key, default, archive):
+        return self.get(key, default)
+
+    def set_dataset(self, key, value, persist, archive):
+        self[key] = value
+
+
 def request(experiment, truth=None, stored=None, seed=1, **arguments):
     overrides = {key: str(value) for key, value in (truth or {}).items()}
     return Request(experiment, arguments, "nominal", overrides, seed, stored=stored or {})

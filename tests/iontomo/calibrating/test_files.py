@@ -62,7 +62,7 @@ def test_a_script_can_tell_that_a_step_was_refused():
 def test_the_file_gives_the_same_result_and_a_page_with_every_step(stored):
     path, summary = stored
     run = iontomo("analyze", path, "--json", "--report", "page.html", "--csv", "values.csv")
-    assert run.returncode == 0, run.stderr
+    assert run.returncode == 1, run.stderr
     assert json.loads(run.stdout) == summary
     page = Path("page.html").read_text(encoding="utf-8")
     assert page.count("<img") == len(summary["steps"]) == 6

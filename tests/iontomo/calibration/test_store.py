@@ -9,21 +9,13 @@ import pytest
 from analysis.calibration.scan import quantity
 from analysis.errors import InputError
 from iontomo.calibrating.steps import GROUPS, NEEDS
-from iontomo.calibration.store import CalibrationStore
+from iontomo.calibration.store import CalibrationStore, dataset_key, misspelt
 from iontomo.calibration.values import ENTRIES, Calibration
 from iontomo.standalone.runner import prepared, simulate
-from tests.iontomo.calibrating.support import SIMULATED, calibrate, request
+from tests.iontomo.calibrating.support import SIMULATED, Datasets, calibrate, request
 from tests.real_artiq import ROOT
 
 REAL = "iontomo.calibration."
-
-
-class Datasets(dict):
-    def get_dataset(self, key, default, archive):
-        return self.get(key, default)
-
-    def set_dataset(self, key, value, persist, archive):
-        self[key] = value
 
 
 def notices(stored):
@@ -125,6 +117,46 @@ def test_a_string_takes_estimates_from_the_nearest_other_until_it_has_its_own():
     datasets[REAL + "ions2.stark_pi_times"] = "broken"
     assert stores[4].load().ms_amplitude == 0.3
     assert stores[4].load().stark_pi_times == pytest.approx([50e-6] * 4)
+
+
+def test_a_calibration_of_the_first_release_loads_and_says_what_it_lacks():
+    old = ("qubit_frequency", "hide_splitting", "aux_splitting", "axial_frequency", "ms_phase")
+    old += ("pi_time", "hide_pi_time", "aux_pi_time", "addressed_pi_times", "stark_pi_times")
+    old += ("ms_amplitude", "pmt_thresholds", "pmt_confusion", "cooling_rate", "cooling_background")
+    values = {name: getattr(Calibration.for_ions(2), name) for name in old} | {"hide_pi_time": 1e-5}
+    lacked = "addressed_hide_pi_times, addressed_aux_pi_times, ms_light_shift, pulse_offset"
+    for simulated in (False, True):
+        datasets = Datasets({dataset_key(k, 2, simulated): v for k, v in values.items()})
+        store = CalibrationStore(datasets, 2, simulated)
+        assert f"{lacked}. Run calibrate" in store.review("pmt")[-1]
+        assert store.load().addressed_times("hide") == pytest.approx([26e-6] * 2)
+
+
+def test_the_light_shift_is_read_from_its_first_key_and_follows_the_amplitude():
+    datasets = Datasets({REAL + "ms_light_shift": 800, REAL + "ions2.ms_amplitude": 0.2})
+    store = CalibrationStore(datasets, 2, False)
+    store.save({"ms_amplitude": 0.3})
+    assert store.load().ms_light_shift == pytest.approx(1800)
+    assert CalibrationStore(datasets, 4, False).load().ms_light_shift == 800
+    assert misspelt(datasets) == []
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [("pi_tme", "pi_time"), ("ions2.pi_time", "pi_time"), ("ms_amplitude", "ions2.ms_amplitude")],
+)
+def test_a_misspelt_dataset_is_named(key, meant):
+    (notice,) = notices({SIMULATED + key: 1e-6})
+    assert notice.startswith(f"The dataset {SIMULATED}{key} is no calibration value")
+    assert re.search(r"Did you mean (ions\d\.)?" + meant.rpartition(".")[2], notice)
+
+
+def test_later_runs_hear_of_a_failed_check():
+    store = CalibrationStore(Datasets(), 2, True)
+    store.save({"bell_fidelity": 0.9})
+    assert "failed its last check, with a Bell fidelity of 0.900" in store.review("pmt")[-1]
+    store.save({"bell_fidelity": 0.97})
+    assert not [notice for notice in store.review("pmt") if "failed" in notice]
 
 
 def test_the_manual_lists_every_value_and_step_as_the_code_has_them():
