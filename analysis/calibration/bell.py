@@ -34,7 +34,7 @@ def fit_bell(scan: Scan, record: Record) -> ScanFit:
     bright = np.array(
         [k if record.readout == "pmt" else k.bit_count() for k in range(len(tally.T))]
     )
-    shares, odd = tally / shots[:, None], (ions - bright) % 2 == 1
+    shares, odd = tally / shots[:, None], bright % 2 == 1
     state, parities = shares[2], shares[3:] @ np.where(odd, -1, 1)
     variances = (1 - parities**2 + 2 / shots[3:]) / shots[3:]
     signs = (-1) ** np.arange(ions)

@@ -46,7 +46,11 @@ def fit_curve(scan: Scan, record: Record) -> ScanFit:
     # The height against its noise, were the shape known.
     spread = shape - shape.mean()
     significance = parameters[-1] * (spread @ spread) / math.sqrt(variance @ spread**2 + 1e-300)
-    misses = (y - fitted) ** 2 / (variance + TOLERANCE**2)
+    # A few shots that happen to agree must not make a point look exact.
+    top = 2 if scan.model == "loops" else 1
+    averaged = record.ions if scan.ion is None and scan.model != "loops" else 1
+    expected = fitted * (top - fitted) / (averaged * record.tally().sum(axis=1))
+    misses = (y - fitted) ** 2 / (np.maximum(variance, expected) + TOLERANCE**2)
 
     problem = None
     if not height >= MIN_CONTRAST * scan.height:

@@ -11,7 +11,7 @@ from functools import partial
 from analysis.calibration.scan import Scan, ScanFit
 from analysis.errors import InputError
 from iontomo.apparatus.model import Aom, Apparatus
-from iontomo.calibrating.scans import ScanPlan, comb
+from iontomo.calibrating.scans import UNCOOLED, ScanPlan, comb
 from iontomo.calibration.values import Calibration
 from iontomo.gates import UnphasedPulse
 from iontomo.protocols.protocol import Configuration, Protocol
@@ -20,8 +20,6 @@ from iontomo.pulses.compiler import compile_table
 _PASSES = (-2, -1, 1, 2)
 #: In units of π. One of them moves a good share of the ions, however strong the line is.
 _AREAS = (0.4, 0.9, 2.0)
-#: Sideband cooling by a wrong AOM heats.
-_UNCOOLED = {"sideband_cooling_time": 0.0}
 
 
 def wrong_aom(
@@ -78,7 +76,7 @@ def _aimed(
             for pulse in pulses
         )
         configurations.append(
-            Configuration(f"{true:+d}, {area} π", process=circuit, calibration=values | _UNCOOLED)
+            Configuration(f"{true:+d}, {area} π", process=circuit, calibration=values | UNCOOLED)
         )
     return configurations
 
@@ -86,7 +84,7 @@ def _aimed(
 def _plan(
     aom: Aom, ion: int | None, aimed: Callable[[int], list[Configuration]], tried: Iterable[int]
 ) -> ScanPlan:
-    points = [(0, Configuration("no light", calibration=_UNCOOLED, weight=len(_AREAS)))]
+    points = [(0, Configuration("no light", calibration=UNCOOLED, weight=len(_AREAS)))]
     points += [(passes, configuration) for passes in tried for configuration in aimed(passes)]
     x, configurations = zip(*points, strict=True)
     return ScanPlan(Scan("aoms", f"AOM of {aom.dds[0]}", "passes", x, ion=ion), configurations)

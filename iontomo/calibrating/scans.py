@@ -32,6 +32,8 @@ CAPTURE = 0.4
 #: The capture range of Rabi flops, as factors on the π time that they start from.
 PI_TIME_RANGE = (0.4, 2.5)
 MAX_LINE_POINTS = 201
+#: Sideband cooling heats, if an AOM is not as described.
+UNCOOLED = {"sideband_cooling_time": 0.0}
 PERIOD = np.linspace(-0.5, 0.5, 9)
 MOVED = "Look for drift or noise, or lower amplification."
 
@@ -68,7 +70,10 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
             f"light{' and the rois' * (readout == 'camera')}, or lengthen {readout}_time."
         ),
     )
-    return planned(scan, circuits, readout)
+    plan = planned(scan, circuits, readout)
+    return replace(
+        plan, configurations=[replace(c, calibration=UNCOOLED) for c in plan.configurations]
+    )
 
 
 def comb(span: float, pi_time: float, area: float, pattern: int) -> tuple[UnphasedPulse, ...]:
@@ -127,7 +132,7 @@ def line(name: str, span: float, calibration: Calibration) -> ScanPlan:
 def unpumped_hide_line(span: float, calibration: Calibration) -> ScanPlan:
     """For a bench that pumps on this line: the half of the ions in S(+1/2) goes dark on it."""
     plan = line("hide", span, calibration)
-    unpumped = {"pumping_time": ENTRIES["pumping_time"].low, "sideband_cooling_time": 0}
+    unpumped = {"pumping_time": ENTRIES["pumping_time"].low} | UNCOOLED
     return ScanPlan(
         replace(plan.scan, title="Hide line, unpumped", bright=False, height=0.25),
         [replace(c, process=c.process[-1:], calibration=unpumped) for c in plan.configurations],

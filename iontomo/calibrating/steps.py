@@ -167,7 +167,7 @@ def rounds(
             return [scan for ion in range(options.ions) for scan in _flops(name, ion, longest)]
     match step:
         case "pulse_offset":
-            pieces = sorted({5, max(2 * most + 1, 5)})
+            pieces = sorted({5, *(max(n, 5) for n in (most - 2, 2 * most + 1))})
             return [*_flops("qubit", None, 1), *(partial(scans.pulse_offset, n) for n in pieces)]
         case "ms_light_shift":
             loops = sorted({2, 8, max(2 * most + 2, 8)})

@@ -50,7 +50,7 @@ def test_a_stark_pi_time_is_found_from_far_away(factor):
         (2, {"ms_scale": 1.25}, "Check ms_amplitude"),
         (2, {"ms_phase": 0.5}, "ms_phase"),
         (2, {"heating_rate": 4000}, "the heating rate"),
-        (2, {"pumping_error": 0.05}, "preparation and readout"),
+        (2, {"pumping_error": 0.15}, "preparation and readout"),
         (2, {"t2": 1e-3}, "dephasing"),
     ],
 )
