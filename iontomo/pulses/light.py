@@ -50,7 +50,7 @@ def flash_of(gate: U | Transfer | Pulse | Z | MS, calibration: Calibration) -> F
         case U(theta, phi):
             return flash_of(Transfer("qubit", theta, phi), calibration)
         case Transfer(line, theta, phi, ion):
-            duration = abs(theta) / math.pi * _pi_time(line, ion, calibration)
+            duration = abs(theta) / math.pi * pi_time(line, ion, calibration)
             pulse = Pulse(duration, phi + math.pi * (theta < 0), line=line, ion=ion)
             return flash_of(pulse, calibration)
         case Pulse(duration, phi, detuning, amplitude, line, ion):
@@ -76,7 +76,7 @@ def _square(duration: float, calibration: Calibration) -> Envelope:
     return ((duration + calibration.pulse_offset, 1.0),) if duration > 0.5e-9 else ()
 
 
-def _pi_time(line: str, ion: int | None, calibration: Calibration) -> float:
+def pi_time(line: str, ion: int | None, calibration: Calibration) -> float:
     others = {"hide": calibration.hide_pi_time, "aux": calibration.aux_pi_time}
     if ion is None:
         return others.get(line, calibration.pi_time)

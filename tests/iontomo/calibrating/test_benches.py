@@ -66,7 +66,10 @@ def test_a_wrong_aom_of_the_global_beam_is_named(monkeypatch, bench, aom, descri
     summary = job.analyze().summary()
     reason = summary["steps"]["qubit_frequency"]["reason"]
     assert not summary["ok"] and aom.strip('"]') in reason
-    assert f"described with passes = {described}, but shifts the light as with passes = {true}." in reason
+    assert (
+        f"described with passes = {described}, but shifts the light as with passes = {true}."
+        in reason
+    )
     assert saved(job) == {"pmt_thresholds", "cooling_rate", "cooling_background"}
 
 
