@@ -1,13 +1,16 @@
-"""Raw and corrected fidelities beside the simulator's own: python -m benchmarks.correction
+"""Raw and corrected fidelities beside the simulator's own: python -m benchmarks.correction bias
 
 The truth is `benchmarks.true_channel` of the very pulses that the method plays as its process.
 `bias` analyses counts in the simulator's exact proportions, photon counting included, so it shows
 the systematic error alone. `coverage` draws the run and its reference anew each time.
 """
 
+import argparse
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from math import acos, sqrt
 
 import numpy as np
@@ -15,6 +18,7 @@ import numpy as np
 from analysis import Record, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
+from analysis.mle.checks import SIGNIFICANCE
 from analysis.tomography.result import TomographyResult
 from benchmarks.true_channel import Setup, exact_populations, readout_matrix, true_channel
 from iontomo import protocols
@@ -68,29 +72,110 @@ class Case:
     target: str
     process: str
 
+    @cache  # noqa: B019
     def truth(self) -> float:
         protocol = getattr(protocols, self.method)(self.process)
         chi = true_channel(protocol, setup_of(self.trap, protocol.ions))
         return float(process_fidelity(chi, process_chi(self.target, protocol.qubits)))
 
-    def analyzed(self, shots: int, seed: int | None, bootstrap: int | None) -> TomographyResult:
-        """With a run of the identity as the reference. Without a seed, no counts are drawn."""
-        record, _ = simulated(self.trap, self.method, self.process)
-        identity = "identity" if record.qubits == 1 else "identity@1"
-        run, reference = (
-            _in_proportion(*simulated(self.trap, self.method, process), shots)
-            if seed is None
-            else redraw(*simulated(self.trap, self.method, process), shots, [seed, index])
-            for index, process in enumerate((self.process, identity))
-        )
+    def analyzed(
+        self, shots: int, seed: int | None, bootstrap: int | None, modelled: bool = True
+    ) -> TomographyResult:
+        """With a run of the identity, of as many shots, as the reference."""
+        rng = None if seed is None else np.random.default_rng(seed)
+        run = with_shots(*simulated(self.trap, self.method, self.process), shots, rng)
+        identity = "identity" if run.qubits == 1 else "identity@1"
+        reference = with_shots(*simulated(self.trap, self.method, identity), shots, rng)
+        if not modelled:
+            run = replace(run, evolution=None)
         options = {"bootstrap": bootstrap, "seed": seed or 0}
         return analyze(run, target=self.target, reference=reference, **options)
 
 
-def _in_proportion(record: Record, probabilities: np.ndarray, shots: int) -> Record:
-    tally = np.diff(np.round(shots * probabilities.cumsum(axis=1)), axis=1, prepend=0).astype(int)
-    blank = redraw(record, probabilities, shots, 0)
-    cells = np.random.default_rng(0).permutation(np.repeat(np.arange(tally.size), tally.ravel()))
-    configuration, outcome = np.divmod(cells, tally.shape[1])
+def with_shots(
+    record: Record, probabilities: np.ndarray, shots: int, rng: np.random.Generator | None = None
+) -> Record:
+    """The record with new shots: drawn, or without `rng` in the exact proportions."""
+    if rng is None:
+        edges = np.round(shots * probabilities.cumsum(axis=1)).astype(int)
+        tally = np.diff(edges, axis=1, prepend=0)
+    else:
+        tally = rng.multinomial(shots, probabilities)
+    cells = np.repeat(np.arange(tally.size), tally.ravel())
+    configuration, outcome = np.divmod(
+        (rng or np.random.default_rng(0)).permutation(cells), tally.shape[1]
+    )
     counts = outcome[:, None] >> np.arange(record.ions)[::-1] & 1
-    return replace(blank, configuration=configuration, counts=counts)
+    return replace(
+        redraw(record, probabilities, shots, 0), configuration=configuration, counts=counts
+    )
+
+
+def bias(traps: list[str], methods: list[str]) -> None:
+    """One row a process, with the nominal trap's figures and the others' range of bias."""
+    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias on the other traps |")
+    print("|---" * 7 + "|")
+    rows = [(m, p, p, p) for m, p in product(methods, PLAIN) if m != "ms"]
+    rows += [(m, f"x, {name}", "x", p) for m in methods if m != "ms" for name, p in spoilt("x")]
+    if "ms" in methods:
+        rows += [("dcqd", MS, MS, MS)] + [("dcqd", f"MS, {n}", MS, p) for n, p in spoilt(MS)]
+    for method, name, target, process in rows:
+        first, *others = (Case(trap, method, target, process) for trap in traps)
+        result = first.analyzed(EXACT_SHOTS, None, 0)
+        halved = first.analyzed(EXACT_SHOTS, None, 0, modelled=False)
+        values = (
+            first.truth(),
+            result.fidelity,
+            halved.corrected.fidelity,
+            result.corrected.fidelity,
+        )
+        biases = [c.analyzed(EXACT_SHOTS, None, 0).corrected.fidelity - c.truth() for c in others]
+        cells = [method.upper(), name, *(f"{value:.4f}" for value in values)]
+        print("|", " | ".join(cells), "|", *(f"{value:+.4f}" for value in biases), "|", flush=True)
+
+
+def coverage(traps: list[str], methods: list[str], runs: int, bootstrap: int) -> None:
+    """At the default shots. The runs of a row take the traps and its processes in turn."""
+    print("| Method | Processes | Coverage | Median width | Mean error | Model refused |")
+    print("|---" * 6 + "|")
+    for method in methods:
+        target, plain = (MS, [MS]) if method == "ms" else ("x", PLAIN[1:])
+        groups = {"as they are": [(p, p) for p in plain]}
+        groups["with an error put in"] = [(target, p) for _, p in spoilt(target)]
+        for name, pairs in groups.items():
+            played = "dcqd" if method == "ms" else method
+            cases = [Case(trap, played, *pair) for pair in pairs for trap in traps]
+            found = []
+            for seed in range(runs):
+                case = cases[seed * len(cases) // runs if runs < len(cases) else seed % len(cases)]
+                result, truth = case.analyzed(SHOTS[played], seed, bootstrap), case.truth()
+                low, high = result.corrected.fidelity_interval
+                refused = result.error_model.p_value < SIGNIFICANCE
+                found.append(
+                    (low <= truth <= high, high - low, result.corrected.fidelity - truth, refused)
+                )
+            covered, widths, errors, refused = np.transpose(found)
+            print(
+                f"| {method.upper()} | {name} | {covered.mean():.1%} | {np.median(widths):.3f} "
+                f"| {errors.mean():+.3f} | {refused.mean():.1%} |",
+                flush=True,
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=("bias", "coverage"))
+    parser.add_argument("--traps", nargs="+", default=["nominal", "1", "2", "3"])
+    parser.add_argument("--methods", nargs="+", default=["dcqd", "gm", "ms"], help="or sqpt")
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--bootstrap", type=int, default=100)
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    if options.study == "bias":
+        bias(options.traps, options.methods)
+    else:
+        coverage(options.traps, options.methods, options.runs, options.bootstrap)
+
+
+if __name__ == "__main__":
+    main()

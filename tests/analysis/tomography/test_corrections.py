@@ -6,6 +6,7 @@ import pytest
 from analysis import Counts, InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
+from analysis.tomography.corrections import reviewed_confusion
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
 
 ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
@@ -121,6 +122,38 @@ def test_a_wrong_reference_is_refused(rng):
 def test_a_wrong_confusion_matrix_is_refused(confusion, cause, rng):
     with pytest.raises(InputError, match=cause):
         analyze(draw(standard_design(1), process_chi("x"), 50, rng), confusion=confusion)
+
+
+@pytest.mark.parametrize(
+    ("confusion", "words", "used"),
+    [
+        ([[0.501, 0.499], [0.499, 0.501]], "hardly tells the outcomes apart", False),
+        (ONE_ION[::-1], "reads 0 as 1, 1 as 0, so its labels look swapped", True),
+        ([[0.92, 0.08], [0.08, 0.92]], "corrected fidelity reads too high", True),
+        ([[0.75, 0.25], [0.25, 0.75]], "is not used", False),
+    ],
+)
+def test_a_doubtful_confusion_matrix_is_named(confusion, words, used, rng):
+    counts = draw(standard_design(1), depolarized(process_chi("x"), 0.01), 1000, rng)
+    result = analyze(counts, target="x", confusion=confusion, bootstrap=0)
+    assert any(words in notice for notice in result.notices)
+    assert (result.corrected is not None) == used
+
+
+def test_a_confusion_matrix_with_its_ions_in_the_other_order_is_named(rng):
+    confusion = np.kron(ONE_ION, ONE_ION)[[0, 2, 1, 3]]
+    result = analyze(
+        draw(dcqd_design(), process_chi("x"), 20, rng), confusion=confusion, bootstrap=0
+    )
+    assert any("reads 1 as 2, 2 as 1" in notice for notice in result.notices)
+
+
+@pytest.mark.parametrize("shots", [5, 100, 10**6])
+def test_the_right_confusion_matrix_draws_no_doubt(shots, rng):
+    design, confusion = dcqd_design(), np.kron(ONE_ION, ONE_ION)
+    probabilities = design.probabilities(process_chi("x")) @ confusion.T
+    tables = rng.multinomial(shots, probabilities, (200, 4))
+    assert sum(bool(reviewed_confusion(confusion, Counts(design, t))[1]) for t in tables) <= 2
 
 
 def test_new_thresholds_mend_a_run_and_retire_its_confusion_matrix(rng):
