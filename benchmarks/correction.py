@@ -21,7 +21,10 @@ from analysis.channels.metrics import process_fidelity
 from analysis.mle.checks import SIGNIFICANCE
 from analysis.tomography.result import TomographyResult
 from benchmarks.true_channel import Setup, exact_populations, readout_matrix, true_channel
+from benchmarks.truth import true_calibration
 from iontomo import protocols
+from sim_backend import standin
+from sim_backend.profile import load_profile
 from tests.redraw import redraw
 
 PLAIN = (
@@ -48,8 +51,22 @@ def spoilt(target: str) -> Iterator[tuple[str, str]]:
 
 @cache
 def setup_of(trap: str, ions: int) -> Setup:
-    """ "nominal" as it comes, or a number: that realistic trap, after `calibrate`."""
-    return Setup(trap)
+    """The nominal trap as it comes, or the realistic one that a number draws, after `calibrate`.
+
+    With "-true" after the number, it gets the true calibration values instead.
+    """
+    if trap == "nominal":
+        return Setup(trap)
+    draw, _, true = trap.partition("-")
+    setup = Setup("realistic", {"draw": draw})
+    if true:
+        profile = load_profile(setup.trap, setup.overrides)
+        return replace(setup, calibration=true_calibration(profile, ions))
+    standin.register()
+    from iontomo.standalone.runner import Request, simulate
+
+    run = simulate(Request("calibrate", {"ions": ions}, setup.trap, setup.overrides, int(draw)))
+    return replace(setup, stored=run.datasets.kept)
 
 
 @cache

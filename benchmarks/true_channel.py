@@ -61,22 +61,23 @@ class Setup:
 
 def true_channel(protocol: Protocol, setup: Setup = Setup()) -> np.ndarray:
     """χ of the process as `protocol` plays it: among its ancillas, or in its trains."""
-    return from_transfer(np.mean([_transfer(protocol, one) for one in setup.frozen()], axis=0))
+    # In a mean of states, noise that lasts a shot adds up over the pulses. That is 1e-4 or so,
+    # which only shows beside a gate without ancillas.
+    setups = setup.frozen() if protocol.ions == protocol.qubits else [setup]
+    return from_transfer(np.mean([_transfer(protocol, one) for one in setups], axis=0))
 
 
 def exact_populations(protocol: Protocol, setup: Setup) -> tuple[Record, np.ndarray]:
     """A record, and the chance of each pattern of bright ions in each configuration."""
-    runs = [_watch(protocol, one, lambda trap: trap.populations) for one in setup.frozen()]
-    return runs[0][0], np.mean([populations for _, populations, _ in runs], axis=0)
+    return _watch(protocol, setup, lambda trap: trap.populations)[:2]
 
 
 def readout_matrix(ions: int, setup: Setup, shots: int = 4000) -> np.ndarray:
     """P(camera's outcome | pattern of bright ions), counted in `shots` of each pattern."""
     patterns = product(_INPUTS[1::-1], repeat=ions)
     protocol = Protocol("scan", ions, tuple(Configuration("", rotate_each(p)) for p in patterns))
-    quiet = next(setup.frozen())
-    _, populations = exact_populations(protocol, quiet)
-    tally = _simulate(protocol, quiet, shots).tally()
+    _, populations = exact_populations(protocol, setup)
+    tally = _simulate(protocol, setup, shots).tally()
     matrix = np.maximum(np.linalg.solve(populations, tally).T, 0)
     return matrix / matrix.sum(axis=0)
 
