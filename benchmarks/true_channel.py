@@ -61,10 +61,7 @@ class Setup:
 
 def true_channel(protocol: Protocol, setup: Setup = Setup()) -> np.ndarray:
     """χ of the process as `protocol` plays it: among its ancillas, or in its trains."""
-    # In a mean of states, noise that lasts a shot adds up over the pulses. That is 1e-4 or so,
-    # which only shows beside a gate without ancillas.
-    setups = setup.frozen() if protocol.ions == protocol.qubits else [setup]
-    return from_transfer(np.mean([_transfer(protocol, one) for one in setups], axis=0))
+    return from_transfer(np.mean([_transfer(protocol, one) for one in setup.frozen()], axis=0))
 
 
 def exact_populations(protocol: Protocol, setup: Setup) -> tuple[Record, np.ndarray]:

@@ -44,7 +44,7 @@ def empty_record(
         settings={**settings, "calibration": calibration.describe()},
         repeats=np.array(repeats, np.int32),
         period=table.period,
-        evolution=evolution(protocol, table.gate_times, calibration.ms_time)
+        evolution=evolution(protocol, table.gate_times, calibration)
         if protocol.kind == "tomography"
         else None,
     )

@@ -11,8 +11,10 @@ from itertools import islice
 import numpy as np
 
 from analysis.data.evolution import INTENDED, NOISE, OFFSET, Error, Evolution, Step
+from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Circuit, Operation, Transfer, U, Z
 from iontomo.protocols.protocol import Protocol
+from iontomo.pulses.light import flash_of
 
 Span = tuple[float, float]
 #: (error's name or None, operator's name, weight)
@@ -47,7 +49,7 @@ def errors(ions: int) -> tuple[Error, ...]:
 
 
 def evolution(
-    protocol: Protocol, gate_times: Sequence[Sequence[Span]], ms_time: float
+    protocol: Protocol, gate_times: Sequence[Sequence[Span]], calibration: Calibration
 ) -> Evolution | None:
     """`gate_times` has the start and end of each operation. None if there are too many."""
     ions, budget = protocol.ions, errors(protocol.ions)
@@ -79,7 +81,7 @@ def evolution(
         for first, circuit in zip((True, False, False), parts, strict=True):
             key = first, circuit, tuple(islice(timing, len(circuit)))
             if key not in sequences:
-                slices = _circuit(*key, ions, ms_time)
+                slices = _circuit(*key, ions, calibration)
                 sequences[key] = len(sequences), tuple(sequence(slices))
             indices.append(sequences[key][0])
         configurations.append((indices[0], indices[1], indices[2]))
@@ -100,7 +102,7 @@ def _timing(times: Sequence[Span]) -> Iterator[Span]:
 
 
 def _circuit(
-    first: bool, circuit: Circuit, timing: Sequence[Span], ions: int, ms_time: float
+    first: bool, circuit: Circuit, timing: Sequence[Span], ions: int, calibration: Calibration
 ) -> Iterator[_Slice]:
     if first:  # a random rotation of variance v flips an ion with the probability v
         yield 0.0, [("pumping error", f"s{k}", 1.0) for k in range(ions)]
@@ -114,17 +116,20 @@ def _circuit(
                 sensitivity = 1 + _HIDDEN - sensitivity
             yield _field(seconds / 2, ions, sensitivity)
         else:
-            yield from _gate(gate, seconds, ions, ms_time, sensitivity)
+            yield from _gate(gate, seconds, ions, calibration, sensitivity)
 
 
 def _gate(
-    gate: Operation, seconds: float, ions: int, ms_time: float, sensitivity: float
+    gate: Operation, seconds: float, ions: int, calibration: Calibration, sensitivity: float
 ) -> Iterator[_Slice]:
     match gate:
         case U(theta, phi, None) if seconds:
             yield from _rotation(theta, phi, seconds, ions)
-        case MS(theta, phi) if seconds:
-            yield from _entangling(theta, phi, seconds, ions, ms_time)
+        case MS(theta, phi) if flash := flash_of(gate, calibration):
+            lit = min(sum(length * level for length, level in flash.envelope), seconds)
+            yield _field((seconds - lit) / 2, ions)
+            yield from _entangling(theta, phi, lit, ions, calibration.ms_time)
+            yield _field((seconds - lit) / 2, ions)
         case Z(theta, ion):
             angle = theta % math.tau / 2
             light = angle * bool(seconds)  # a Z that takes no time is a change of phase, and exact
