@@ -38,10 +38,13 @@ def errors(ions: int) -> tuple[Error, ...]:
         Error("detuning", OFFSET, 20.0, "Hz"),
         Error("global pulse area", OFFSET, 0.004, ""),
         Error("global pulse length", OFFSET, 15e-9, "s"),
+        Error("light shift of global pulses", OFFSET, 400.0, "Hz"),
         Error("MS angle", OFFSET, 0.015, ""),
         Error("MS angle, short gates", OFFSET, 0.015, ""),
         Error("MS phase", OFFSET, 0.015, "rad"),
         Error("MS light shift", OFFSET, 30.0, "Hz"),
+        Error("turn by the rising edge of MS", OFFSET, 0.006, "rad"),
+        Error("turn by the falling edge of MS", OFFSET, 0.006, "rad"),
         Error("Z crosstalk", OFFSET, 0.003, ""),
         *(Error(f"Z angle, ion {k}", OFFSET, 0.005, "") for k in range(ions)),
         *(Error(f"global beam, ion {k}", OFFSET, 0.01, "") for k in range(ions) if ions > 1),
@@ -128,7 +131,7 @@ def _gate(
         case MS(theta, phi) if flash := flash_of(gate, calibration):
             lit = min(sum(length * level for length, level in flash.envelope), seconds)
             yield _field((seconds - lit) / 2, ions)
-            yield from _entangling(theta, phi, lit, ions, calibration.ms_time)
+            yield from _entangling(theta, phi, lit, flash.qubit_phase, ions, calibration.ms_time)
             yield _field((seconds - lit) / 2, ions)
         case Z(theta, ion):
             angle = theta % math.tau / 2
@@ -163,22 +166,30 @@ def _rotation(theta: float, phi: float, seconds: float, ions: int) -> Iterator[_
             ("global pulse area", "S", angle),
             ("global pulse length", "S", angle / seconds),
             ("variance of pulse areas", "S", angle * theta / 2),
-            *((f"global beam, ion {k}", f"s{k}", angle) for k in range(ions)),
+            *_uneven(ions, angle),
         ]
         yield phi, terms
         if cut < cuts:
-            yield _field(seconds / cuts, ions)
+            shift = "light shift of global pulses", "S", math.pi * seconds / cuts
+            yield None, [*_field(seconds / cuts, ions)[1], shift]
+
+
+def _uneven(ions: int, weight: float, coupled: bool = False) -> Iterator[_Term]:
+    """The global beam's field at each ion, beside its mean over them, which is calibrated."""
+    for k in range(ions):
+        yield f"global beam, ion {k}", f"s{k}S" if coupled else f"s{k}", weight
+        yield f"global beam, ion {k}", "S²" if coupled else "S", -weight / ions
 
 
 def _entangling(
-    theta: float, phi: float, seconds: float, ions: int, ms_time: float
+    theta: float, phi: float, seconds: float, shift: float, ions: int, ms_time: float
 ) -> Iterator[_Slice]:
     """An MS gate as its loops in phase space (Sørensen and Mølmer, Phys. Rev. A 62, 022311).
 
     At the loop's angle x the gate is D(α S) exp(−iΦ S²), with Φ ∝ x − sin x and |α| ∝ sin(x/2).
     The field flips spins in the basis of S. A flip up and a flip down leave the mode 4α apart, so
     that their coherence falls to exp(−8|α|²). A rotation by ±β about S does the same, if that is
-    cos 2β.
+    cos 2β. `shift` is the phase by which the light shift turns an ion of the mean intensity.
     """
     share = abs(theta) / (math.pi / 2)
     loops = max(math.ceil(share - 1e-9), 1)
@@ -186,6 +197,9 @@ def _entangling(
     intensity = share * loops * (ms_time / seconds) ** 2
     field = _field(seconds / nodes / 2, ions)[1]
     field.append(("MS light shift", "S", math.pi * intensity * seconds / nodes / 2))
+    field += _uneven(ions, shift / nodes / 2)
+    # What the edges leave of the tones' drive of the carrier, which is at right angles to S.
+    across, strength = phi + math.pi / 2, math.sqrt(intensity) / 2
 
     def turn(part: float, beta: float) -> _Slice:
         angle = part * theta / 4
@@ -196,10 +210,11 @@ def _entangling(
             ("MS angle, short gates", "S²", angle * (1 - seconds / loops / ms_time)),
             ("variance of MS angles", "S²", angle * theta / 4),
             ("motion left by MS(π/2)", "S", part * share / 4),
-            *((f"global beam, ion {k}", f"s{k}S", 2 * angle) for k in range(ions)),
+            *_uneven(ions, 2 * angle, coupled=True),
         ]
 
     yield None, [("MS phase", "S", -0.5)]
+    yield across, [("turn by the rising edge of MS", "S", strength)]
     done = tilt = 0.0
     for node in range(nodes):
         x = math.tau * loops * (node + 0.5) / nodes
@@ -210,4 +225,5 @@ def _entangling(
             yield None, field
             done, tilt = reached, new
     yield turn(1 - done, -tilt)
+    yield across, [("turn by the falling edge of MS", "S", strength)]
     yield None, [("MS phase", "S", 0.5)]
