@@ -43,10 +43,6 @@ def spoilt(target: str) -> Iterator[tuple[str, str]]:
     for size in SIZES:
         yield f"{size:.0%} coherent", f"{target}; ry({2 * acos(sqrt(1 - size)):.6f})"
         yield f"{size:.0%} dephasing", f"{target}; phase_damping({1 - (1 - 2 * size) ** 2:.6f})"
-        yield (
-            f"{size:.0%} decay",
-            f"{target}; amplitude_damping({1 - (2 * sqrt(1 - size) - 1) ** 2:.6f})",
-        )
 
 
 @cache
@@ -182,10 +178,10 @@ def coverage(traps: list[str], methods: list[str], runs: int, bootstrap: int) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=("bias", "coverage"))
-    parser.add_argument("--traps", nargs="+", default=["nominal", "1", "2", "3"])
+    parser.add_argument("--traps", nargs="+", default=["nominal", "1000", "1001"])
     parser.add_argument("--methods", nargs="+", default=["dcqd", "gm", "ms"], help="or sqpt")
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--bootstrap", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--bootstrap", type=int, default=80)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.study == "bias":

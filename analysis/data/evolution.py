@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: An offset adds to a step's phases, and a noise to their variance.
-OFFSET, NOISE = "offset", "noise"
+#: An offset adds to a step's phases, and a noise to their variance. A spread is the variance of an
+#: offset that is new in each shot, and the same in all its steps.
+KINDS = OFFSET, NOISE, SPREAD = "offset", "noise", "spread"
 #: In place of an error's index, it marks a term of the intended evolution.
 INTENDED = -1
 MAX_ERRORS, MAX_OPERATORS, MAX_STEPS = 64, 64, 50_000
@@ -21,9 +22,10 @@ _LARGEST = 1e9
 
 class Error(NamedTuple):
     name: str
-    kind: str  #: `OFFSET` or `NOISE`
+    kind: str  #: one of `KINDS`
     scale: float  #: how large it may well be in a calibrated trap
     unit: str
+    expected: float = 0.0  #: what the calibration suggests; `scale` is about this value
 
 
 class Step(NamedTuple):
@@ -53,8 +55,8 @@ class Evolution:
         try:
             data = json.loads(text)
             errors = tuple(
-                Error(str(name), kind, _number(scale), str(unit))
-                for name, kind, scale, unit in data["errors"]
+                Error(str(name), kind, _number(scale), str(unit), _number(expected))
+                for name, kind, scale, unit, expected in data["errors"]
             )
             operators = tuple(tuple(map(_number, row)) for row in data["operators"])
             steps = tuple(
@@ -74,7 +76,7 @@ class Evolution:
             )
         except KeyError as error:
             raise ValueError(f"it lacks the key {error}") from None
-        if any(error.kind not in (OFFSET, NOISE) or error.scale <= 0 for error in errors):
+        if any(error.kind not in KINDS or error.scale <= 0 for error in errors):
             raise ValueError("an error has an unknown kind, or a scale that is not positive")
         if np.array(operators).ndim != 2:
             raise ValueError("it has no operators")

@@ -1,12 +1,13 @@
 """A correction that knows why the error arises: physical errors, fitted to a reference run.
 
 A run's `Evolution` says how each error would change its states and effects. A reference has too
-few outcomes to fix every error, so each has a prior about zero. What the reference leaves open
+few outcomes to fix every error, so each has a prior. What the reference leaves open
 goes into the error bars.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import chdtrc, xlogy
 from analysis.channels.forms import to_transfer
 from analysis.data.counts import require_complete
 from analysis.data.design import Design
-from analysis.data.evolution import NOISE, OFFSET, Error, Evolution
+from analysis.data.evolution import NOISE, OFFSET, SPREAD, Error, Evolution
 from analysis.data.record import Record
 from analysis.mle.likelihood import maximize_likelihood
 from analysis.tomography.propagation import Propagator
@@ -35,6 +36,17 @@ _READOUT = ("dark read as bright", "bright read as dark")
 
 
 @dataclass(frozen=True, eq=False)
+class _Corrected(Design):
+    """Errors that last a shot tie its effects to its state, so only the response can hold them."""
+
+    corrected: np.ndarray
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        return self.corrected
+
+
+@dataclass(frozen=True, eq=False)
 class Apparatus:
     """The states and effects of one run, as functions of the errors, readout errors last."""
 
@@ -44,8 +56,9 @@ class Apparatus:
 
     @cached_property
     def errors(self) -> tuple[Error, ...]:
-        kind, scale = (NOISE, 4e-3) if self.confusion is None else (OFFSET, 1e-3)
-        return (*self.evolution.errors, *(Error(name, kind, scale, "") for name in _READOUT))
+        kind, scale = (NOISE, 3e-3) if self.confusion is None else (OFFSET, 2e-3)
+        names = (f"{name}, ion {k}" for k in range(self.record.ions) for name in _READOUT)
+        return (*self.evolution.errors, *(Error(name, kind, scale, "") for name in names))
 
     def describes_its_run(self) -> bool:
         """Whether no error gives the record's own states and effects."""
@@ -53,42 +66,54 @@ class Apparatus:
         shape = len(self.evolution.configurations), len(self.evolution.operators[0])
         if shape != states.shape[:2]:
             return False
-        perfect = Apparatus(self.record, self.evolution, None)
-        (design,) = perfect.designs(np.zeros((1, len(self.errors))))
+        perfect, nothing = Apparatus(self.record, self.evolution, None), np.zeros((1, len(self.errors)))
+        (design,) = perfect._designs(nothing, 0)
         return np.allclose(design.states, states, atol=1e-6) and np.allclose(
             design.effects, self.record.effects, atol=1e-6
         )
 
-    def designs(self, values: np.ndarray) -> list[Design]:
-        propagator, qubits = Propagator(self.evolution, values[:, :-2]), self.record.qubits
-        states, projectors = propagator.input_states(qubits), propagator.projectors()
-        return [
-            Design(
-                state,
-                (readout @ effects.reshape(*effects.shape[:2], -1)).reshape(
-                    self.record.effects.shape
-                ),
-                qubits,
-            )
-            for state, effects, readout in zip(
-                states, projectors, self._readouts(values), strict=True
-            )
-        ]
+    def responses(self, values: np.ndarray) -> np.ndarray:
+        """`Design.response` for each row of `values`, all of which lie close to the first."""
+        return self._averaged(
+            lambda *shots: np.array([design.response for design in self._designs(*shots)]), values
+        )
 
     def probabilities(self, values: np.ndarray) -> np.ndarray:
-        """Those of the run, if its process has no errors but these: shape (B, C, K)."""
-        patterns = Propagator(self.evolution, values[:, :-2]).patterns()
-        return patterns @ self._readouts(values).swapaxes(1, 2)
+        """The same for those of the run, if its process has no other errors: shape (B, C, K)."""
+
+        def of_shots(rows: np.ndarray, pairs: int) -> np.ndarray:
+            patterns = Propagator(self.evolution, rows, pairs).patterns()
+            return patterns @ self._readouts(rows).swapaxes(1, 2)
+
+        return self._averaged(of_shots, values)
+
+    def _averaged(
+        self, of_shots: Callable[[np.ndarray, int], np.ndarray], values: np.ndarray
+    ) -> np.ndarray:
+        """The mean over the shots, to first order in each spread."""
+        spread = np.array([error.kind == SPREAD for error in self.errors])
+        scales = np.array([error.scale for error in self.errors])
+        steady, offsets = values * ~spread, np.diag(np.sqrt(scales))[spread]
+        shots = steady[0] + np.stack([offsets, -offsets], axis=1).reshape(-1, len(scales))
+        results = of_shots(np.vstack([steady, shots]), len(offsets))
+        means = results[len(values) :].reshape(-1, 2, *results.shape[1:]).mean(axis=1)
+        shares = (values / scales)[:, spread]
+        return results[: len(values)] + np.tensordot(shares, means - results[0], 1)
+
+    def _designs(self, values: np.ndarray, pairs: int) -> Iterator[Design]:
+        propagator, qubits = Propagator(self.evolution, values, pairs), self.record.qubits
+        states, projectors = propagator.input_states(qubits), propagator.projectors()
+        for state, ideal, readout in zip(states, projectors, self._readouts(values), strict=True):
+            effects = readout @ ideal.reshape(*ideal.shape[:2], -1)
+            yield Design(state, effects.reshape(self.record.effects.shape), qubits)
 
     def _readouts(self, values: np.ndarray) -> np.ndarray:
         """P(outcome | pattern of bright ions), shape (B, K, D)."""
         ions = self.record.ions
-        flips = np.array(
-            [
-                reduce(np.kron, [np.array([[1 - a, b], [a, 1 - b]])] * ions)
-                for a, b in values[:, -2:]
-            ]
-        )
+        flips = np.ones((len(values), 1, 1))
+        for a, b in values[:, len(self.evolution.errors) :].T.reshape(ions, 2, -1):
+            flips = np.einsum("bij,klb->bikjl", flips, [[1 - a, b], [a, 1 - b]])
+            flips = flips.reshape(len(values), 2 * flips.shape[1], -1)
         if self.record.readout == "pmt":
             bright = [pattern.bit_count() for pattern in range(2**ions)]
             flips = np.eye(ions + 1)[:, bright] @ flips
@@ -127,12 +152,13 @@ class ErrorModel:
         """
         taken = counts.sum(axis=1) > 0
         steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
-        design, *others = (d.select(taken) for d in run.designs(_neighbours(self.values, steps)))
+        responses, record = run.responses(_neighbours(self.values, steps))[:, taken], run.record
+        design = _Corrected(record.states[taken], record.effects[taken], record.qubits, responses[0])
         require_complete(design, "The reference erases these, so it cannot correct the run.")
         counts = counts[taken]
         first = maximize_likelihood(design, counts[None], nuisance=np.zeros((*counts.shape, 0)))
         coordinates = to_transfer(first.chi[0]).ravel() / 2**design.qubits
-        slopes = np.array([(other.response - design.response) @ coordinates for other in others])
+        slopes = responses[1:] @ coordinates - responses[0] @ coordinates
         changes = (self.draws - self.values) / steps @ slopes.reshape(len(steps), -1)
         _, sizes, shapes = np.linalg.svd(changes / np.sqrt(len(changes)), full_matrices=False)
         felt = sizes > _NEGLIGIBLE
@@ -144,7 +170,8 @@ def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generato
     from scipy.optimize import lsq_linear
 
     scales = np.array([error.scale for error in reference.errors])
-    noisy = np.array([error.kind == NOISE for error in reference.errors])
+    centre = np.array([error.expected for error in reference.errors])
+    noisy = np.array([error.kind != OFFSET for error in reference.errors])
     bounds = np.where(noisy, 0, -np.inf), np.full(len(scales), np.inf)
     taken = counts.sum(axis=1) > 0
     shots = counts[taken].sum(axis=1, keepdims=True)
@@ -152,7 +179,7 @@ def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generato
     seen = (counts[taken] * trusted / shots).ravel()
 
     def expected(points: np.ndarray) -> np.ndarray:
-        probabilities = reference.probabilities(points * scales)[:, taken]
+        probabilities = reference.probabilities(centre + points * scales)[:, taken]
         return (trusted * (np.maximum(probabilities, 0) + _FLOOR)).reshape(len(points), -1)
 
     def costs(points: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -183,7 +210,7 @@ def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generato
     simulated = rng.poisson(mean, (_DRAWS, len(mean)))
     freedom = max(_deviance(simulated, mean).mean() - taken.sum(), 1)
     p_value = float(chdtrc(freedom, _deviance(seen, mean)))
-    return ErrorModel(reference.errors, x * scales, draws * scales, p_value, converged)
+    return ErrorModel(reference.errors, centre + x * scales, centre + draws * scales, p_value, converged)
 
 
 def _neighbours(point: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -22,11 +22,17 @@ class Overwhelmed(ArithmeticError):
 
 
 class Propagator:
-    """`values` has the shape (B, errors)."""
+    """`values` has the shape (B, errors), where a spread is the offset of one shot. Columns beyond
+    the evolution's errors are ignored.
 
-    def __init__(self, evolution: Evolution, values: np.ndarray) -> None:
+    The last `pairs` pairs of rows are each two shots of one run, with opposite offsets.
+    """
+
+    def __init__(self, evolution: Evolution, values: np.ndarray, pairs: int) -> None:
+        self._paired = len(values) - 2 * pairs
         self._evolution, self._batch = evolution, len(values)
-        self._values = np.column_stack([values, np.ones(len(values))])  # INTENDED is the last
+        self._values = np.ones((len(values), len(evolution.errors) + 1))  # the intended terms last
+        self._values[:, :-1] = values[:, : len(evolution.errors)]
         self._operators = np.array(evolution.operators)
         self._size = size = self._operators.shape[1]
         gaps = self._operators[:, :, None] - self._operators[:, None]
@@ -87,6 +93,8 @@ class Propagator:
         split = after.reshape(*after.shape[:2], system, rest, system, rest)
         parts = np.einsum("mji,bniajc->bmnac", paulis, split, optimize=True) / system
         transfer = np.einsum("bmnaa->bmn", parts[:, :, : len(paulis)]).real
+        shots = transfer[self._paired :].reshape(-1, 2, *transfer.shape[1:])
+        transfer[self._paired :] = shots.mean(axis=1).repeat(2, axis=0)
         if not np.linalg.svd(transfer[0], compute_uv=False)[-1] > _LEAST_SURVIVING:
             raise Overwhelmed
         undone = np.einsum(

@@ -82,7 +82,7 @@ def against_reference(
             f"correction needs {_WORST_REFERENCE}. Check that it is a run of the identity."
         )
     ours, theirs, model, notices = run.apparatus(), reference.apparatus(), None, []
-    if ours and theirs and ours.errors == theirs.errors:
+    if ours and theirs and [e.name for e in ours.errors] == [e.name for e in theirs.errors]:
         model = fit_errors(theirs, theirs.record.tally(), rng)
         try:
             design, nuisance = model.design(ours, ours.record.tally())

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from analysis.data.evolution import INTENDED, NOISE, OFFSET, Error, Evolution, Step
+from analysis.data.evolution import INTENDED, NOISE, OFFSET, SPREAD, Error, Evolution, Step
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Circuit, Operation, Transfer, U, Z
 from iontomo.protocols.protocol import Protocol
@@ -24,10 +24,16 @@ _Slice = tuple[float | None, list[_Term]]
 #: The field moves the two S1/2 levels apart this many times as fast as it does the qubit's:
 #: g(S) / ((g(S) − g(D)) / 2).
 _HIDDEN = 2 * 2.00225664 / (2.00225664 - 1.2003340)
+_SLOW_FIELD, _SLOW_BEAM = "slow variance of the qubit line", "slow variance of the global beam"
 
 
-def errors(ions: int) -> tuple[Error, ...]:
+def errors(calibration: Calibration) -> tuple[Error, ...]:
     """The scales are assumptions. They only settle what a reference run leaves open."""
+    ions = calibration.ions
+    # Other lines shift the qubit's in proportion to the power. Only that of MS pulses is measured
+    # and followed, and it also holds a part from the imbalance of their tones.
+    power = (calibration.carrier_amplitude / calibration.ms_amplitude) ** 2 / 2
+    shift = calibration.ms_light_shift * power
     return (
         Error("collective dephasing", NOISE, 150.0, "1/s"),
         Error("independent dephasing", NOISE, 10.0, "1/s"),
@@ -35,14 +41,16 @@ def errors(ions: int) -> tuple[Error, ...]:
         Error("variance of pulse areas", NOISE, 2e-4, ""),
         Error("variance of MS angles", NOISE, 6e-4, ""),
         Error("motion left by MS(π/2)", NOISE, 1.5e-3, "phonons"),
+        Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²"),
+        Error(_SLOW_BEAM, SPREAD, 1.5e-4, ""),
         Error("detuning", OFFSET, 20.0, "Hz"),
         Error("global pulse area", OFFSET, 0.004, ""),
         Error("global pulse length", OFFSET, 15e-9, "s"),
-        Error("light shift of global pulses", OFFSET, 400.0, "Hz"),
+        Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift),
         Error("MS angle", OFFSET, 0.015, ""),
         Error("MS angle, short gates", OFFSET, 0.015, ""),
         Error("MS phase", OFFSET, 0.015, "rad"),
-        Error("MS light shift", OFFSET, 30.0, "Hz"),
+        Error("MS light shift", OFFSET, 40.0, "Hz"),
         Error("turn by the rising edge of MS", OFFSET, 0.006, "rad"),
         Error("turn by the falling edge of MS", OFFSET, 0.006, "rad"),
         Error("Z crosstalk", OFFSET, 0.003, ""),
@@ -55,7 +63,7 @@ def evolution(
     protocol: Protocol, gate_times: Sequence[Sequence[Span]], calibration: Calibration
 ) -> Evolution | None:
     """`gate_times` has the start and end of each operation. None if there are too many."""
-    ions, budget = protocol.ions, errors(protocol.ions)
+    ions, budget = protocol.ions, errors(calibration)
     spins = 1 - 2 * (np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1)
     total = spins.sum(axis=0)
     operators = {"S": total, "S²": total**2}
@@ -151,6 +159,7 @@ def _field(seconds: float, ions: int, sensitivity: float = 1.0) -> _Slice:
     exposure = sensitivity**2 * seconds / 2
     return None, [
         ("detuning", "S", math.pi * seconds),
+        (_SLOW_FIELD, "S", math.pi * sensitivity * seconds),
         ("collective dephasing", "S", exposure),
         *(("independent dephasing", f"s{k}", exposure) for k in range(ions)),
     ]
@@ -164,6 +173,7 @@ def _rotation(theta: float, phi: float, seconds: float, ions: int) -> Iterator[_
         terms: list[_Term] = [
             (None, "S", angle),
             ("global pulse area", "S", angle),
+            (_SLOW_BEAM, "S", angle),
             ("global pulse length", "S", angle / seconds),
             ("variance of pulse areas", "S", angle * theta / 2),
             *_uneven(ions, angle),
@@ -197,7 +207,7 @@ def _entangling(
     intensity = share * loops * (ms_time / seconds) ** 2
     field = _field(seconds / nodes / 2, ions)[1]
     field.append(("MS light shift", "S", math.pi * intensity * seconds / nodes / 2))
-    field += _uneven(ions, shift / nodes / 2)
+    field += [*_uneven(ions, shift / nodes / 2), (_SLOW_BEAM, "S", shift / nodes / 2)]
     # What the edges leave of the tones' drive of the carrier, which is at right angles to S.
     across, strength = phi + math.pi / 2, math.sqrt(intensity) / 2
 
@@ -207,6 +217,7 @@ def _entangling(
             (None, "S²", angle),
             (None, "S", beta / 2),
             ("MS angle", "S²", angle),
+            (_SLOW_BEAM, "S²", 2 * angle),
             ("MS angle, short gates", "S²", angle * (1 - seconds / loops / ms_time)),
             ("variance of MS angles", "S²", angle * theta / 4),
             ("motion left by MS(π/2)", "S", part * share / 4),

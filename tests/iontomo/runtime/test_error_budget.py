@@ -39,7 +39,9 @@ def predicted(record, values):
         ("dcqd", {"ms_phase": "0.05"}, {"MS phase": 0.05}),
         ("dcqd", {"stark_scale": "1.01"}, {"Z angle, ion 0": 0.0201, "Z angle, ion 1": 0.0201}),
         ("dcqd", {"crosstalk": "0.15"}, {"Z crosstalk": 0.15**2}),
-        ("dcqd", {"rabi_ion1": "1.03"}, {"global beam, ion 1": 0.03}),
+        ("dcqd", {"rabi_ion0": "0.99", "rabi_ion1": "1.01"}, {"global beam, ion 1": 0.02}),
+        ("dcqd", {"rabi_noise": "0.02"}, {"slow variance of the global beam": 0.02**2}),
+        ("dcqd", {"static_noise": "50"}, {"slow variance of the qubit line": 50**2}),
         ("sqpt", {"dead_time": "1e-7"}, {"global pulse length": -1e-7}),
     ],
 )
