@@ -23,6 +23,9 @@ from analysis.channels.language import process_chi
 from analysis.data.design import Design
 from analysis.mle.likelihood import log_likelihood, maximize_likelihood
 from analysis.mle.uncertainty import Resampler
+from benchmarks.correction import with_shots
+from benchmarks.true_channel import Setup, exact_populations
+from iontomo import protocols
 from tests.analysis.support import cvxpy_fit, depolarized, standard_design
 
 ROUNDS = 5
@@ -102,9 +105,17 @@ def two_qubits(rng: np.random.Generator) -> None:
     ours, theirs = (log_likelihood(tables[0], design.probabilities(chi)) for chi in chis)
     print(f"Two-qubit log-likelihood, ours minus Clarabel's: {ours - theirs:+.1e}")
 
-    analyses = {"SQPT": partial(analyze, Counts(design, tables[0]), target=MS)}
+    run, identity = (
+        with_shots(*exact_populations(protocols.dcqd(process), Setup()), 250, rng)
+        for process in (MS, "identity@1")
+    )
+    analyses = {
+        "SQPT": partial(analyze, Counts(design, tables[0]), target=MS),
+        "DCQD": partial(analyze, run),
+        "DCQD, raw and corrected by a reference": partial(analyze, run, reference=identity),
+    }
     for name, job in analyses.items():
-        ours, peer = best_times(job, lambda: [qiskit_fit(table) for table in tables], rounds=3)
+        ours, peer = best_times(job, lambda: [qiskit_fit(table) for table in tables], rounds=2)
         fits = ours / peer * len(tables)
         print(f"Whole analysis, {name}: {ours:.1f} s, or {fits:.0f} of the peer's fits (goal 40)")
 

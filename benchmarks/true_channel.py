@@ -29,8 +29,11 @@ from sim_backend import standin
 from sim_backend.profile import load_profile
 from sim_backend.trap import Trap
 
-#: Each noise that is constant in a shot: the key that it moves, and whether it is relative.
-_NOISES = {"static_noise": ("laser_detuning", False), "rabi_noise": ("rabi_scale", True)}
+#: Each noise that is constant in a shot: the keys that it moves, and whether it is relative.
+_NOISES = {
+    "static_noise": (("laser_detuning",), False),
+    "rabi_noise": (("rabi_scale", "stark_scale"), True),
+}
 _INPUTS = (None, U(math.pi), U(math.pi / 2), U(math.pi / 2, math.pi / 2))
 #: A pulse about the laser's x axis shows where that axis is. A later one shows how fast it turns.
 _MARKERS = ((U(math.pi / 2),), (Wait(20e-6), U(math.pi / 2)))
@@ -53,10 +56,10 @@ class Setup:
         if not noises:
             yield self
         for noise, sign in product(noises, (1, -1)):
-            key, relative = _NOISES[noise]
+            keys, relative = _NOISES[noise]
             shift = sign * math.sqrt(len(noises)) * profile[noise]
-            value = profile[key] * (1 + shift) if relative else profile[key] + shift
-            yield replace(self, overrides={**quiet, key: repr(value)})
+            moved = {key: profile[key] + shift * (profile[key] if relative else 1) for key in keys}
+            yield replace(self, overrides=quiet | {key: repr(moved[key]) for key in keys})
 
 
 def true_channel(protocol: Protocol, setup: Setup = Setup()) -> np.ndarray:

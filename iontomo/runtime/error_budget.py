@@ -24,7 +24,7 @@ _Slice = tuple[float | None, list[_Term]]
 #: The field moves the two S1/2 levels apart this many times as fast as it does the qubit's:
 #: g(S) / ((g(S) − g(D)) / 2).
 _HIDDEN = 2 * 2.00225664 / (2.00225664 - 1.2003340)
-_SLOW_FIELD, _SLOW_BEAM = "slow variance of the qubit line", "slow variance of the global beam"
+_SLOW_FIELD, _SLOW_BEAM = "slow variance of the qubit line", "slow variance of the laser's field"
 
 
 def errors(calibration: Calibration) -> tuple[Error, ...]:
@@ -147,6 +147,7 @@ def _gate(
             terms: list[_Term] = [
                 (None, f"s{ion}", angle),
                 (f"Z angle, ion {ion}", f"s{ion}", light),
+                (_SLOW_BEAM, f"s{ion}", 2 * light),
                 ("variance of pulse areas", f"s{ion}", light**2),
                 *(("Z crosstalk", f"s{k}", light) for k in (ion - 1, ion + 1) if 0 <= k < ions),
             ]

@@ -9,6 +9,7 @@ from analysis.channels.language import process_chi
 from analysis.mle import likelihood
 from analysis.mle.likelihood import Level, linear_inversion, log_likelihood, maximize_likelihood
 from analysis.mle.newton import spectral_range
+from analysis.tomography.corrections import with_readout
 from tests.analysis.support import (
     cvxpy_fit,
     dcqd_design,
@@ -121,6 +122,38 @@ def test_a_level_holds_the_fidelity_and_costs_what_a_binomial_would():
     fit = maximize_likelihood(design, counts, level)
     assert fit.chi[0, 0, 0].real == pytest.approx(0.8, abs=1e-3)
     assert fit.deviance[0] == pytest.approx(2 * (90 * np.log(9 / 8) + 10 * np.log(1 / 2)), abs=0.02)
+
+
+@pytest.mark.parametrize("design", [dcqd_design(), standard_design(2)])
+@pytest.mark.parametrize("guess", ["right", "wrong"])
+def test_a_guess_changes_no_result(design, guess):
+    rng = np.random.default_rng(4)
+    truth = random_chi(rng, design.qubits, 1)
+    counts = draw(design, truth, 10**4, rng).counts[None]
+    start = truth if guess == "right" else random_chi(rng, design.qubits, 1)
+    plain, guided = (maximize_likelihood(design, counts, guess=g) for g in (None, start[None]))
+    assert guided.converged[0]
+    assert guided.deviance == pytest.approx(plain.deviance, abs=1e-4)
+
+
+@pytest.mark.parametrize("design", [standard_design(1), standard_design(2)])
+def test_a_nuisance_parameter_takes_the_value_that_a_search_over_it_finds(design):
+    """Each outcome is misread with a chance of 0.05 ± 0.02, and the counts say 0.02."""
+    truth, size = process_chi("ry(1)", design.qubits), 2**design.qubits
+
+    def misreading(chance):
+        return with_readout(design, (1 - chance) * np.eye(size) + chance / size)
+
+    counts = np.round(300 * misreading(0.02).probabilities(truth))[None]
+    shift = 0.02 * (1 / size - design.probabilities(truth))
+    joint = maximize_likelihood(misreading(0.05), counts, nuisance=shift[..., None])
+    searched = [
+        maximize_likelihood(misreading(0.05 + 0.02 * value), counts).deviance[0] + value**2
+        for value in np.linspace(-2, 0, 9)
+    ]
+    assert joint.converged[0]
+    assert joint.deviance[0] == pytest.approx(min(searched), abs=0.1 * size)
+    assert joint.deviance[0] < searched[-1] - 3
 
 
 def test_fits_that_do_not_converge_are_kept_and_reported(monkeypatch):

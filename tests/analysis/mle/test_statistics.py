@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from analysis import Counts, analyze
 from analysis.channels.language import process_chi
-from analysis.mle.checks import drift_p_value, fit_p_value
+from analysis.mle.checks import drift_p_value, fit_p_value, residuals
 from analysis.mle.likelihood import maximize_likelihood
 from analysis.mle.uncertainty import Resampler
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
@@ -44,6 +45,28 @@ def test_the_interval_holds_where_bootstrap_percentiles_fail(
     assert np.median(high - low) < 0.1
     assert all(low <= [result.fidelity for result in results])
     assert all(high >= [result.fidelity for result in results])
+
+
+def test_far_from_the_boundary_the_interval_is_1_96_standard_errors_wide_on_each_side():
+    design, truth, shots = dcqd_design(), depolarized(process_chi("identity"), 0.4), 10**5
+    probabilities = design.probabilities(truth)
+    information = shots * design.slopes.T / probabilities.ravel() @ design.slopes
+    # F is the trace of the transfer matrix over 4, and a coordinate is half an element of it.
+    gradient = np.eye(4)[1:].ravel() / 2
+    sigma = np.sqrt(gradient @ np.linalg.solve(information, gradient))
+    result = analyze(Counts(design, np.round(shots * probabilities)), bootstrap=3000)
+    reach = (np.array(result.fidelity_interval) - 0.6) / sigma
+    assert reach == pytest.approx([-1.96, 1.96], abs=0.15)  # 90% would give 1.64, and 98% 2.33
+
+
+def test_without_resamples_the_fit_test_is_a_chi_squared_tail_over_the_free_outcomes():
+    counts = Counts(dcqd_design(), np.full((4, 4), 10))
+    assert fit_p_value(counts, 21.0, np.zeros(0)) == pytest.approx(stats.chi2(12).sf(21))
+
+
+def test_residuals_are_in_binomial_standard_deviations():
+    found = residuals(np.array([[84, 16], [99, 1]]), np.array([[0.8, 0.2], [1, 0]]))
+    assert found == pytest.approx(np.array([[1, -1], [-2, 2]]))
 
 
 def test_a_run_without_a_single_error_gets_an_interval_of_finite_width():

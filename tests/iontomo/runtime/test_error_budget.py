@@ -39,8 +39,8 @@ def predicted(record, values):
         ("dcqd", {"ms_phase": "0.05"}, {"MS phase": 0.05}),
         ("dcqd", {"stark_scale": "1.01"}, {"Z angle, ion 0": 0.0201, "Z angle, ion 1": 0.0201}),
         ("dcqd", {"crosstalk": "0.15"}, {"Z crosstalk": 0.15**2}),
-        ("dcqd", {"rabi_ion0": "0.99", "rabi_ion1": "1.01"}, {"global beam, ion 1": 0.02}),
-        ("dcqd", {"rabi_noise": "0.02"}, {"slow variance of the global beam": 0.02**2}),
+        ("dcqd", {"rabi_ion0": "0.99", "rabi_ion1": "1.01"}, {"global beam, ion 1": 0.02, "Z angle, ion 0": -0.02, "Z angle, ion 1": 0.02}),
+        ("dcqd", {"rabi_noise": "0.02"}, {"slow variance of the laser's field": 0.02**2}),
         ("dcqd", {"static_noise": "50"}, {"slow variance of the qubit line": 50**2}),
         ("sqpt", {"dead_time": "1e-7"}, {"global pulse length": -1e-7}),
     ],
@@ -48,7 +48,9 @@ def predicted(record, values):
 def test_an_error_changes_the_outcomes_as_it_does_in_the_simulator(method, truth, values):
     (record, perfect), (_, spoilt) = played(method), played(method, **truth)
     change = predicted(record, values) - predicted(record, {})
-    assert np.linalg.norm(change - (spoilt - perfect)) < 0.07 * np.linalg.norm(spoilt - perfect)
+    # A steady field during an MS gate is the one thing that is only approximated.
+    allowed = 0.15 if {"laser_detuning", "static_noise"} & set(truth) else 0.03
+    assert np.linalg.norm(change - (spoilt - perfect)) < allowed * np.linalg.norm(spoilt - perfect)
 
 
 def test_hidden_ions_dephase_faster():
