@@ -66,7 +66,10 @@ class Apparatus:
         shape = len(self.evolution.configurations), len(self.evolution.operators[0])
         if shape != states.shape[:2]:
             return False
-        perfect, nothing = Apparatus(self.record, self.evolution, None), np.zeros((1, len(self.errors)))
+        perfect, nothing = (
+            Apparatus(self.record, self.evolution, None),
+            np.zeros((1, len(self.errors))),
+        )
         (design,) = perfect._designs(nothing, 0)
         return np.allclose(design.states, states, atol=1e-6) and np.allclose(
             design.effects, self.record.effects, atol=1e-6
@@ -153,7 +156,9 @@ class ErrorModel:
         taken = counts.sum(axis=1) > 0
         steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
         responses, record = run.responses(_neighbours(self.values, steps))[:, taken], run.record
-        design = _Corrected(record.states[taken], record.effects[taken], record.qubits, responses[0])
+        design = _Corrected(
+            record.states[taken], record.effects[taken], record.qubits, responses[0]
+        )
         require_complete(design, "The reference erases these, so it cannot correct the run.")
         counts = counts[taken]
         first = maximize_likelihood(design, counts[None], nuisance=np.zeros((*counts.shape, 0)))
@@ -210,7 +215,9 @@ def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generato
     simulated = rng.poisson(mean, (_DRAWS, len(mean)))
     freedom = max(_deviance(simulated, mean).mean() - taken.sum(), 1)
     p_value = float(chdtrc(freedom, _deviance(seen, mean)))
-    return ErrorModel(reference.errors, centre + x * scales, centre + draws * scales, p_value, converged)
+    return ErrorModel(
+        reference.errors, centre + x * scales, centre + draws * scales, p_value, converged
+    )
 
 
 def _neighbours(point: np.ndarray, steps: np.ndarray) -> np.ndarray:
