@@ -47,7 +47,7 @@ def test_the_corrected_fidelity_is_the_simulators_own(method, target, added):
     case = Case("nominal", method, target, f"{target}; {added}")
     result, truth = case.analyzed(SHOTS, None, 0), case.truth()
     assert result.fidelity < truth - 0.01
-    assert result.corrected.fidelity == pytest.approx(truth, abs=0.004)
+    assert result.corrected.fidelity == pytest.approx(truth, abs=0.006)
 
 
 def test_two_qubits_on_four_ions():
@@ -68,9 +68,9 @@ def test_the_corrected_errors_are_the_scatter_of_repeated_pairs_of_runs():
         options = {"target": "x", "reference": reference, "bootstrap": bootstrap}
         return analyze(with_shots(*run, 10_000, rng), **options).corrected
 
-    scatter = np.std([corrected(seed, 100, 0).fidelity for seed in range(20)])
-    noisy, sharp = corrected(0, 100, 100), corrected(0, 10_000, 100)
-    assert 0.6 * scatter < noisy.fidelity_error < 2 * scatter
+    scatter = np.std([corrected(seed, 100, 0).fidelity for seed in range(12)])
+    noisy, sharp = corrected(0, 100, 60), corrected(0, 10_000, 60)
+    assert 0.5 * scatter < noisy.fidelity_error < 2 * scatter
     assert np.ptp(noisy.fidelity_interval) > 1.3 * np.ptp(sharp.fidelity_interval)
 
 

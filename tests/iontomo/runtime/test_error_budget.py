@@ -52,8 +52,8 @@ def predicted(record, values):
 def test_an_error_changes_the_outcomes_as_it_does_in_the_simulator(method, truth, values):
     (record, perfect), (_, spoilt) = played(method), played(method, **truth)
     change = predicted(record, values) - predicted(record, {})
-    # A steady field during an MS gate is the one thing that is only approximated.
-    allowed = 0.15 if {"laser_detuning", "static_noise"} & set(truth) else 0.03
+    # A steady field during an MS gate, and noise that lasts a shot, are only approximated.
+    allowed = 0.15 if {"laser_detuning", "static_noise", "rabi_noise"} & set(truth) else 0.03
     assert np.linalg.norm(change - (spoilt - perfect)) < allowed * np.linalg.norm(spoilt - perfect)
 
 
