@@ -22,6 +22,7 @@ from iontomo.gates import (
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.pulses.light import Flash, flash_of, line_frequency
 from iontomo.pulses.modulators import DdsOutput, outputs_for, with_calibrated_rf
+from iontomo.pulses.optical_phase import optical_phase_notices
 from iontomo.pulses.schedule import ShotTimeline, setup_rows
 from iontomo.pulses.table import CAPTURE, COUNT, LEAD_TIME, ROW_WORDS, PulseTable, Rows
 
@@ -80,7 +81,9 @@ def compile_table(
         mu=apparatus.mu,
         gate_times=tuple(tuple(shot.gate_times) for shot in shots[:-1]),
         period=max(periods, default=0) * apparatus.mu,
-        notices=(_VIRTUAL_Z,) * any(shot.has_virtual_z for shot in shots),
+        notices=optical_phase_notices(protocol, calibration)
+        if apparatus.addressed
+        else (_VIRTUAL_Z,) * any(shot.has_virtual_z for shot in shots),
     )
 
 

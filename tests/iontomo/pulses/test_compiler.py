@@ -167,3 +167,11 @@ def test_the_last_aom_makes_up_for_the_rounding_of_the_first():
         start, _ = pulses(rows, "dds_tone_a")[-1]
         light = 2 * tone(rows, "dds_global", start)[0] + tone(rows, "dds_tone_a", start)[0]
         assert abs(light - 480e6 - offset) < 0.5e9 / 2**32
+
+
+def test_a_circuit_that_depends_on_the_phase_between_the_beams_draws_a_notice():
+    def notices(process):
+        return compile_table(protocols.sqpt(process), Calibration.for_ions(1), "pmt").notices
+
+    assert "phase" in notices(protocols.Process([Pulse(6.5e-6, ion=0)], target="rx(pi/2)"))[0]
+    assert notices("amplitude_damping(0.6); phase_damping(0.6); z") == ()
