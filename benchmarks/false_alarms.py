@@ -52,13 +52,13 @@ def fits() -> None:
 
 #: Experiment, its arguments, and how many runs on each trap.
 HEALTHY = [
-    ("dcqd", {"process": "x"}, 50),
+    ("dcqd", {"process": "x"}, 40),
     ("dcqd", {"diagonal": True}, 50),
-    ("dcqd", {"diagonal": True, "process": "z"}, 30),
-    ("dcqd", {"diagonal": True, "shots": 3000}, 10),
+    ("dcqd", {"diagonal": True, "process": "z"}, 45),
+    ("dcqd", {"diagonal": True, "shots": 3000}, 5),
     ("sqpt", {"process": "x", "readout": "pmt"}, 50),
-    ("decay", {}, 10),
-    ("gm", {"shots": 2000}, 10),
+    ("decay", {}, 5),
+    ("gm", {"shots": 2000}, 5),
 ]
 #: An EMCCD, and light that swings by a fifth about its calibration within five minutes.
 NOISY = {"camera_offset": 100, "camera_excess_noise": 2, "fluorescence_drift": 0.2}

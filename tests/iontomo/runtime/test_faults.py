@@ -128,6 +128,35 @@ def test_repeats_are_bounded(fault, cause):
     assert len(record.valid) == 0
 
 
+def test_a_block_is_tried_again_at_half_its_length(monkeypatch):
+    sizes, next_block = [], acquisition.Acquisition.next_block
+
+    def noted(feed):
+        block = next_block(feed)
+        sizes.append(len(block))
+        return block
+
+    monkeypatch.setattr(acquisition.Acquisition, "next_block", noted)
+    failed("camera frame", {"watch_ions": False}, frame_loss=1)
+    assert sizes[0] > 32 and [size for size in sizes if size] == [sizes[0] >> n for n in range(6)]
+
+
+def test_ions_that_keep_going_dark_end_the_run(monkeypatch):
+    monkeypatch.setattr(acquisition, "MAX_ION_LOSSES", 3)
+    flicker = {"fluorescence_drift": 1, "fluorescence_period": 0.7}
+    record = failed("went dark more than 3 times", {"shots": 500}, **flicker)
+    assert record.settings["faults"]["a lost or dark ion"] == 4
+
+
+def test_shots_are_shuffled_within_rounds_that_spread_each_configuration_evenly():
+    rng = np.random.default_rng(0)
+    rounds = acquisition.shuffled_order(np.full(4, 200), rng).reshape(200, 4)
+    assert (np.sort(rounds) == np.arange(4)).all() and len(np.unique(rounds, axis=0)) > 20
+    order = acquisition.shuffled_order(np.array([1000, 10]), rng)
+    assert np.bincount(order).tolist() == [1000, 10]
+    assert np.abs(np.diff(np.flatnonzero(order)) - 101).max() <= 1
+
+
 @pytest.mark.parametrize("lost_for", [0.06, 0.3, 2])
 @pytest.mark.parametrize("lose_ion_at", [0.4, 0.61, 1.3, 4.4])
 def test_the_shots_of_a_dark_ion_are_set_aside_and_taken_again(lose_ion_at, lost_for):
