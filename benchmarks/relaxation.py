@@ -127,16 +127,17 @@ def verdicts():
         print(f"| {changes} |", " | ".join(map(str, tallies)), f"| {detuned} |", flush=True)
 
 
-def realistic(draws=range(1000, 1004), calibrated=None):
+def realistic(draws=range(1000, 1003)):
     print(
         "\n| Draw | Run | Trap time, s | T1 | T2 | True | Verdict | Notices |\n" + "|---" * 8 + "|"
     )
     for draw in draws:
         profile, runs = load_profile("realistic", {"draw": str(draw)}), {}
+        trap = Request("calibrate", {}, "realistic", {"draw": str(draw)}, draw)
+        stored = {ions: calibration(trap, ions) for ions in (1, 2)}
         for experiment, ions in (("decay", 1), ("ramsey", 1), ("dcrt", 2)):
-            trap = Request(experiment, {}, "realistic", {"draw": str(draw)}, draw)
-            stored = (calibrated or calibration)(trap, ions)
-            runs[experiment] = record = simulate(replace(trap, stored=stored)).record
+            run = simulate(replace(trap, experiment=experiment, stored=stored[ions]))
+            runs[experiment] = record = run.record
             reference = runs["ramsey"] if experiment == "dcrt" else None
             result = analysis.analyze(record, reference=reference, bootstrap=0)
             truth = true_values(profile)
@@ -152,7 +153,7 @@ def realistic(draws=range(1000, 1004), calibrated=None):
 
 
 def calibration(trap, ions):
-    return simulate(replace(trap, experiment="calibrate", arguments={"ions": ions})).datasets.kept
+    return simulate(replace(trap, arguments={"ions": ions})).datasets.kept
 
 
 def scan():

@@ -8,7 +8,8 @@ wait, whatever the shape of their decay.
 
 import numpy as np
 
-from analysis.dynamics.fitting import Fit, Quantity, Values
+from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
+from analysis.dynamics.frequency import RIVAL_COST
 from analysis.dynamics.shapes import inverse_time
 
 CORRELATIONS = {"collective": 1.0, "independent": 0.0}
@@ -16,6 +17,7 @@ CORRELATIONS = {"collective": 1.0, "independent": 0.0}
 
 def compare(bell: Fit, single: Fit, notices: list[str]) -> tuple[str, Quantity | None]:
     """Which dephasing agrees with both fits within 3σ, and the correlation."""
+    bell = _free_of_detuning(bell, single)
     # The waits at which both runs have a signal, in units of the Bell state's 1/e time.
     times = np.linspace(0.7, 2, 14) / bell.estimate(inverse_time).value
 
@@ -56,3 +58,15 @@ def compare(bell: Fit, single: Fit, notices: list[str]) -> tuple[str, Quantity |
         )
         return "neither", found
     return agreeing[0], found
+
+
+def _free_of_detuning(bell: Fit, single: Fit) -> Fit:
+    """The fit with its shape free, and one ion's detuning if the Bell state resolves none."""
+    shaped = bell.refit(spread=Parameter(bell["spread"], bell.parameters["rate"].scale ** 2))
+    found = single.estimate("frequency")
+    if bell["frequency"] or abs(found.value) < 3 * found.error:
+        return shaped
+    turning = shaped.refit(frequency=Parameter.fixed(2 * abs(found.value)))
+    spread = turning.estimate("spread")
+    moved = turning.cost > shaped.cost + RIVAL_COST or spread.value < -3 * spread.error
+    return shaped if moved else turning

@@ -87,6 +87,14 @@ class Curve:
             line.set_label(label)
         axes.set_xlabel(f"wait ({unit})")
 
+    def spread_out(self, axes: "Axes") -> None:
+        """Make the axis of time logarithmic, if nearly all points would crowd at its start."""
+        if len(self.waits) and np.quantile(self.waits, 0.9) < self.waits.max() / 10:
+            end = self.waits.max() / UNITS[self.unit]
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(end / 30)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.set_xlim(right=1.3 * end)
+
 
 def mean_score(counts: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mean of a score given to the outcomes. Its error does not vanish at the limits."""

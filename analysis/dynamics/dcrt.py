@@ -26,7 +26,7 @@ from analysis.dynamics.relaxation import (
     pairs,
     time_text,
 )
-from analysis.dynamics.shapes import Shape, resolved, shape_summary
+from analysis.dynamics.shapes import Shape, inverse_time, resolved, shape_summary
 from analysis.errors import InputError
 
 #: The Bell state turns at twice the detuning.
@@ -67,17 +67,22 @@ def analyze_dcrt(
 
     model = BellDecay(*rows_measured, _detection_time(data))
     fit, rivals = _with_late_flips(*model.fit(equilibrium), notices)
-    ramsey, single, slow_by_ramsey = None, None, False
+    ramsey = single = verdict = correlation = None
+    compared: list[str] = []
     if reference is not None:
         baseline, single = fit_ramsey(reference, samples, rng)
-        notices += [f"In the Ramsey run: {notice}" for notice in baseline.notices]
-        ramsey, slow_by_ramsey = baseline.t2, bool(baseline.extra_summary["static_noise"])
-        fit = _with_detuning_of(single, fit, notices)
-    # One ion shows slow noise better than a Bell state does, and both T2 must mean the same.
-    slow = resolved(fit, "spread") or (slow_by_ramsey and fit["spread"] > 0)
-    shaped, steepness = fit, Parameter(fit["spread"], fit.parameters["rate"].scale ** 2)
-    if not slow and fit["spread"] > 0 and not fit["frequency"]:
-        fit = fit.refit(spread=Parameter.fixed(0), bend=replace(steepness, low=0))
+        new = (notice for notice in baseline.notices if notice not in data.counts.notices)
+        notices += [f"In the Ramsey run: {notice}" for notice in new]
+        ramsey = baseline.t2
+    if single and resolved(fit, inverse_time):
+        verdict, correlation = compare(fit, single, compared)
+        if verdict in CORRELATIONS and verdict != dephasing:
+            compared.append(
+                f"The run was set up for {dephasing} dephasing, but the Ramsey run shows that it "
+                f"is {verdict}. T2 allows for that."
+            )
+            dephasing = verdict
+    fit, slow, doubts = _explained(fit, single, dephasing)
     p_value = fit.p_value(samples, rng)
     contrast = fit.estimate(lambda v: _signal(model, "coherence")(v, np.zeros(1)))
     washed_out = contrast.value + 2 * contrast.error < _LOW_CONTRAST
@@ -86,40 +91,31 @@ def analyze_dcrt(
             f"The contrast at zero wait is only {contrast}: the gates or the laser's detuning are "
             "far off, and a detuning can then pass for decay. Calibrate, and run again."
         )
-    notices += fit_notices(fit, p_value, "drift, a large detuning or a field that jumps")
+    suspects = "drift, a large detuning, a field that jumps, or waits far beyond T1"
+    notices += fit_notices(fit, p_value, suspects)
     fits, longest = [fit, *rivals], waits.max()
 
-    def coherence(dephasing: str, notices: list[str]) -> tuple[Shape, Quantity | None]:
-        shape = Shape(fit, partial(_one_ion, dephasing), slow, p_value)
-        speed = 2 + 2 * CORRELATIONS[dephasing]
-        return shape, lifetime("T2", shape.inverse_t2, fits, speed * longest, notices)
-
-    t1 = t2 = shape = detuning = limit = resonant = verdict = correlation = None
+    t1 = t2 = detuning = limit = resonant = None
+    found_shape = Shape(fit, partial(_one_ion, dephasing), slow, p_value)
     # Without a Bell state and without a model that fits, any number would be made up.
-    usable = not (washed_out and p_value is not None and p_value < POOR_FIT)
+    misfit = p_value is not None and p_value < POOR_FIT
+    usable = not (washed_out and misfit)
     if usable:
-        t1 = lifetime("T1", lambda v: v["decay"], fits, longest, notices)
-        shape, t2 = coherence(dephasing, notices)
+        # A model that does not fit cannot say why it finds no T1.
+        t1 = lifetime("T1", lambda v: v["decay"], fits, longest, [] if misfit else notices)
+        speed = 2 + 2 * CORRELATIONS[dephasing]
+        t2 = lifetime("T2", found_shape.inverse_t2, fits, speed * longest, notices)
         detuning, limit = _detuning(fit, rivals, notices)
-    if t2 and single:
-        verdict, correlation = compare(shaped.refit(spread=steepness), single, notices)
-        if verdict in CORRELATIONS and verdict != dephasing:
-            notices.append(
-                f"The run was set up for {dephasing} dephasing, but the Ramsey run shows that it "
-                f"is {verdict}. T2 allows for that."
-            )
-            dephasing, (shape, t2) = verdict, coherence(verdict, notices)
-    elif reference is not None:
-        verdict = "undecided"
-        notices.append("Whether the dephasing is collective needs a T2 from both runs.")
-    shape = shape if t2 else None
+    if reference is not None and not (t2 and verdict):
+        verdict, correlation = "undecided", None
+        compared = ["Whether the dephasing is collective needs a T2 from both runs."]
+    notices += compared
+    shape = found_shape if t2 else None
     if shape:
-        notices += shape.notices()
-        if limit is not None and not shape.noise:
+        notices += [*shape.notices(), *doubts]
+        if limit is not None and not slow:
             plain = fit.refit(spread=Parameter.fixed(0), bend=Parameter.fixed(0))
             resonant = plain.estimate(shape.inverse_t2).inverse()
-        elif limit is not None and not single:
-            notices += _doubt_of_slow_noise(fit, dephasing)
 
     population = fit.estimate("equilibrium")
     summary = _summary(
@@ -258,19 +254,34 @@ def _bell_counts(data: Data) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
     return data.waits[used], counts[used], int(classes[0, -1]), direct[used]
 
 
-def _with_detuning_of(single: Fit | None, fit: Fit, notices: list[str]) -> Fit:
-    """The fit with a Ramsey run's detuning, if that is too small for the Bell state to resolve."""
-    if single is None or fit.estimate("frequency").error:
-        return fit
-    found = single.estimate("frequency")
-    if abs(found.value) < 3 * found.error:
-        return fit
-    turning = fit.refit(frequency=Parameter.fixed(2 * abs(found.value)))
-    spread = turning.estimate("spread")
-    if turning.cost > fit.cost + RIVAL_COST or spread.value < -3 * spread.error:
-        return fit  # the laser has moved between the runs
-    notices.append(f"T2 allows for the Ramsey run's detuning of {found.scaled(2 * _HERTZ):Hz}.")
-    return turning
+def _explained(fit: Fit, single: Fit | None, dephasing: str) -> tuple[Fit, bool, list[str]]:
+    """The fit with a steep decay put down to slow noise or to a small detuning.
+
+    With it come whether there is slow noise, and any doubt of that. `single` is a Ramsey run's
+    fit. One ion shows slow noise better than a Bell state does, while its detuning may differ.
+    """
+    if fit["frequency"]:
+        return fit, resolved(fit, "spread"), []
+    scale = fit.parameters["rate"].scale ** 2
+    bend = Parameter(max(fit["spread"], 0), scale, low=0)
+    detuned = fit.refit(spread=Parameter.fixed(0), bend=bend) if fit["spread"] > 0 else fit
+    if detuned.cost > fit.cost + RIVAL_COST:
+        return fit, True, []
+    if single and resolved(single, "spread"):
+        known = single.estimate("spread").scaled(2 + 2 * CORRELATIONS[dephasing])
+        spread = Parameter(known.value, scale, known.error, known.value, low=known.value / 100)
+        joint = fit.refit(spread=spread, bend=replace(bend, start=bend.start / 2))
+        if joint.cost < fit.cost + RIVAL_COST:
+            return joint, True, ["The size of the slow noise rests on the Ramsey run."]
+    rate = detuned.estimate(lambda v: _one_ion(dephasing, v)["rate"])
+    if single or not resolved(fit, "spread"):
+        return detuned, False, []
+    doubt = (
+        f"A laser that is {math.sqrt(detuned['bend']) * _HERTZ:.0f} Hz off would give the same "
+        f"counts without slow noise, and T2 would then be {time_text(rate.inverse())}. Give a "
+        "Ramsey run as the reference, which tells the two apart."
+    )
+    return fit, True, [doubt] if rate.value > 0 else []
 
 
 def _detuning(
@@ -280,25 +291,10 @@ def _detuning(
     detuning = fit.estimate("frequency").scaled(_HERTZ)
     spread = fit.estimate(lambda v: v["spread"] + v["bend"])
     if not detuning.error:
-        limit = _HERTZ * math.sqrt(max(spread.value, 0) + 2 * spread.error)
-        return None, None if detuning.value else limit
+        return None, _HERTZ * math.sqrt(max(spread.value, 0) + 2 * spread.error)
     notices.append(
         f"The laser is detuned by {detuning:Hz}, of unknown sign, and T2 allows for that. Two "
         "frequencies twice as far apart look the same; a Ramsey run tells them from a detuning."
     )
     notices += alias_notices(fit, rivals, _HERTZ)
     return detuning, None
-
-
-def _doubt_of_slow_noise(fit: Fit, dephasing: str) -> list[str]:
-    """A notice if a detuning explains the steep decay about as well as slow noise."""
-    frequency = math.sqrt(fit["spread"])
-    other = fit.refit(spread=Parameter.fixed(0), frequency=Parameter(frequency, frequency, low=0))
-    rate = other.estimate(lambda v: _one_ion(dephasing, v)["rate"])
-    if other.cost > fit.cost + RIVAL_COST or rate.value <= 0:
-        return []
-    return [
-        f"A laser that is {other['frequency'] * _HERTZ:.0f} Hz off would give the same counts "
-        f"without slow noise, and T2 would then be {time_text(rate.inverse())}. Give a Ramsey run "
-        "as the reference, which tells the two apart."
-    ]

@@ -82,7 +82,7 @@ def fit_ramsey(
         tuple(notices),
         {"coherence": curve},
         t2=t2,
-        detuning=detuning,
+        detuning=detuning if t2 or not _may_be_noise(fit, longest) else None,
         p_value=p_value,
         extra_summary=shape_summary(shown),
         extra_rows=shown.rows() if shown else (),
@@ -96,6 +96,14 @@ def _envelope(v: Values, times: np.ndarray) -> np.ndarray:
 
 def _with_spread(fit: Fit) -> Fit:
     return fit.refit(spread=Parameter(0, fit.parameters["rate"].scale ** 2))
+
+
+def _may_be_noise(fit: Fit, longest: float) -> bool:
+    """Whether a frequency that looks sharp is hardly better than none. A few shots give such."""
+    rate = replace(fit.parameters["rate"], start=1 / longest)
+    still = fit.refit(frequency=Parameter.fixed(0), rate=rate)
+    found = fit.estimate("frequency")
+    return abs(found.value) > 3 * found.error and still.cost < fit.cost + 2 * RIVAL_COST
 
 
 def _beating(shaped: Fit) -> Fit | None:

@@ -76,6 +76,7 @@ class RelaxationResult(DynamicsResult):
             name, time = panels[key]
             self.curves[key].draw(axes)
             axes.set(ylabel=self.curves[key].label, title=f"{name}: {time_text(time)}")
+            self.curves[key].spread_out(axes)
             axes.set_ylim(np.clip(axes.get_ylim(), -1.1, 1.1))
         return figure
 

@@ -16,6 +16,8 @@ from analysis.dynamics.relaxation import MAX_RELATIVE_ERROR, POOR_FIT, pairs, ti
 EXPONENTIAL, GAUSSIAN, MIXED, NO_SHAPE = "exponential", "gaussian", "mixed", "none"
 #: What a fit that swings through zero must gain in χ² over a Gaussian decay, to be believed.
 SWING_COST = 6.0
+#: Decay, and slow noise during the gates, add a small exponential part to any Gaussian.
+_LEAST_FAST = 0.15
 
 
 def fading(v: Values, times: np.ndarray) -> np.ndarray:
@@ -30,8 +32,8 @@ def inverse_time(v: Values) -> np.ndarray:
     return (v["rate"] + np.sqrt(v["rate"] ** 2 + 2 * np.maximum(v["spread"], 0))) / 2
 
 
-def resolved(fit: Fit, name: str) -> bool:
-    found = fit.estimate(name)
+def resolved(fit: Fit, quantity: str | Callable[[Values], np.ndarray]) -> bool:
+    found = fit.estimate(quantity)
     return found.value > 3 * found.error
 
 
@@ -49,8 +51,9 @@ class Shape:
         self.name = EXPONENTIAL
         if slow:
             self.noise = fit.estimate(lambda v: np.sqrt(single(v)["spread"]) / math.tau)
-            self.name = MIXED if rate.value > 3 * rate.error else GAUSSIAN
-            if rate.error < MAX_RELATIVE_ERROR * rate.value:
+            least = _LEAST_FAST * fit.estimate(self.inverse_t2).value
+            self.name = MIXED if rate.value > max(3 * rate.error, least) else GAUSSIAN
+            if self.name == MIXED and rate.error < MAX_RELATIVE_ERROR * rate.value:
                 self.fast_t2 = rate.inverse()
         if self._tail or (p_value is not None and p_value < POOR_FIT):
             self.name = NO_SHAPE

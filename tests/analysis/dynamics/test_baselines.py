@@ -52,6 +52,12 @@ def test_a_short_scan_gives_no_number(kind, waits, name):
     assert says(result, f"too short to fix {name}")
 
 
+def test_a_few_shots_invent_no_detuning():
+    source = one_ion("ramsey", RAMSEY)
+    found = [source.analyze(seed, shots=1).detuning for seed in range(30)]
+    assert sum(abs(pull(detuning, 0)) > 4 for detuning in found if detuning) <= 1
+
+
 def test_perfect_counts_give_a_contrast_of_one_and_a_bound():
     result = one_ion("ramsey", RAMSEY, 1e9, 1e9, error=0).analyze()
     assert result.curves["coherence"].fit_values == pytest.approx(1, abs=0.01)

@@ -56,6 +56,12 @@ def test_a_small_detuning_that_passes_for_slow_noise_is_named_and_a_ramsey_run_s
     assert abs(pull(result.t2, 0.0194)) < 3.5
 
 
+def test_a_detuning_that_only_the_bell_run_had_is_not_added_to_the_slow_noise():
+    ramsey = one_ion("ramsey", RAMSEY, static_noise=7).record(shots=3000)
+    result = dcrt(BELL, static_noise=7, detuning=8, phase=0).analyze(shots=1000, reference=ramsey)
+    assert abs(pull(result.t2, time_to_1_over_e(0.0194, 7))) < 3 and result.t2.error < 1e-3
+
+
 @pytest.mark.parametrize(("t2", "shots"), [(NO_FAST, 250), (0.05, 250), (0.0194, 4000)])
 def test_two_frequencies_fit_no_shape(t2, shots):
     source, other = (one_ion("ramsey", RAMSEY, t2=t2, detuning=hertz) for hertz in (27.5, 12.5))
