@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import j1
 
-from iontomo.calibration.values import ENTRIES, Calibration
+from iontomo.calibration.values import Calibration
 from sim_backend.physics.camera import ROI_SIZE
 from sim_backend.physics.detectors import brightness
 from sim_backend.physics.levels import line_offsets
@@ -50,7 +50,7 @@ def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
         values[f"addressed_{line}pi_times"] = (0.5 / (narrow * transfer)).tolist()
     if ions > 1:
         values |= _ms_gate(profile, choices, eta, float(beam * profile.ms_scale), debye_waller)
-    return {name: value for name, value in values.items() if name in ENTRIES}
+    return values
 
 
 def _ms_gate(

@@ -1,4 +1,4 @@
 """The ion model behind `sim_backend.trap.Trap`. Nothing here is public.
 
-events -> optics -> programs of light -> steps -> solver (carrier, sidebands) -> probabilities
+events -> optics -> programs of light -> modulators -> steps -> solver -> probabilities
 """
