@@ -12,7 +12,7 @@ from analysis.errors import InputError
 from iontomo.calibrating.steps import NEEDS
 from iontomo.calibration.values import ENTRIES
 from iontomo.errors import RunError
-from iontomo.runtime.live import PROGRESS
+from iontomo.runtime.live import PROGRESS, SECONDS_LEFT
 from iontomo.standalone.runner import prepared
 from tests.iontomo.calibrating.support import (
     OFF,
@@ -67,6 +67,9 @@ def test_every_measured_value_is_saved_and_is_the_truth(whole):
         "axial_frequency": (1.2e6, 160),
         "ms_amplitude": (math.sqrt(2) / 5.76 / 1.21, 0.005),
         "ms_phase": (0, 0.02),
+        **dict.fromkeys(("addressed_hide_pi_times", "addressed_aux_pi_times"), ([11.8e-6] * 2, 3e-7)),
+        "pulse_offset": (0, 10e-9),
+        "ms_light_shift": (0, 60),
         "cooling_rate": (30e3, 500),
     }
     for name, (truth, tolerance) in truths.items():
@@ -77,7 +80,10 @@ def test_every_measured_value_is_saved_and_is_the_truth(whole):
 def test_each_scan_is_broadcast_and_the_progress_bar_crosses_once(whole):
     job, summary, heard = whole
     percents = [value for key, value in heard if key == PROGRESS]
-    assert (np.diff(percents) > -1e-9).all() and np.diff(percents).max() < 5
+    # The bar goes with trap time, of which the longest scan takes 7%.
+    assert (np.diff(percents) > -1e-9).all() and np.diff(percents).max() < 8
+    left = [value for key, value in heard if key == SECONDS_LEFT]
+    assert (left[0], left[-1]) == (pytest.approx(job.report.timeline_seconds, rel=0.1), 0)
     assert (percents[0], percents[-1]) == (0, 100)
     parts = [[value for key, value in heard if key == LIVE + part] for part in ("x", "y", "fit")]
     titles = [value for key, value in heard if key == LIVE + "title"]
@@ -89,7 +95,7 @@ def test_each_scan_is_broadcast_and_the_progress_bar_crosses_once(whole):
 
 @pytest.mark.parametrize("step", NEEDS)
 def test_each_step_runs_alone_and_saves_only_its_own(step):
-    job, summary = calibrate(steps=step, shots=20)
+    job, summary = calibrate(steps=step, shots=15, ramsey_time=2e-4, search_span=1e5)
     assert statuses(summary) == {step: "saved"}
     assert saved(job) - {"cooling_rate", "cooling_background"} == {step}
 
@@ -141,7 +147,7 @@ def test_a_good_coarse_scan_is_not_saved_if_the_fine_one_fails_and_the_remedy_wo
 
 @pytest.mark.parametrize(
     ("truth", "cause"),
-    [({"lose_ion_at": 0}, "3 peaks"), ({"lose_ion_at": 2, "lost_for": 1}, "an ion goes dark")],
+    [({"lose_ion_at": 0}, "3 peaks"), ({"lose_ion_at": 1, "lost_for": 0.5}, "an ion goes dark")],
 )
 def test_nothing_is_saved_without_all_the_ions(truth, cause):
     job, summary = calibrate(truth, readout="pmt")
@@ -173,26 +179,26 @@ def test_a_stop_keeps_the_steps_that_are_done_and_every_shot(monkeypatch):
     monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
 
     def stop_after_the_coarse_scan(job, key, value):
-        job.scheduler.stopping |= key == LIVE + "title" and value.startswith("Aux")
+        job.scheduler.stopping |= key == LIVE + "title" and value == "Aux π time"
 
-    steps = "pi_time, aux_pi_time, stark"
+    steps = "aux_splitting, aux_pi_time, stark"
     job, summary = calibrate(steps=steps, listen=stop_after_the_coarse_scan)
     assert list(statuses(summary).values()) == ["saved", "stopped", "stopped"]
-    assert saved(job) == {"pi_time"} and not summary["ok"]
+    assert saved(job) == {"aux_splitting"} and not summary["ok"]
     assert summary["shots"] >= 50 * (17 + 9 + 17)
     assert "did not do aux_pi_time, stark_pi_times" in summary["notices"][0]
     assert len(job.report.result.figure().axes) >= 2
 
 
 def test_a_lost_ion_ends_the_run_and_leaves_a_result_and_journals(tmp_path):
-    steps = "pi_time, aux_pi_time"
-    wanted = request("calibrate", {"lose_ion_at": 18}, steps=steps, ion_timeout=1)
+    steps = "stark, camera_confusion"
+    wanted = request("calibrate", {"lose_ion_at": 25}, steps=steps, ions=1, ion_timeout=1)
     with prepared(wanted, tmp_path, "sim") as job, pytest.raises(RunError, match="Reload"):
         job.run()
     summary = job.analyze().summary()
-    assert statuses(summary) == {"pi_time": "saved", "aux_pi_time": "stopped"}
+    assert statuses(summary) == {"stark_pi_times": "saved", "camera_confusion": "stopped"}
     scans = [analysis.analyze(path).summary()["scans"][0] for path in Path().glob("*.journal")]
-    assert sorted(scans, key=str) == sorted(summary["scans"], key=str) and len(scans) == 3
+    assert sorted(scans, key=str) == sorted(summary["scans"], key=str) and len(scans) == 5
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The light of each gate, against QuTiP's integration of the full Hamiltonian."""
+"""The light of each gate, against QuTiP's full Hamiltonian and against the simulated ions."""
 
 from math import pi, tau
 
@@ -7,9 +7,13 @@ import pytest
 import qutip
 
 from analysis.errors import InputError
+from benchmarks.truth import true_calibration
+from iontomo import protocols
 from iontomo.calibration.values import Calibration
-from iontomo.gates import MS, unitary
+from iontomo.gates import MS, Transfer, U, Z, unitary
 from iontomo.pulses.light import flash_of
+from sim_backend.profile import load_profile
+from tests.support import exact_run
 
 PHONONS = 6
 #: The Bessel factor and the far sidebands, which a calibration finds too.
@@ -60,10 +64,6 @@ def test_a_square_gate_needs_its_beat_phase_and_the_right_dead_time():
     assert ms_fidelity(gate, pi / 2, **square, pulse_offset=100e-9) < 0.995
 
 
-def test_the_light_shift_has_a_sign():
-    assert ms_fidelity(MS(pi / 4), light_shift=1e3, ms_light_shift=-1e3) < 0.9
-
-
 @pytest.mark.parametrize("edge_time", [1.6e-6, 2e-6, 2.2e-6, 7e-6])
 def test_an_edge_is_the_next_odd_number_of_half_beat_periods(edge_time):
     flash = flash_of(MS(1), Calibration.for_ions(2, {"edge_time": edge_time}))
@@ -75,3 +75,56 @@ def test_an_edge_is_the_next_odd_number_of_half_beat_periods(edge_time):
 def test_edges_longer_than_the_pulse_are_refused():
     with pytest.raises(InputError, match="Lower the calibration value edge_time"):
         flash_of(MS(0.01), Calibration.for_ions(2, {"edge_time": 20e-6}))
+
+
+UNTUNED = {
+    **{"laser_detuning": 9e3, "field_gauss": 4.21, "axial_frequency": 1.204e6, "ms_phase": 0.7},
+    **{"rabi_scale": 1.1, "stark_scale": 0.9, "tone_imbalance": 0.03, "dead_time": 250e-9},
+    **{"hide_strength": 0.7, "aux_strength": 1.4, "addressed_hide_strength": 1.6},
+    **{"addressed_aux_strength": 0.6},
+}
+TRUTH = true_calibration(load_profile("ideal", {k: str(v) for k, v in UNTUNED.items()}), 2)
+GATES = (U(1, 0.3), Z(2, 0), MS(2.5, 0.4), U(pi / 2, 1), Z(-1, 1), MS(-1, 2), U(0.7))
+#: Circuits, and the chance that they leave ions 0 and 1 as dark-dark … bright-bright.
+CIRCUITS = {
+    GATES: np.abs(unitary(GATES, 2)[:, -1]) ** 2,
+    (U(pi / 16),) * 8: [0.25] * 4,
+    (Transfer("aux", pi / 2),): [0.25] * 4,
+    (U(pi), Transfer("hide", pi / 2)): [0.25] * 4,
+    (Transfer("qubit", pi / 2, ion=1),): [0, 0, 0.5, 0.5],
+    (Transfer("aux", pi / 2, ion=0),): [0, 0.5, 0, 0.5],
+    (U(pi), Transfer("hide", pi / 2, ion=1)): [0.5, 0.5, 0, 0],
+}
+
+
+def miss(monkeypatch, **changes):
+    """How far the ions of an untuned but noiseless trap are from what the circuits mean."""
+    shots = tuple(protocols.Configuration(str(k), process=c) for k, c in enumerate(CIRCUITS))
+    monkeypatch.setattr(protocols, "dcqd", lambda *_, **__: protocols.Protocol("scan", 2, shots))
+    trap = {key: str(value) for key, value in UNTUNED.items()}
+    _, populations = exact_run("dcqd", "ideal", trap, TRUTH | changes)
+    return np.abs(populations - list(CIRCUITS.values())).max()
+
+
+@pytest.mark.parametrize("edge_time", [2e-6, 0])
+def test_true_values_give_the_gates_and_the_phases_of_later_pulses(monkeypatch, edge_time):
+    assert miss(monkeypatch, edge_time=edge_time) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"),
+    [
+        *((name, -1) for name in ("pulse_offset", "ms_light_shift", "ms_phase", "qubit_frequency")),
+        *((name, 1.1) for name in TRUTH if "pi_time" in name or name == "ms_amplitude"),
+        *((name, 1.005) for name in ("hide_splitting", "aux_splitting", "axial_frequency")),
+    ],
+)
+def test_no_value_may_be_wrong(monkeypatch, name, factor):
+    assert miss(monkeypatch, **{name: factor * np.array(TRUTH[name])}) > 0.03
+
+
+def test_choices_change_the_light_as_the_ions_need_it(monkeypatch):
+    slower = {"ms_amplitude": TRUTH["ms_amplitude"] / 2, "ms_time": 240e-6}
+    assert miss(monkeypatch, **slower, ms_light_shift=TRUTH["ms_light_shift"] / 4) < 0.01
+    farther = {"stark_detuning": -60e6, "stark_pi_times": 2 * np.array(TRUTH["stark_pi_times"])}
+    assert miss(monkeypatch, **farther) < 0.01
