@@ -84,8 +84,8 @@ def _aimed(
 def _plan(
     aom: Aom, ion: int | None, aimed: Callable[[int], list[Configuration]], tried: Iterable[int]
 ) -> ScanPlan:
-    points = [(0, Configuration("no light", calibration=UNCOOLED, weight=len(_AREAS)))]
-    points += [(passes, configuration) for passes in tried for configuration in aimed(passes)]
+    points = [(0.0, Configuration("no light", calibration=UNCOOLED, weight=len(_AREAS)))]
+    points += [(float(passes), shot) for passes in tried for shot in aimed(passes)]
     x, configurations = zip(*points, strict=True)
     return ScanPlan(Scan("aoms", f"AOM of {aom.dds[0]}", "passes", x, ion=ion), configurations)
 

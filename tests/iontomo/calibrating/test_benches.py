@@ -1,5 +1,6 @@
 """`calibrate` on the example benches, as they are described and as they are not."""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -71,6 +72,21 @@ def test_a_wrong_aom_of_the_global_beam_is_named(monkeypatch, bench, aom, descri
         in reason
     )
     assert saved(job) == {"pmt_thresholds", "cooling_rate", "cooling_background"}
+
+
+def test_a_single_pass_that_is_really_a_double_pass_is_named(monkeypatch):
+    lab = Path(shutil.copytree(ROOT / "examples" / "bench_c", "lab")).resolve()
+    text = (lab / "apparatus.toml").read_text(encoding="utf-8")
+    text = text.replace('["qubit_tone0", "qubit_tone1", "qubit_tone2"]', '"qubit_tone0"')
+    text = "\n".join(
+        s for s in text.splitlines() if not s.startswith(("qubit_tone1", "qubit_tone2"))
+    )
+    (lab / "apparatus.toml").write_text(text, encoding="utf-8")
+    (lab / "true.toml").write_text(text.replace("passes = 1", "passes = 2"), encoding="utf-8")
+    monkeypatch.setenv("IONTOMO_BENCH", str(lab / "true.toml"))
+    job = simulate(Request("calibrate", {"shots": 30}, seed=1, device_db=lab / "device_db.py"))
+    reason = job.analyze().summary()["steps"]["qubit_frequency"]["reason"]
+    assert "AOM of qubit_tone0" in reason and "as with passes = 2." in reason
 
 
 @pytest.mark.parametrize("true", [2, -1])

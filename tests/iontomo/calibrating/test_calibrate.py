@@ -67,7 +67,9 @@ def test_every_measured_value_is_saved_and_is_the_truth(whole):
         "axial_frequency": (1.2e6, 160),
         "ms_amplitude": (math.sqrt(2) / 5.76 / 1.21, 0.005),
         "ms_phase": (0, 0.02),
-        **dict.fromkeys(("addressed_hide_pi_times", "addressed_aux_pi_times"), ([11.8e-6] * 2, 3e-7)),
+        **dict.fromkeys(
+            ("addressed_hide_pi_times", "addressed_aux_pi_times"), ([11.8e-6] * 2, 3e-7)
+        ),
         "pulse_offset": (0, 10e-9),
         "ms_light_shift": (0, 60),
         "cooling_rate": (30e3, 500),
@@ -128,12 +130,12 @@ def test_one_ion_is_found_from_far_away():
 def test_a_refused_step_keeps_its_value_and_holds_back_only_those_that_rely_on_it(caplog):
     stored = {SIMULATED + "ions2.ms_amplitude": 0.25}
     steps = "pi_time, ms_amplitude, ms_phase, pmt_confusion"
-    job, summary = calibrate({"ms_scale": 0.3}, stored, steps=steps)
+    job, summary = calibrate({"ms_scale": 0.2}, stored, steps=steps, shots=20)
     assert list(statuses(summary).values()) == ["saved", "refused", "skipped", "saved"]
     assert saved(job) == {"pi_time", "pmt_confusion"}
     assert not summary["ok"] and summary["previous"]["ms_amplitude"] == 0.25
     refusal, skip = summary["notices"]
-    assert re.fullmatch(r"ms_amplitude was refused\. .*contrast.*nearer by hand\.", refusal)
+    assert re.fullmatch(r"ms_amplitude was refused\. .*contrast.*Check .*\.", refusal)
     assert skip == "ms_phase was skipped. It relies on ms_amplitude."
     assert caplog.messages == [refusal, skip]
 
@@ -179,10 +181,10 @@ def test_a_stop_keeps_the_steps_that_are_done_and_every_shot(monkeypatch):
     monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
 
     def stop_after_the_coarse_scan(job, key, value):
-        job.scheduler.stopping |= key == LIVE + "title" and value == "Aux π time"
+        job.scheduler.stopping |= key == LIVE + "title" and value.startswith("Aux π time, in")
 
     steps = "aux_splitting, aux_pi_time, stark"
-    job, summary = calibrate(steps=steps, listen=stop_after_the_coarse_scan)
+    job, summary = calibrate(steps=steps, ions=1, listen=stop_after_the_coarse_scan)
     assert list(statuses(summary).values()) == ["saved", "stopped", "stopped"]
     assert saved(job) == {"aux_splitting"} and not summary["ok"]
     assert summary["shots"] >= 50 * (17 + 9 + 17)

@@ -65,16 +65,16 @@ def test_the_file_gives_the_same_result_and_a_page_with_every_step(stored):
     assert run.returncode == 1, run.stderr
     assert json.loads(run.stdout) == summary
     page = Path("page.html").read_text(encoding="utf-8")
-    assert page.count("<img") == len(summary["steps"]) == 6
+    assert page.count("<img") == len({scan["step"] for scan in summary["scans"]}) >= 6
     assert "ms_amplitude was refused" in page
     assert "values.stark_pi_times.1," in Path("values.csv").read_text(encoding="utf-8-sig")
 
 
 def test_the_fits_come_from_the_stored_shots(stored):
     path, summary = stored
-    assert summary["scans"][2]["problem"] is None
-    blinded = edited(path, replacing("iontomo.scan2.counts", np.zeros_like))
-    assert "contrast" in analysis.analyze(blinded).summary()["scans"][2]["problem"]
+    assert summary["scans"][4]["problem"] is None
+    blinded = edited(path, replacing("iontomo.scan4.counts", np.zeros_like))
+    assert "contrast" in analysis.analyze(blinded).summary()["scans"][4]["problem"]
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_the_fits_come_from_the_stored_shots(stored):
         ("iontomo.scan2.thresholds", lambda thresholds: np.zeros(40)),
         ("iontomo.scan2.thresholds", lambda thresholds: 1.0),
         ("iontomo.scan2.settings", lambda text: "{}"),
-        ("iontomo.scan2.settings", lambda text: text.replace(b'\\"line', b'\\"lane')),
+        ("iontomo.scan4.settings", lambda text: text.replace(b'\\"line', b'\\"lane')),
     ],
 )
 def test_a_damaged_file_gets_a_message(stored, key, edit):

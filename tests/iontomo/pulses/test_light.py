@@ -78,10 +78,18 @@ def test_edges_longer_than_the_pulse_are_refused():
 
 
 UNTUNED = {
-    **{"laser_detuning": 9e3, "field_gauss": 4.21, "axial_frequency": 1.204e6, "ms_phase": 0.7},
-    **{"rabi_scale": 1.1, "stark_scale": 0.9, "tone_imbalance": 0.03, "dead_time": 250e-9},
-    **{"hide_strength": 0.7, "aux_strength": 1.4, "addressed_hide_strength": 1.6},
-    **{"addressed_aux_strength": 0.6},
+    "laser_detuning": 9e3,
+    "field_gauss": 4.21,
+    "axial_frequency": 1.204e6,
+    "ms_phase": 0.7,
+    "rabi_scale": 1.1,
+    "stark_scale": 0.9,
+    "tone_imbalance": 0.03,
+    "dead_time": 250e-9,
+    "hide_strength": 0.7,
+    "aux_strength": 1.4,
+    "addressed_hide_strength": 1.6,
+    "addressed_aux_strength": 0.6,
 }
 TRUTH = true_calibration(load_profile("ideal", {k: str(v) for k, v in UNTUNED.items()}), 2)
 GATES = (U(1, 0.3), Z(2, 0), MS(2.5, 0.4), U(pi / 2, 1), Z(-1, 1), MS(-1, 2), U(0.7))
