@@ -45,6 +45,8 @@ def main() -> None:
         plans = [plan_for(process, uncertainty, trap="nominal") for uncertainty in uncertainties]
         for forecasts in zip(*(plan.forecasts for plan in plans), strict=True):
             method = forecasts[0].method
+            if method.repeats is not None:  # benchmarks.gate_error measures that
+                continue
             arguments = {"process": process, "shots": SHOTS // method.configurations}
             record = simulate(Request(method.name, arguments, "nominal", seed=seed)).record
             design = Design(record.states, record.effects, record.qubits)

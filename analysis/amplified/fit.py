@@ -203,7 +203,9 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
     for length in _stages(problem.repeats):
         parameters, linear, _ = _descend(staged.up_to(length), parameters, _BARRIERS[0], _ROUGH)
         after = _angle_uncertainty(linear)
-        if length * before > _AMBIGUOUS_PHASE and after < before / 2 and not ambiguous:
+        # A train that has lost its contrast neither narrows the angle nor misfits.
+        telling = after < before / 2 or np.mean(linear.residuals**2) > 1
+        if length * before > _AMBIGUOUS_PHASE and telling and not ambiguous:
             ambiguous = int(length)
         before = after
     parameters, linear, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
@@ -224,7 +226,7 @@ def without_noise(found: Fit) -> tuple[np.ndarray | None, float]:
     noise = slice(problem.gate.of_rates.stop, problem.size)
     parameters[noise] *= _HELD / np.abs(parameters[noise]).max()
     parameters, _, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
-    parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], _ROUGH)
+    parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], 1.0)
     lost = problem.cost(parameters, problem.probabilities(parameters), 0) - found.linear.cost(0)
     return problem.gate.mean_gate(parameters[: problem.size]) if converged else None, lost
 

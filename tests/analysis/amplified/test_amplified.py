@@ -1,0 +1,218 @@
+"""The fit of repeated gates, on counts from Kraus operators. benchmarks/gate_error.py has more."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from analysis import Counts, InputError, analyze
+from analysis.channels.language import process_chi
+from analysis.channels.metrics import process_fidelity
+from analysis.channels.pauli import PAULI
+from analysis.data.schemes import DCQD, SQPT
+from iontomo import protocols
+from iontomo.protocols.protocol import design
+
+ONE, X, Y, Z = PAULI
+LENGTHS = (0, 1, 2, 7, 24, 81, 274, 927)
+SETTINGS = [(state, basis) for state in ("z+", "z-", "x+", "y+") for basis in "xyz"]
+HALF = np.pi / 2
+
+
+def channel(rotation, *jumps):
+    """The rotation exp(−i rotation/2) and then weak jumps, as a matrix on flattened states."""
+    size = len(rotation)
+    stay = np.diag(np.sqrt(np.diag(np.eye(size) - sum(j.conj().T @ j for j in jumps))))
+    kraus = [k @ expm(-0.5j * rotation) for k in (stay, *jumps)]
+    return sum(np.kron(k, k.conj()) for k in kraus)
+
+
+def dephasing(infidelity):
+    return np.sqrt(infidelity) * Z
+
+
+def repeated(gate):
+    return lambda n: np.linalg.matrix_power(gate, n)
+
+
+def chances(train, settings, repeats):
+    """With 2% of error in preparation and 1 to 3% in readout, far more than most gates here."""
+    size = settings.states.shape[-1]
+    trains = {n: train(n) for n in set(repeats)}
+    states = 0.96 * settings.states + 0.04 * np.eye(size) / size
+    final = [trains[n] @ state.ravel() for n, state in zip(repeats, states, strict=True)]
+    found = np.einsum("cki,ci->ck", settings.effects.conj().reshape(len(final), -1, size**2), final)
+    return 0.96 * found.real + 0.04 * np.linspace(1.5, 0.5, found.shape[1]) / found.shape[1]
+
+
+def counted(train, shots=2000, seed=0, lengths=LENGTHS, change=lambda p, repeats: p):
+    """Without a seed, the expected counts: they show a bias, which one draw cannot."""
+    settings, repeats = SQPT.design(SETTINGS * len(lengths)), np.repeat(lengths, len(SETTINGS))
+    exact = change(chances(train, settings, repeats), repeats)
+    drawn = np.random.default_rng(seed).multinomial(shots, exact)
+    return Counts(settings, (shots * exact).round() if seed is None else drawn, repeats=repeats)
+
+
+def within(interval, value):
+    return interval[0] <= value <= interval[1]
+
+
+def noisy_angle(n):
+    nodes = np.linspace(-5, 5, 101)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    return np.tensordot(weights, [channel(n * (HALF + 0.02 * node) * X) for node in nodes], 1)
+
+
+TILTED = np.cos(0.1) * X + np.sin(0.1) * Z
+
+
+@pytest.mark.parametrize(
+    ("cause", "target", "train", "truth"),
+    [
+        ("angle", "rx(pi/2)", repeated(channel((HALF + 0.02) * X)), np.sin(0.01) ** 2),
+        ("tilt", "x", repeated(channel(np.pi * TILTED)), np.sin(0.1) ** 2),
+        ("tilt", "identity", repeated(channel(0.02 * Z)), np.sin(0.01) ** 2),
+        ("dephasing", "rx(pi/2)", repeated(channel(HALF * X, dephasing(5e-4))), 5e-4),
+        ("decay", "rz(pi/2)", repeated(channel(HALF * Z, 1e-3**0.5 * (X - 1j * Y) / 2)), 5e-4),
+        ("decay", "x", repeated(channel(np.pi * X, 1e-3**0.5 * (X - 1j * Y) / 2)), 5e-4),
+        ("shot_to_shot", "rx(pi/2)", noisy_angle, 0.02**2 / 4),
+    ],
+)
+def test_each_cause_is_measured_and_named(cause, target, train, truth):
+    result = analyze(counted(train, shots=10**6), target=target)
+    assert result.infidelity == pytest.approx(truth, rel=0.1)
+    assert result.budget[cause] == pytest.approx(truth, rel=0.1)
+    assert sum(result.budget.values()) == pytest.approx(result.infidelity)
+    assert np.linalg.eigvalsh(result.chi).min() > -1e-12
+    fidelity = process_fidelity(result.chi, process_chi(target))
+    assert 1 - fidelity == pytest.approx(result.infidelity, abs=1e-10)
+    assert result.ok and result.converged
+    assert ("gate-set" in "".join(result.notices)) == (cause == "shot_to_shot")
+
+
+def test_the_spectral_value_misses_a_tilt_and_never_stands_alone():
+    gate = channel(HALF * TILTED, dephasing(1e-4))
+    result = analyze(counted(repeated(gate)), target="rx(pi/2)")
+    truth = 1 - np.trace(channel(HALF * X).conj().T @ gate).real / 4
+    assert within(result.spectral_infidelity_interval, 1e-4)
+    assert within(result.infidelity_interval, truth) and result.infidelity_interval[0] > 1e-3
+    assert result.rotation["Z"] == pytest.approx(0.157, abs=4 * result.rotation_error["Z"])
+    assert [label for label, _ in result.rows()][1:3] == ["Infidelity", "Spectral infidelity"]
+
+
+def test_the_intervals_cover_and_are_no_wider_than_they_need_be():
+    train = repeated(channel(HALF * X, dephasing(3e-4)))
+    results = [analyze(counted(train, seed=seed), target="rx(pi/2)") for seed in range(16)]
+    values = np.array([result.spectral_infidelity for result in results])
+    assert values.mean() == pytest.approx(3e-4, abs=values.std())
+    assert sum(within(r.spectral_infidelity_interval, 3e-4) for r in results) >= 14
+    assert sum(within(r.infidelity_interval, 3e-4) for r in results) >= 14
+    assert np.mean([np.ptp(r.spectral_infidelity_interval) for r in results]) < 9 * values.std()
+    assert np.mean([r.infidelity - r.spectral_infidelity for r in results]) < 3e-5
+    assert sum(bool(result.notices) for result in results) <= 1
+
+
+def test_a_perfect_gate_and_a_poor_one_are_both_read():
+    perfect = analyze(counted(repeated(channel(0 * X))), target="identity")
+    assert perfect.infidelity_interval[0] == 0 <= perfect.spectral_infidelity
+    assert perfect.infidelity_interval[1] < 3e-5
+    gate = channel((HALF - 0.4) * X, dephasing(0.08))
+    poor = analyze(counted(repeated(gate), seed=None), target="rx(pi/2)")
+    truth = 1 - np.trace(channel(HALF * X).conj().T @ gate).real / 4
+    assert poor.infidelity == pytest.approx(truth, abs=0.001)
+    assert np.ptp(poor.infidelity_interval) < 0.02 and not poor.notices
+
+
+def test_an_angle_that_creeps_along_the_train_is_not_taken_for_decoherence():
+    def train(n):
+        crept = channel(0.01 / 927 * n * (n - 1) / 2 * X)
+        return crept @ repeated(channel(HALF * X, dephasing(2e-4)))(n)
+
+    result = analyze(counted(train, seed=None), target="rx(pi/2)")
+    assert result.angle_creep == pytest.approx(0.01, rel=0.05)
+    assert result.infidelity == pytest.approx(2e-4, rel=0.03) and not result.notices
+
+
+@pytest.mark.parametrize(("level", "word"), [(0, "dark"), (1, "bright")])
+def test_leakage_is_flagged(level, word):
+    def leak(p, repeats):
+        kept = np.exp(-1e-4 * repeats)[:, None]
+        return kept * p + (1 - kept) * np.eye(2)[level]
+
+    train = repeated(channel(HALF * X, dephasing(1e-4)))
+    result = analyze(counted(train, change=leak), target="rx(pi/2)")
+    assert any("leakage out of" in notice and word in notice for notice in result.notices)
+    assert 4e-5 < abs(result.checks.leakage) < 1.2e-4
+
+
+def test_trains_that_no_single_gate_explains_are_not_trusted():
+    def train(n):
+        return repeated(channel(HALF * (Y if n == 24 else X), dephasing(1e-4)))(n + (n == 24))
+
+    result = analyze(counted(train), target="rx(pi/2)")
+    assert not result.ok and "No single gate" in result.notices[0]
+
+
+def test_lengths_too_far_apart_and_few_shots_are_flagged():
+    train = repeated(channel(HALF * X, dephasing(1e-5)))
+    apart = analyze(counted(train, shots=100, lengths=(0, 1, 1001)), target="rx(pi/2)")
+    assert any("turns of 1001" in notice for notice in apart.notices)
+    few = analyze(counted(train, shots=10, lengths=(0, 1, 3)), target="rx(pi/2)")
+    assert any("fewer than 25 shots" in notice for notice in few.notices)
+
+
+def test_two_qubits_are_read_even_by_a_pmt():
+    protocol = protocols.gate_error("ms(pi/2, 0)", longest=16)
+    settings, repeats = design(protocol, "pmt"), [c.repeats for c in protocol.configurations]
+    gate = channel((HALF + 0.06) * np.kron(X, X), np.kron(dephasing(0.005), ONE))
+    tally = np.random.default_rng(0).multinomial(
+        protocol.shots(1000), chances(repeated(gate), settings, repeats)
+    )
+    result = analyze(Counts(settings, tally, repeats=np.array(repeats)), target="ms(pi/2, 0)")
+    assert within(result.infidelity_interval, 1 - 0.995 * np.cos(0.03) ** 2)
+    assert np.ptp(result.infidelity_interval) < 4e-3
+    assert result.rotation["XX"] == pytest.approx(0.06, abs=0.005)
+    assert max(result.budget, key=result.budget.get) == "dephasing"
+    assert np.linalg.eigvalsh(result.chi).min() > -1e-12
+
+
+def test_a_table_with_missing_settings_gives_every_output(tmp_path):
+    counts = counted(repeated(channel(HALF * X, dephasing(3e-4))))
+    rows = [
+        f"{prepare},{measure},{n},{outcome},{count}"
+        for index, ((prepare, measure), n, tally) in enumerate(
+            zip(SETTINGS * len(LENGTHS), counts.repeats, counts.counts, strict=True)
+        )
+        for outcome, count in enumerate(tally)
+        if index % 5
+    ]
+    path = tmp_path / "counts.csv"
+    path.write_text("\n".join(["prepare,measure,repeats,outcome,count", *rows]))
+    result = analyze(path, target="rx(pi/2)")
+    summary = json.loads(result.to_json())
+    assert within(summary["spectral_infidelity_interval"], 3e-4)
+    assert summary["markovian_spectral_infidelity"] == pytest.approx(3e-4, rel=0.15)
+    assert summary["lengths"] == list(LENGTHS) and summary["period"] is None
+    assert result.contrast.measured == pytest.approx(result.contrast.fitted, abs=0.04)
+    result.report(tmp_path / "report.html")
+    assert "Axis tilt or detuning" in (tmp_path / "report.html").read_text()
+    unnamed = analyze(path)
+    assert unnamed.infidelity == pytest.approx(0.5, abs=0.02)
+    assert "No target" in "".join(unnamed.notices)
+
+
+def test_counts_that_cannot_show_a_gates_error_are_refused():
+    counts = counted(repeated(channel(HALF * X)))
+    bell = DCQD.design([("psi1", "bell")] * 3)
+    for data, target, message in [
+        (counts, "phase_damping(0.1)", "unitary gate"),
+        (counts.select(counts.repeats < 2), "x", "2 different numbers of repeats"),
+        (counts.select(np.arange(96) % 3 > 0), "x", "incomplete"),
+        (counts.select(np.arange(96) % 12 > 2), "x", "incomplete"),
+        (replace(counts, counts=0 * counts.counts), "x", "no valid shots"),
+        (Counts(bell, np.ones((3, 4)), repeats=np.arange(3)), "x", "without ancillas"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            analyze(data, target=target)

@@ -1,0 +1,63 @@
+"""gate_error from the experiment file to the result, on the simulated trap."""
+
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+
+from analysis import InputError, analyze
+from iontomo import protocols
+from iontomo.standalone.runner import Request, simulate
+from tests.redraw import redraw
+from tests.support import exact_run
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def test_the_traps_dephasing_is_read_through_far_larger_errors_of_preparation():
+    trap = {"t2": "2e-3", "pumping_error": "0.03"}
+    record, exact = exact_run("gate_error", "ideal", trap, process="rx(pi/2)", longest=200)
+    result = analyze(redraw(record, exact / exact.sum(axis=1, keepdims=True), 2000, 0))
+    low, high = result.infidelity_interval
+    # Coherence falls by exp(−t/T2), which is a phase flip with the chance t / 2 T2.
+    assert low < result.period / (2 * 2e-3) < high < 2 * low
+    assert result.budget["dephasing"] > 0.8 * result.infidelity
+
+
+@pytest.mark.parametrize("bench", ["bench_b", "bench_c"])
+def test_one_ion_and_a_pmt_are_enough(bench):
+    arguments = {"process": "rx(pi/2)", "longest": 30, "shots": 40, "readout": "pmt"}
+    device_db = EXAMPLES / bench / "device_db.py"
+    request = Request("gate_error", arguments, "nominal", {"rabi_scale": "1.02"}, 1)
+    result = simulate(replace(request, device_db=device_db)).analyze()
+    assert result.rotation["X"] == pytest.approx(0.0285, abs=4 * result.rotation_error["X"])
+    assert result.rotation_error["X"] < 0.006 and result.p_value > 0.001
+
+
+def test_drift_is_flagged():
+    arguments = {"process": "x", "longest": 12, "shots": 60}
+    result = simulate(
+        Request("gate_error", arguments, "ideal", {"rabi_drift": "1e-3"}, 1)
+    ).analyze()
+    assert any("drifted" in notice for notice in result.notices)
+
+
+@pytest.mark.parametrize(
+    ("process", "longest"), [("rx(pi/2)", 3000), ("wait(1e-3)", 20), ("ms(pi/2, 0)", 48)]
+)
+def test_the_lengths_grow_gently_to_what_coherence_and_the_crate_allow(process, longest):
+    protocol = protocols.gate_error(process)
+    lengths = sorted({c.repeats for c in protocol.configurations})
+    assert lengths[:2] == [0, 1] and lengths[-1] == longest
+    assert all(b <= 6 * a for a, b in pairwise(lengths[1:]))
+    assert protocol.shots(1000).mean() == pytest.approx(1000, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(("phase_damping(0.1)",), "not unitary"), *((("x", n), "longest is") for n in (3, -1, 8.5))],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        protocols.gate_error(*arguments)
