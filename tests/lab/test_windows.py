@@ -72,7 +72,7 @@ def test_a_run_from_the_dashboard_draws_its_applets_as_the_shots_come_in(master,
         rid = master.submit("dcrt", shots=60, points=30, truth={})
         do("move", CURVES, 620, 0)
         master.finish(rid)
-        wait_for_drawing(master, do, CURVES, blue=100, orange=50)
+        wait_for_drawing(master, do, CURVES, blue=30, orange=50)  # its points overlap
 
         rid = master.submit("calibrate", ions=1, steps="pmt_thresholds", save=False, truth={})
         do("move", "Applet: Calibration", 620, 350)
