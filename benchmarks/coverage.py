@@ -1,6 +1,7 @@
 """How often the 95% interval holds the true fidelity: python -m benchmarks.coverage
 
-Counts are drawn from exact probabilities at the paper's shot numbers. Takes about 15 minutes.
+Counts are drawn from exact probabilities at the paper's shot numbers. Each analysis takes 20
+resamples, to save time; --bootstrap 1000 gives what users get.
 """
 
 import argparse

@@ -5,7 +5,6 @@ operators are all diagonal in one product basis. See docs/file-format.md.
 """
 
 import json
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -99,9 +98,9 @@ class Evolution:
 
 
 def _number(value: Any) -> float:
-    if not isinstance(value, int | float) or not abs(value) < _LARGEST or math.isnan(value):
+    if not isinstance(value, int | float) or not abs(value) < _LARGEST:
         raise ValueError(f"{value!r:.40} is not a number below {_LARGEST:.0e}")
-    return float(value)
+    return value
 
 
 def _index(value: Any, table: tuple[Any, ...], lowest: int = 0) -> int:

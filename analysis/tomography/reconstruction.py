@@ -17,6 +17,8 @@ from analysis.tomography.reference import Measured, against_reference, require_m
 from analysis.tomography.result import TomographyResult
 
 _FEW_SHOTS = 10
+#: A raw fidelity below this is poor: with up to two ions, and with more.
+_POOR = 0.9, 0.75
 
 
 def analyze_tomography(
@@ -51,6 +53,12 @@ def analyze_tomography(
         corrected = estimate(run.read_out(), target_chi, resamples, rng)
     drift = drift_p_value(record) if record else None
     notices += _warnings(counts, raw, corrected, drift)
+    if record and reference is None and raw.fidelity < _POOR[record.ions > 2]:
+        notices.append(
+            f"The raw fidelity of {raw.fidelity:.2f} includes the errors of preparation and "
+            "measurement (SPAM): pumping, readout and the method's own gates. To tell them from "
+            "the process's, give a run of the identity as --reference, or use gate_error."
+        )
     return TomographyResult(
         title=f"{counts.method} of {record.process}" if record else f"{counts.method} counts",
         notices=tuple(notices),

@@ -155,10 +155,10 @@ def _doubts(run: Measured, reference: Measured, modelled: bool) -> Iterator[str]
             "The reference has the very counts of the run, so the corrected fidelity is near 1 "
             "whatever they are. Take a separate run as the reference."
         )
-    for notice in reference.counts.notices:
-        yield f"In the reference: {notice}"
     if not isinstance(data, Record):
         return
+    for notice in reference.counts.notices:
+        yield f"In the reference: {notice}"
     own = run.data.settings if isinstance(run.data, Record) else {}
     for notice in data.settings.get("notices", []):
         if notice not in own.get("notices", []):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import analysis
-from analysis.data.record import KINDS
+from analysis.data.record import FORMAT_VERSION, KINDS
 from analysis.files import read
 from tests.support import iontomo
 
@@ -28,10 +28,20 @@ def short(path):
     return f"{path.parent.name}/{path.name}"
 
 
-def test_format_1_has_files_of_every_kind_that_it_knew():
-    files = (Path(__file__).parent / "v1").glob("*.h5")
-    kinds = {analysis.analyze(file, bootstrap=0).record.kind for file in files}
-    assert kinds == set(KINDS) - {"gate_error"}
+def test_the_present_format_has_files_of_every_kind():
+    runs = map(read, (Path(__file__).parent / f"v{FORMAT_VERSION}").glob("*.h5"))
+    assert {getattr(run, "records", [run])[0].kind for run in runs} == set(KINDS)
+
+
+def test_a_stored_reference_corrects_by_its_model_and_one_of_format_1_by_halves():
+    old, new = (Path(__file__).parent / name for name in ("v1", "v2"))
+    halved, modelled = (
+        analysis.analyze(folder / "dcqd.h5", reference=new / "identity.h5", bootstrap=0)
+        for folder in (old, new)
+    )
+    assert halved.error_model is None
+    assert any("format 1" in notice for notice in halved.notices)
+    assert modelled.error_model.p_value > 0.01
 
 
 @pytest.mark.parametrize("name", ["sqpt.h5", "ion_lost.journal"])

@@ -156,6 +156,17 @@ def test_the_right_confusion_matrix_draws_no_doubt(shots, rng):
     assert sum(bool(reviewed_confusion(confusion, Counts(design, t))[1]) for t in tables) <= 2
 
 
+def test_a_poor_raw_fidelity_says_that_it_includes_spam(rng):
+    def notices(infidelity, **options):
+        chi = depolarized(process_chi("x"), infidelity)
+        run = make_record(dcqd_design(), chi, 300, rng, "x")
+        return " ".join(analyze(run, bootstrap=0, **options).notices)
+
+    reference = make_record(dcqd_design(), process_chi("identity"), 300, rng)
+    assert "(SPAM)" in notices(0.25)
+    assert "(SPAM)" not in notices(0.02) + notices(0.25, reference=reference)
+
+
 def test_new_thresholds_mend_a_run_and_retire_its_confusion_matrix(rng):
     changes = {"thresholds": np.array([3, 20]), "confusion": np.eye(4)}
     record = make_record(dcqd_design(), process_chi("x"), 500, rng, "x", **changes)
