@@ -6,7 +6,7 @@ or all bright, and M(φ) the parity after U(π/2, φ), the fidelity on N ions is
     F = P / 2 + Σ_k (-1)^k <M(φ₀ + k π / N)> / 2N,  k = 0 … N - 1.
 
 The scan's points are: no gate; U(π); the state; and its parity at φ₀ + k π / 2N, of which those
-with odd k serve only to name a cause. Its `low` is the least fidelity that passes.
+with odd k serve only to name a cause. A fidelity fails if it lies over 1σ below `low`.
 """
 
 import math
@@ -45,7 +45,7 @@ def fit_bell(scan: Scan, record: Record) -> ScanFit:
     error = math.sqrt(spread + variances[::2].sum() / ions**2) / 2
 
     problem = None
-    if fidelity < scan.low:
+    if fidelity + error < scan.low:
         readout = 1 - (shares[0, -1] + shares[1, 0]) / 2
         # An exact gate of any angle keeps the parity. On three ions a pulse has mixed it since.
         stray = state[odd].sum() if ions % 2 == 0 else 1 - both

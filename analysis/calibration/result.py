@@ -162,7 +162,7 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
         axes.plot(smooth, fit.curve(smooth), color="0.3", linewidth=1)
-        label, quantity_shown = "analysis phase (rad); the line is the ideal state's", "parity"
+        label, quantity_shown = "analysis phase (rad)", "parity (line: ideal state)"
     else:
         if scan.unit == "Hz" and abs(fit.x.mean()) > 10 * np.ptp(fit.x):
             origin = round(fit.x.mean(), -3)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from analysis.calibration.scan import Scan, ScanFit
 from analysis.errors import InputError
 from iontomo.apparatus.model import Aom, Apparatus
@@ -20,6 +22,8 @@ from iontomo.pulses.compiler import compile_table
 _PASSES = (-2, -1, 1, 2)
 #: In units of π. One of them moves a good share of the ions, however strong the line is.
 _AREAS = (0.4, 0.9, 2.0)
+#: A weaker answer to the last AOM may come from a sideband, so the other passes are tried too.
+_CARRIER = 0.3
 
 
 def wrong_aom(
@@ -36,7 +40,8 @@ def wrong_aom(
     aoms = apparatus.beam(ion).aoms
     for aom in dict.fromkeys((aoms[0], aoms[-1])):
         aimed = partial(_aimed, calibration, ion, span, aom is aoms[0], aom.passes)
-        if not measure(_plan(aom, ion, aimed, [aom.passes])).problem:
+        fit = measure(_plan(aom, ion, aimed, [aom.passes]))
+        if not fit.problem and (aom is aoms[0] or np.ptp(fit.y) > _CARRIER):
             continue
         playable = [p for p in _PASSES if _playable(aimed(p), calibration, apparatus)]
         fit = measure(_plan(aom, ion, aimed, playable))

@@ -65,8 +65,9 @@ LEANS_ON: dict[str, tuple[str, ...]] = {
     "ms_amplitude": ("qubit_frequency", "ms_light_shift", "axial_frequency"),
     "ms_phase": ("qubit_frequency", "ms_light_shift"),
 }
-#: The share of the shots that the short form takes.
-_SHORT_SHOTS = 0.3
+#: The short form's factor on the shots: in most scans, and in those whose signal is weak.
+_SHORT_SHOTS = 0.26
+_WEAK_SHORT_SHOTS = {"axial_frequency": 3.0, "ms_amplitude": 1.3}
 #: Each Ramsey wait is at most this many times the one before, whose noise must not skip a fringe.
 _RAMSEY_RATIO = 6
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
@@ -202,12 +203,16 @@ def short_rounds(
             chosen = [partial(scans.rotation, "stark", ion, 7) for ion in ions]
         case "ms_light_shift":
             chosen = chosen[1:]
-    return [partial(_fewer_shots, plan_for) for plan_for in chosen]
+        case "axial_frequency":
+            chosen = [partial(ms_scans.axial_frequency, 2)]
+        case "ms_amplitude":
+            chosen = [partial(ms_scans.ms_amplitude, 3)]
+    shots = _WEAK_SHORT_SHOTS.get(step, _SHORT_SHOTS)
+    return [partial(_with_shots, plan_for, shots) for plan_for in chosen]
 
 
-def _fewer_shots(plan_for: Round, calibration: Calibration) -> ScanPlan:
-    plan = plan_for(calibration)
-    return replace(plan, shots=_SHORT_SHOTS * (1 + plan.shots) / 2)
+def _with_shots(plan_for: Round, shots: float, calibration: Calibration) -> ScanPlan:
+    return replace(plan_for(calibration), shots=shots)
 
 
 def _line_rounds(

@@ -140,8 +140,8 @@ class CalibrationStore:
             notices.append(f"The stored calibration lacks {', '.join(lacked)}. {remedy}.")
         if "bell_fidelity" in stored and own.bell_fidelity < own.least_bell_fidelity:
             notices.append(
-                f"The calibration failed its last check, with a Bell fidelity of "
-                f"{own.bell_fidelity:.3f}. {remedy}."
+                f"The calibration's last check found a Bell fidelity of {own.bell_fidelity:.3f}, "
+                f"below least_bell_fidelity. {remedy}."
             )
         if estimates:
             sources = " and ".join(f"ions={n}" for n in sorted(set(estimates.values())))

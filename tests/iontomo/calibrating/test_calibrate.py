@@ -135,7 +135,7 @@ def test_a_refused_step_keeps_its_value_and_holds_back_only_those_that_rely_on_i
     assert saved(job) == {"pi_time", "pmt_confusion"}
     assert not summary["ok"] and summary["previous"]["ms_amplitude"] == 0.25
     refusal, skip = summary["notices"]
-    assert re.fullmatch(r"ms_amplitude was refused\. .*contrast.*Check .*\.", refusal)
+    assert re.fullmatch(r"ms_amplitude was refused\. .*Axial mode.*nearer by hand\.", refusal)
     assert skip == "ms_phase was skipped. It relies on ms_amplitude."
     assert caplog.messages == [refusal, skip]
 

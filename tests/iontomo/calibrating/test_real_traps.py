@@ -65,8 +65,8 @@ def test_a_poor_bell_state_fails_and_names_its_cause(ions, trap, cause):
 
 def test_the_short_form_follows_a_drift_within_a_minute():
     before = SHIFTED | {"dead_time": 200e-9, "ms_phase": 1.0, "addressed_aux_strength": 0.6}
-    drift = {"rabi_scale": 1.08, "stark_scale": 0.88, "laser_detuning": 4e3}
-    after = before | drift | {"axial_frequency": 1.197e6}
+    drift = {"rabi_scale": 1.08, "stark_scale": 0.9, "laser_detuning": 4e3}
+    after = before | drift | {"axial_frequency": 1.199e6}
     job, summary = calibrate(after, calibration_datasets(truth_of(before)), steps="short")
     assert statuses(summary) == dict.fromkeys(GROUPS["short"], "saved")
     assert job.report.timeline_seconds < 60

@@ -154,9 +154,9 @@ def test_a_misspelt_dataset_is_named(key, meant):
 def test_later_runs_hear_of_a_failed_check():
     store = CalibrationStore(Datasets(), 2, True)
     store.save({"bell_fidelity": 0.9})
-    assert "failed its last check, with a Bell fidelity of 0.900" in store.review("pmt")[-1]
+    assert "last check found a Bell fidelity of 0.900" in store.review("pmt")[-1]
     store.save({"bell_fidelity": 0.97})
-    assert not [notice for notice in store.review("pmt") if "failed" in notice]
+    assert not [notice for notice in store.review("pmt") if "last check" in notice]
 
 
 def test_the_manual_lists_every_value_and_step_as_the_code_has_them():
