@@ -86,7 +86,7 @@ class TwoQubits:
         """Unless `exact`, the second term is summed in single precision, at twice the speed."""
         kind = float if exact else np.float32
         self._extra = slopes.shape[1] - 240
-        self._directions = block_diag(_choi_directions(), np.eye(self._extra))
+        self._directions = _choi_directions(self._extra)
         self._slopes = slopes.astype(kind) @ self._directions.astype(kind)
         self._square = blas.dsyrk if exact else blas.ssyrk
 
@@ -127,14 +127,14 @@ def _output_first(chi: np.ndarray) -> np.ndarray:
     return vectors @ chi @ adjoint(vectors)
 
 
-@cache
-def _choi_directions() -> np.ndarray:
-    """The change of x for each coordinate of `TwoQubits`, shape (240, 256)."""
+@lru_cache(4)
+def _choi_directions(extra: int) -> np.ndarray:
+    """The change of x for each coordinate of `TwoQubits`, shape (240 + extra, 256 + extra)."""
     basis = _output_first(cone_of(2).basis)
     blocks = (basis.real + basis.imag).reshape(-1, 4, 4, 4, 4)
     for output in range(4):
         blocks[:, output, :, output] -= blocks[:, 3, :, 3]
-    return blocks.reshape(-1, 256)
+    return block_diag(blocks.reshape(-1, 256), np.eye(extra))
 
 
 def _cholesky(build: Callable[[], np.ndarray]) -> np.ndarray:
