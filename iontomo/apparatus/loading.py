@@ -35,7 +35,10 @@ def find_description(device_db: DeviceDb) -> Path:
     where artiq_run was told it is, or else in the folder that the master was started in.
     """
     if ENTRY in device_db:
-        return Path(device_db[ENTRY]["file"])
+        named = device_db[ENTRY].get("file") if isinstance(device_db[ENTRY], dict) else None
+        if not named or (Path(named).name != FILE and not Path(named).exists()):
+            raise InputError(f'In device_db.py, {ENTRY} must name a file that exists as "file".')
+        return Path(named)
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--device-db", nargs="?")
     if named := parser.parse_known_args(sys.argv[1:])[0].device_db:
@@ -51,6 +54,10 @@ def load_apparatus(device_db: DeviceDb, path: Path | None = None) -> Apparatus:
             return _wired(describe(path), device_db)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+    # The standard bench drives its AOMs at full power, so a description must not be missed.
+    for other in sorted(path.parent.iterdir()) if path.parent.is_dir() else ():
+        if other.name.lower() in (FILE, f"{FILE}.txt", f"{FILE}.toml", "apparatus.txt"):
+            raise InputError(f"There is no {path}, but there is {other.name}. Rename it.")
     standard = standard_apparatus()
     if not device_db.keys() & standard.dds.keys():
         raise InputError(

@@ -109,8 +109,17 @@ def test_a_lab_with_no_description_is_told_to_write_one():
         load_apparatus(device_db)
 
 
+@pytest.mark.parametrize("name", ["apparatus.toml.txt", "apparatus.txt"])
+def test_a_misnamed_description_does_not_fall_back_to_full_power(name):
+    Path(name).touch()
+    with pytest.raises(InputError, match=f"there is {name}. Rename it"):
+        load_apparatus(runpy.run_path(str(ROOT / "device_db.py"))["device_db"])
+
+
 def test_it_is_found_beside_the_device_db(tmp_path, monkeypatch):
     assert find_description({}) == tmp_path / "apparatus.toml"
     monkeypatch.setattr("sys.argv", ["artiq_run", "--device-db", "/lab/db.py", "dcqd.py"])
     assert find_description({}) == Path("/lab/apparatus.toml")
-    assert find_description({"iontomo_apparatus": {"file": "/a.toml"}}) == Path("/a.toml")
+    assert find_description({"iontomo_apparatus": {"file": __file__}}) == Path(__file__)
+    with pytest.raises(InputError, match="must name a file that exists"):
+        find_description({"iontomo_apparatus": {"file": "missing.toml"}})
