@@ -175,7 +175,7 @@ class Trap:
         lost = self._lost_from <= start < self._lost_until
         solver, bright, environment = self._solvers[self.ions], bright[: self.ions - lost], QUIET
         if bright and self._changing:
-            wanted = solver.plan(program, len(bright)).susceptibility
+            wanted = solver.susceptibility(program, len(bright))
             seconds = (start - (self._loaded_mu or 0)) * 1e-9
             environment = draw(self.profile, wanted, seconds, self._uniform)
         task = Task(program, bright, round(self._phonons, 2), environment)

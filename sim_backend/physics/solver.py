@@ -26,7 +26,8 @@ from sim_backend.physics.trains import MAX_TRAIN_IONS, Train, play_train, with_t
 from sim_backend.profile import Profile
 
 STATE_BYTES = 48 << 20
-REMEMBERED_SPANS = 400_000
+#: More than the longest pulse table has, since its shots come round in turn.
+REMEMBERED_SPANS = 800_000
 MAX_PHONONS = 1e5
 #: By the number of ions: how many environments are propagated side by side.
 ENSEMBLE_SIZE = (0, 1024, 128, 32, 16)
@@ -63,6 +64,7 @@ class Solver:
         self._internal = Internal(profile, eta, ions)
         self._sidebands = Sidebands(profile, eta, self._internal)
         self._plans: Cache[Plan] = Cache(REMEMBERED_SPANS)
+        self._susceptibilities: Cache[Susceptibility] = Cache(REMEMBERED_SPANS)
         self._outcomes: Cache[Outcome] = Cache(REMEMBERED_SPANS)
         #: (label of a state, step, ensemble) -> (label, state) after it
         self._states: Cache[tuple[int, State]] = Cache(STATE_BYTES)
@@ -77,6 +79,14 @@ class Solver:
             plan = Plan(steps[:first], rest, susceptibility(self._profile, steps, ions, for_state))
             self._plans.put((program, ions, for_state), plan, len(program.spans) + 10 * len(rest))
         return plan
+
+    def susceptibility(self, program: Program, ions: int) -> Susceptibility:
+        """Each shot asks for it, so it is kept for longer than the plan."""
+        known = self._susceptibilities.get((program, ions))
+        if known is None:
+            known = self.plan(program, ions).susceptibility
+            self._susceptibilities.put((program, ions), known, len(program.spans) + 10)
+        return known
 
     def outcome(self, task: Task) -> Outcome:
         outcome = self._outcomes.get(task)
