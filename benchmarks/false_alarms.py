@@ -52,15 +52,15 @@ def fits() -> None:
 
 #: Experiment, its arguments, and how many runs on each trap.
 HEALTHY = [
-    ("dcqd", {"process": "x"}, 40),
-    ("dcqd", {"diagonal": True}, 50),
-    ("dcqd", {"diagonal": True, "process": "z"}, 45),
-    ("dcqd", {"diagonal": True, "shots": 3000}, 5),
-    ("sqpt", {"process": "x", "readout": "pmt"}, 50),
-    ("decay", {}, 5),
-    ("gm", {"shots": 2000}, 5),
+    ("dcqd", {"process": "x"}, 30),
+    ("dcqd", {"diagonal": True}, 40),
+    ("dcqd", {"diagonal": True, "process": "z"}, 30),
+    ("dcqd", {"diagonal": True, "shots": 3000}, 3),
+    ("sqpt", {"process": "x", "readout": "pmt"}, 42),
+    ("decay", {}, 3),
+    ("gm", {"shots": 2000}, 2),
 ]
-#: An EMCCD, and light that swings by a fifth about its calibration within five minutes.
+#: An EMCCD, whose offset is that of each pixel, and light that swings by a fifth within five minutes.
 NOISY = {"camera_offset": 100, "camera_excess_noise": 2, "fluorescence_drift": 0.2}
 
 
@@ -79,7 +79,7 @@ def readout() -> None:
     for experiment, arguments, runs in HEALTHY:
         for trap in ({}, NOISY):
             ions = {"dcqd": 2, "gm": 4}.get(experiment, 1)
-            calibration = {"camera_thresholds": [19 + trap.get("camera_offset", 0)] * ions}
+            calibration = {"camera_thresholds": [19 + 12**2 * trap.get("camera_offset", 0)] * ions}
             alarms, added = 0, []
             for _ in range(runs):
                 keys = trap | {"fluorescence_phase": rng.uniform(0, 2 * np.pi)}

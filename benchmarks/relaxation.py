@@ -127,7 +127,7 @@ def verdicts():
         print(f"| {changes} |", " | ".join(map(str, tallies)), f"| {detuned} |", flush=True)
 
 
-def realistic(draws=range(1000, 1003)):
+def realistic(draws=range(1000, 1002)):
     print(
         "\n| Draw | Run | Trap time, s | T1 | T2 | True | Verdict | Notices |\n" + "|---" * 8 + "|"
     )

@@ -5,7 +5,7 @@ that a camera's offset and excess noise do no harm. A flat part takes the ions t
 detection. The light above the dark peak may change from one stretch of the run to the next.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,10 @@ _PRICE = 1.5
 _MARGIN = 4.0
 #: Peaks that stay this many widths from a fixed threshold have not drifted enough to matter.
 _STEADY_ENOUGH = 3.0
+#: Counts up to this far below the first threshold may be photons, and not an offset.
+_LEAST_THRESHOLD = 19
+#: The last peak lies at least this share of the way to the probe's counts, in their roots.
+_LEAST_LIGHT = 0.7
 _BINS, _ROUNDS, _STEPS = 160, 4, 5
 
 
@@ -76,6 +80,13 @@ def find_peaks(counts: np.ndarray, thresholds: np.ndarray, probe: np.ndarray) ->
 
     `probe` holds counts from before the first shot that are known to belong to the last peak.
     """
+    # Without a camera's offset, the root takes the skew out of the dark peak.
+    offset = max(min(np.quantile(counts, 0.002), thresholds[0] - _LEAST_THRESHOLD), 0)
+    peaks = _find(*(np.maximum(values - offset, 0) for values in (counts, thresholds, probe)))
+    return replace(peaks, means=peaks.means + offset)
+
+
+def _find(counts: np.ndarray, thresholds: np.ndarray, probe: np.ndarray) -> Peaks:
     darkest, brightest = np.quantile(counts, [0.002, 0.995])
     brightest = np.median(probe) if len(probe) else brightest
     ceiling = 2 * max(brightest, thresholds[-1])
@@ -162,6 +173,9 @@ def _fit(histograms: _Histograms, centres: np.ndarray, gains: np.ndarray, apart:
             squares += last * ((known - shifts[-1]) ** 2).sum()
             typical = squares.sum() / max(sizes.sum(), 1e-9)
             centres, widths = centres + shifts, np.sqrt((squares + 3 * typical) / (sizes + 3))
+            if len(probe):  # a few probe shots would not keep it from the tail of a common peak
+                floor = centres[0] + _LEAST_LIGHT * (np.median(probe) - centres[0])
+                centres[-1] = max(centres[-1], floor)
             # Only dark ions decay.
             stray = float(np.clip(table.sum() - found.sum(), 0.1, 0.1 + found[:-1].sum() / 2))
             shares, stray = (found + 0.1) / table.sum(), stray / table.sum()

@@ -27,11 +27,14 @@ def of_photons(record: Record) -> Picture:
     """A histogram of the valid shots for each detector, with its thresholds."""
     counts, pmt = record.counts[record.valid], record.readout == "pmt"
     top = int(max(counts.max(initial=0), record.thresholds.max())) + 1
-    width = top // _MAX_BINS + 1
-    bins = top // width + 1
-    centres = width * np.arange(bins) + (width - 1) / 2
+    # A camera's offset can be far larger than its signal.
+    bottom = int(min(counts.min(initial=top), record.thresholds.min()))
+    bottom = bottom if bottom > top / 2 else 0
+    width = (top - bottom) // _MAX_BINS + 1
+    bins = (top - bottom) // width + 1
+    centres = bottom + width * np.arange(bins) + (width - 1) / 2
     panels = []
-    for channel, column in enumerate(counts.T):
+    for channel, column in enumerate(counts.T - bottom):
         bars = _series("bars", centres, np.bincount(column // width, minlength=bins), width=width)
         thresholds = record.thresholds if pmt else record.thresholds[channel, None]
         panels.append(

@@ -8,7 +8,7 @@ import pytest
 from analysis.readout import reviewed
 from tests.analysis.readout.photons import Detector, pmt
 
-EMCCD = {"excess": 2, "offset": 100}
+EMCCD = {"excess": 2, "offset": 14_400}
 
 
 def notices(record):

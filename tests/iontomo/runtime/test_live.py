@@ -98,9 +98,10 @@ def test_every_kind_of_run_has_a_small_picture(
     assert "live view failed" not in caplog.text
 
 
-@pytest.mark.parametrize("readout", ["camera", "pmt"])
-def test_histograms_hold_the_valid_shots_and_mark_the_thresholds(readout):
+@pytest.mark.parametrize(("readout", "offset"), [("camera", 0), ("camera", 14_400), ("pmt", 0)])
+def test_histograms_hold_the_valid_shots_and_mark_the_thresholds(readout, offset):
     record = record_of("dcqd", shots=20, readout=readout)
+    record = replace(record, counts=record.counts + offset, thresholds=record.thresholds + offset)
     record = replace(record, valid=np.arange(len(record.valid)) >= 10)
     picture = pictures.of_photons(record)
     assert picture["headline"] == "10 shots set aside"
@@ -108,7 +109,7 @@ def test_histograms_hold_the_valid_shots_and_mark_the_thresholds(readout):
         (bars,) = panel["series"]
         inside = np.abs(counts[:, None] - bars["x"]) < bars["width"] / 2
         assert np.array_equal(inside.sum(axis=0), bars["y"])
-        assert bars["y"].sum() == len(counts)
+        assert bars["y"].sum() == len(counts) and bars["width"] <= 2
     marks = [mark for panel in picture["panels"] for mark in panel["marks"]]
     assert marks == [threshold + 0.5 for threshold in record.thresholds]
 
