@@ -84,8 +84,10 @@ def quick_decay(t1: float, points: int = DECAY_POINTS) -> dict[float, float]:
     A wait of x T1 tells x / (exp(x) − 1) about T1 in a given trap time, so the shortest are best
     until the rest of the shot outweighs them. A few long ones show a floor or a second rate.
     """
-    waits = _place([(t1 / 12, t1 / 3.3, 0.7), (t1 / 3.3, 3.5 * t1, 0.3)], points)
-    weights = np.interp(waits / t1, [0, 0.08, 0.31, 0.6, 1.6, 3.5], [8, 3.9, 2.9, 0.1, 0.1, 0.26])
+    waits = _place([(t1 / 12, t1 / 3.3, 0.7), (t1 / 3.3, 5.5 * t1, 0.3)], points)
+    weights = np.interp(
+        waits / t1, [0, 0.08, 0.31, 0.6, 2.2, 5.5], [8, 3.96, 2.96, 0.08, 0.04, 0.168]
+    )
     return dict(zip(waits.tolist(), weights.tolist(), strict=True))
 
 

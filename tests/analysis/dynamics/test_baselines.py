@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from iontomo.waits import quick_decay
 from tests.analysis.dynamics.synthetic import one_ion, pull, says
 
 T1, T2 = 1.16, 0.0194
@@ -50,6 +51,15 @@ def test_a_short_scan_gives_no_number(kind, waits, name):
     result = one_ion(kind, waits / 100).analyze()
     assert result.summary()[name.lower()] is None
     assert says(result, f"too short to fix {name}")
+
+
+@pytest.mark.parametrize(("shots", "equilibrium"), [(60, 0.3), (60, 0.5), (250, 0.2)])
+def test_short_waits_do_not_hide_a_floor(shots, equilibrium):
+    placed = quick_decay(T1)
+    source = one_ion("decay", list(placed), equilibrium=equilibrium)
+    for seed in range(15):
+        result = source.analyze(seed, np.round(shots * np.array([*placed.values()])).astype(int))
+        assert result.notices or abs(pull(result.t1, T1)) < 3
 
 
 def test_a_few_shots_invent_no_detuning():
