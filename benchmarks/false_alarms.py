@@ -60,7 +60,7 @@ HEALTHY = [
     ("decay", {}, 3),
     ("gm", {"shots": 2000}, 2),
 ]
-#: An EMCCD, whose offset is that of each pixel, and light that swings by a fifth within five minutes.
+#: An EMCCD with an offset on each pixel, and light that swings by a fifth within five minutes.
 NOISY = {"camera_offset": 100, "camera_excess_noise": 2, "fluorescence_drift": 0.2}
 
 
