@@ -32,7 +32,8 @@ FLUORESCENCE = COOLING | DETECTION
 
 #: A pulse under a moving deflector is cut into this many positions a settling time.
 GLIDE_STEPS = 5
-REMEMBERED_EVENTS = 200_000
+#: More than the largest run has, or its shots would push each other out.
+REMEMBERED_EVENTS = 700_000
 
 
 class Lit(NamedTuple):
