@@ -13,7 +13,7 @@ from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Transfer, U, Z, unitary
 from iontomo.pulses.light import flash_of
 from sim_backend.profile import load_profile
-from tests.support import exact_run
+from tests.support import exact_chi, exact_run
 
 PHONONS = 6
 #: The Bessel factor and the far sidebands, which a calibration finds too.
@@ -136,3 +136,11 @@ def test_choices_change_the_light_as_the_ions_need_it(monkeypatch):
     assert miss(monkeypatch, **slower, ms_light_shift=TRUTH["ms_light_shift"] / 4) < 0.01
     farther = {"stark_detuning": -60e6, "stark_pi_times": 2 * np.array(TRUTH["stark_pi_times"])}
     assert miss(monkeypatch, **farther) < 0.01
+
+
+@pytest.mark.parametrize(("edge_time", "fidelity"), [(2e-6, 1.0), (0, 0.9162)])
+def test_dcqd_at_the_worst_beat_phase_loses_nothing_unless_pulses_are_square(edge_time, fidelity):
+    """QuTiP's figure is that of benchmarks/full_hamiltonian.py, also by linear inversion."""
+    trap = {"ms_phase": "1.5708", "higher_orders": "true"}
+    chi = exact_chi("dcqd", "ideal", trap, {"ms_phase": -1.5708, "edge_time": edge_time}, process="x")
+    assert chi[1, 1].real == pytest.approx(fidelity, abs=3e-3)
