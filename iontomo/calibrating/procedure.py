@@ -36,6 +36,8 @@ logger = logging.getLogger("iontomo.runtime.session.calibration")
 
 LIVE_PREFIX = "iontomo.live.calibration."
 _LEAST_SHOTS = 10
+#: So many of a scan's last shots give the fluorescence that the next scan starts from.
+_LATEST_SHOTS = 100
 #: A value that is measured for another step's sake draws a notice if it is so many σ off.
 _NOTEWORTHY = 6
 
@@ -77,7 +79,7 @@ class Procedure:
         self._fits: dict[str, ScanFit] = {}
         #: For each beam that has been tried, what is wrong in its description.
         self._beams: dict[object, str | None] = {}
-        #: One ion's fluorescence during the last scan.
+        #: One ion's fluorescence at the end of the last scan.
         self._cooling_rate: float | None = None
         self._scans = 0
         self._start = session.store.load()
@@ -293,8 +295,10 @@ class Procedure:
         self._progress = self._progress[1], self._progress[1]
         if session.terminated:
             raise _Stopped
+        self._cooling_rate = None
         if watch:
-            total = np.median(record.cooling_counts[record.valid]) / cooling_window(calibration)
+            latest = record.cooling_counts[record.valid][-_LATEST_SHOTS:]
+            total = np.median(latest) / cooling_window(calibration)
             self._cooling_rate = float(total - calibration.cooling_background) / options.ions
         fit = fit_scan(plan.scan, record)
         broadcast_scan(self._set_dataset, plan.scan, fit)

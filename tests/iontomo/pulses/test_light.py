@@ -142,5 +142,6 @@ def test_choices_change_the_light_as_the_ions_need_it(monkeypatch):
 def test_dcqd_at_the_worst_beat_phase_loses_nothing_unless_pulses_are_square(edge_time, fidelity):
     """QuTiP's figure is that of benchmarks/full_hamiltonian.py, also by linear inversion."""
     trap = {"ms_phase": "1.5708", "higher_orders": "true"}
-    chi = exact_chi("dcqd", "ideal", trap, {"ms_phase": -1.5708, "edge_time": edge_time}, process="x")
+    believed = {"ms_phase": -1.5708, "edge_time": edge_time}
+    chi = exact_chi("dcqd", "ideal", trap, believed, process="x")
     assert chi[1, 1].real == pytest.approx(fidelity, abs=3e-3)
