@@ -21,6 +21,7 @@ POOR_FIT = 1e-3
 MAX_RELATIVE_ERROR = 0.25
 #: A scan must last this share of a lifetime, or a slow drift could pass for the decay.
 LEAST_SHARE = 0.1
+_HARDLY_DECAYED = 0.8
 TOO_FEW = "There are too few shots or different waits for a fit."
 
 
@@ -50,6 +51,13 @@ class RelaxationResult(DynamicsResult):
     p_value: float | None = None
     extra_summary: Mapping[str, Any] = field(default_factory=dict)
     extra_rows: Sequence[tuple[str, str]] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Also False if no time is found, unless nothing decayed: that gives a lower bound."""
+        fitted = [curve.fit_values - 2 * curve.fit_errors for curve in self.curves.values()]
+        steady = all(len(values) and values.min() > _HARDLY_DECAYED for values in fitted)
+        return super().ok and bool(self.t1 or self.t2 or steady)
 
     def summary(self) -> dict[str, Any]:
         return {

@@ -50,7 +50,9 @@ def test_errors_and_p_values_are_calibrated(kind, waits, name):
 def test_a_short_scan_gives_no_number(kind, waits, name):
     result = one_ion(kind, waits / 100).analyze()
     assert result.summary()[name.lower()] is None
-    assert says(result, f"too short to fix {name}")
+    assert says(result, f"too short to fix {name}") and result.ok
+    for worthless in (one_ion(kind, waits).analyze(shots=1), one_ion(kind, waits * 1e4).analyze()):
+        assert worthless.summary()[name.lower()] is None and not worthless.ok
 
 
 @pytest.mark.parametrize(("shots", "equilibrium"), [(60, 0.3), (60, 0.5), (250, 0.2)])
