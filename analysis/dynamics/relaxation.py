@@ -54,10 +54,11 @@ class RelaxationResult(DynamicsResult):
 
     @property
     def ok(self) -> bool:
-        """Also False if no time is found, unless nothing decayed: that gives a lower bound."""
+        """Also False if no time is found, unless a signal hardly decayed, which bounds one."""
         fitted = [curve.fit_values - 2 * curve.fit_errors for curve in self.curves.values()]
-        steady = all(len(values) and values.min() > _HARDLY_DECAYED for values in fitted)
-        return super().ok and bool(self.t1 or self.t2 or steady)
+        steady = any(len(values) and values.min() > _HARDLY_DECAYED for values in fitted)
+        fits = self.p_value is None or self.p_value >= POOR_FIT
+        return super().ok and bool(self.t1 or self.t2 or (steady and fits))
 
     def summary(self) -> dict[str, Any]:
         return {
