@@ -126,7 +126,7 @@ def population_checks(waits: Iterable[float]) -> dict[float, float]:
         return {}
     total, longest = sum(waits.values()), max(waits)
     middle, late = round(longest / 3.3, 8), min(round(1.3 * longest, 8), MAX_WAIT)
-    return {0.0: total / 3.3, middle: total / 1000, late: total / 2500}
+    return {0.0: total / 3.3, middle: max(total / 1000, 0.08), late: max(total / 2500, 0.08)}
 
 
 def fittable(waits: Collection[float]) -> Collection[float]:

@@ -133,7 +133,7 @@ def lifetime(
     if best.value * longest < LEAST_SHARE or (
         best.error > MAX_RELATIVE_ERROR * best.value and best.value * longest < 1
     ):
-        fastest = max(best.value, 0) + 2 * best.error
+        fastest = max(max(each.value, 0) + 2 * each.error for each in (best, *rivals))
         bound = f" It is above {_rough(1 / fastest)} s." if 0 < fastest * longest < 1 else ""
         notices.append(
             f"The scan is too short to fix {name}.{bound} Use waits up to about {name}; in a run, "

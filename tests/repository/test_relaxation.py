@@ -108,6 +108,11 @@ def test_the_scans_reveal_a_wrong_model(experiment, truth, cause):
     assert result.t1 is None or abs(pull(result.summary(), "t1", PAPER["t1"])) < 3
 
 
+def test_a_few_waits_give_no_false_bound_on_t1():
+    for record in redrawn(4, "dcrt", points=4):
+        assert "It is above" not in " ".join(analysis.analyze(record, bootstrap=0).notices)
+
+
 def test_the_papers_scans_have_the_same_shots_at_every_wait():
     for row in TIMES:
         shots = planned_shots(request(row.experiment, **row.arguments))
