@@ -12,7 +12,7 @@ from scipy.special import chdtri, gammaincinv
 
 from analysis.amplified import cone
 from analysis.amplified.fit import Linear
-from analysis.amplified.gate import angles_of, resting, turn
+from analysis.amplified.gate import GateModel, angles_of, resting, turn
 
 Interval = tuple[float, float]
 
@@ -45,8 +45,11 @@ def spectral_infidelity(transfer: np.ndarray, target: np.ndarray) -> float:
     return float(1 - overlaps[linear_sum_assignment(overlaps, maximize=True)].mean())
 
 
-def estimate(linear: Linear, inflation: float) -> GateEstimate:
-    """`inflation` is a factor on every variance, for counts that scatter more than they should."""
+def estimate(linear: Linear, reported: np.ndarray, inflation: float = 1.0) -> GateEstimate:
+    """The gate with the parameters `reported`, in the intervals of the whole fit.
+
+    `inflation` is a factor on every variance, for counts that scatter more than they should.
+    """
     model, parameters = linear.problem.gate, linear.gate
     target, unitary, mean = model.start, model.unitary(parameters), model.mean_gate(parameters)
     slope = -np.tensordot(model.expansion(parameters, np.array([1]))[1][:, 0], unitary) / len(
@@ -65,12 +68,7 @@ def estimate(linear: Linear, inflation: float) -> GateEstimate:
     jacobian = angles_of(moved @ unitary.T) / 1e-6
     noise = jacobian.T @ covariance[: model.angles, : model.angles] @ jacobian
     error, still = angles_of(unitary @ target.T), resting(target)
-    undo = turn(_shrunk(error, noise) - error)
-    kept = undo @ unitary
-    transfer = mean @ unitary.T @ kept
-
-    full = max(infidelity(transfer, target), 0.0)
-    spectral = float(np.clip(spectral_infidelity(transfer, target), 0, full))
+    _, kept, full, spectral = _debiased(model, parameters, noise)
     of_full = _squared_reach(error, noise, infidelity(kept, target), infidelity(unitary, target))
     of_spectral = _squared_reach(
         still @ error,
@@ -80,15 +78,29 @@ def estimate(linear: Linear, inflation: float) -> GateEstimate:
     )
     full_interval = _interval(full, incoherent, of_full)
     spectral_interval = _interval(spectral, incoherent, of_spectral)
+    full_interval = max(full_interval[0], spectral_interval[0]), full_interval[1]
+    transfer, kept, full, spectral = _debiased(model, reported, noise)
     return GateEstimate(
         transfer,
         kept,
         full,
-        (max(full_interval[0], spectral_interval[0]), full_interval[1]),
+        (min(full_interval[0], full), max(full_interval[1], full)),
         spectral,
-        spectral_interval,
+        (min(spectral_interval[0], spectral), max(spectral_interval[1], spectral)),
         covariance,
     )
+
+
+def _debiased(
+    model: GateModel, parameters: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The gate with its coherent error `_shrunk`, its unitary part, and its two infidelities."""
+    target, unitary = model.start, model.unitary(parameters)
+    error = angles_of(unitary @ target.T)
+    kept = turn(_shrunk(error, noise) - error) @ unitary
+    transfer = model.mean_gate(parameters) @ unitary.T @ kept
+    full = max(infidelity(transfer, target), 0.0)
+    return transfer, kept, full, float(np.clip(spectral_infidelity(transfer, target), 0, full))
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -48,15 +48,19 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
         checks = check(fitted.linear)
     linear, model = fitted.linear, problem.gate
     misfits = checks.p_value < SIGNIFICANCE
-    found = estimate(linear, max(checks.misfit, 1) if misfits else 1)
+    plain, lost = without_noise(fitted)
+    # Fitted noise cannot be negative, so where there is none it would take from the rates.
+    gate = plain if plain is not None and lost < _CLEAR_GAIN else linear.gate
+    found = estimate(linear, gate, max(checks.misfit, 1) if misfits else 1)
     budget, labels = Budget(model, own_rotation(chi)), pauli_labels(counts.design.qubits)[1:]
-    rotation = budget.rotation_error(linear.gate)
+    rotation = budget.rotation_error(gate)
     rotation_error = spread(budget.rotation_error, linear.gate, found, slice(model.angles))
     drift = drift_p_value(record) if record else None
     notices += _warnings(counts, fitted, checks, drift, found.infidelity)
-    plain, lost = without_noise(fitted)
-    markovian = None if plain is None else max(spectral_infidelity(plain, model.start), 0.0)
-    if markovian and lost > _CLEAR_GAIN and markovian > found.spectral_infidelity_interval[1]:
+    markovian: float | None = found.spectral_infidelity if gate is plain else None
+    if plain is not None and gate is not plain:
+        markovian = max(spectral_infidelity(model.mean_gate(plain), model.start), 0.0)
+    if markovian and markovian > found.spectral_infidelity_interval[1]:
         notices.append(
             "Long trains lose contrast faster than exponentially, which the fit puts down to noise "
             "from shot to shot. A fit without that noise, as in gate-set tomography, reads a "
@@ -74,12 +78,12 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
         spectral_infidelity=found.spectral_infidelity,
         spectral_infidelity_interval=found.spectral_infidelity_interval,
         markovian_spectral_infidelity=markovian,
-        budget=budget.shares(linear.gate, found),
+        budget=budget.shares(gate, found),
         budget_error=budget.errors(linear.gate, found),
         rotation=dict(zip(labels, rotation.tolist(), strict=True)),
         rotation_error=dict(zip(labels, rotation_error.tolist(), strict=True)),
-        angle_noise=float(np.sqrt(np.trace(model.noise(linear.gate)))),
-        angle_creep=float(np.linalg.norm(model.creep(linear.gate))),
+        angle_noise=float(np.sqrt(np.trace(model.noise(gate)))),
+        angle_creep=float(np.linalg.norm(model.creep(gate))),
         misalignment=linear.problem.misalignment,
         contrast=_contrast(problem, linear.probabilities),
         probabilities=linear.probabilities,

@@ -220,7 +220,7 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
 def without_noise(found: Fit) -> tuple[np.ndarray | None, float]:
     """The fit of a gate that is the same in every shot, as gate-set tomography takes it to be.
 
-    Returns its transfer matrix, or None if the search failed, and how much log-likelihood it loses.
+    Returns its parameters, or None if the search failed, and how much log-likelihood it loses.
     """
     problem, parameters = replace(found.linear.problem, noise=_HELD), found.linear.parameters.copy()
     noise = slice(problem.gate.of_rates.stop, problem.size)
@@ -228,7 +228,7 @@ def without_noise(found: Fit) -> tuple[np.ndarray | None, float]:
     parameters, _, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
     parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], 1.0)
     lost = problem.cost(parameters, problem.probabilities(parameters), 0) - found.linear.cost(0)
-    return problem.gate.mean_gate(parameters[: problem.size]) if converged else None, lost
+    return parameters[: problem.size] if converged else None, lost
 
 
 def _angle_uncertainty(linear: Linear) -> float:

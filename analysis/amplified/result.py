@@ -120,6 +120,7 @@ class GateErrorResult(Result):
 
     def rows(self) -> list[tuple[str, str]]:
         spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
+        noisy = self.markovian_spectral_infidelity != self.spectral_infidelity
         trains = f"up to {self.contrast.lengths[-1]} repetitions"
         if self.period:
             trains += f", one every {self.period * 1e6:.4g} µs"
@@ -129,7 +130,10 @@ class GateErrorResult(Result):
             ("Spectral infidelity", f"{spectral}, which leaves out the tilt of the axis"),
             ("Average gate infidelity", f"{self.average_gate_infidelity:.2e}"),
             ("Rotation less the target's", self._rotation_text()),
-            ("Angle noise, shot to shot", f"{self.angle_noise:.1e} rad rms"),
+            (
+                "Angle noise, shot to shot",
+                f"{self.angle_noise:.1e} rad rms" if noisy else "none seen",
+            ),
             ("Angle change along a train", f"{self.angle_creep:.1e} rad"),
             ("Goodness of fit", f"p = {self.p_value:.2g}"),
             ("Leakage test", f"p = {self.checks.leakage_p_value:.2g}"),
