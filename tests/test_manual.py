@@ -4,6 +4,7 @@ The `sh` and `python` blocks of a page run in order, in one empty folder. A Pyth
 file of examples/ is saved under that name instead. `console` blocks need ARTIQ, a crate or minutes.
 """
 
+import math
 import os
 import re
 import subprocess
@@ -15,6 +16,7 @@ import pytest
 from tests.real_artiq import ROOT, environment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 EXAMPLES = {path.read_text(): path.name for path in (ROOT / "examples").glob("*.py")}
 
 
@@ -22,22 +24,45 @@ def blocks(page, languages="sh|python"):
     return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
-def test_the_blocks_of_a_page_run(page, tmp_path):
+def run_blocks(page, folder):
+    """What they print."""
     variables = environment(PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     script = ["import subprocess"]
     for language, text in blocks(page):
         if text in EXAMPLES:
-            (tmp_path / EXAMPLES[text]).write_text(text)
+            (folder / EXAMPLES[text]).write_text(text)
         elif language == "sh":
             script.append(f"subprocess.run(['bash', '-ec', {text!r}], check=True)")
         else:
             script.append(text)
     command = [sys.executable, "-c", "\n".join(script)]
     done = subprocess.run(
-        command, cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=600
+        command, cwd=folder, env=variables, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
+)
+def test_the_blocks_of_a_page_run(page, tmp_path):
+    run_blocks(page, tmp_path)
+
+
+def test_the_tutorial_prints_the_rows_that_it_shows_and_reaches_the_true_error(tmp_path):
+    printed = run_blocks(TUTORIAL, tmp_path)
+    shown = "".join(text for _, text in blocks(TUTORIAL, "text"))
+    assert row_labels(shown) <= row_labels(printed)
+    before, after = map(float, re.findall(r"^Process fidelity +(\S+)", printed, re.MULTILINE))
+    assert before < 0.97 < after
+    low, high = re.search(r"^Infidelity .*: (\S+) to (\S+)\)", printed, re.MULTILINE).groups()
+    # The tutorial's closed forms: 1% of noise on the angle, and T2 over the period.
+    assert float(low) < (0.01 * math.pi / 2) ** 2 / 4 + 4e-6 / (2 * 19.4e-3) < float(high) < 2e-3
+
+
+def row_labels(text):
+    return {line.strip().split("  ")[0] for line in text.splitlines()}
 
 
 def test_the_manual_shows_every_example_as_it_is():
