@@ -4,11 +4,11 @@ import inspect
 import json
 import re
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
 import analysis
+from analysis.data.record import FORMAT_VERSION
 from iontomo.cli.status import status
 from tests.real_artiq import ROOT
 from tests.releases import surface
@@ -16,9 +16,11 @@ from tests.releases import surface
 TEXT = (ROOT / "docs/reference.md").read_text("utf-8")
 SECTIONS = dict(re.findall(r"^#+ (.*)\n((?:(?!#).*\n)*)", TEXT, re.MULTILINE))
 PINNED = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/releases/v*/surface.txt"))
+NEWEST_FORMAT = ROOT / f"tests/formats/v{FORMAT_VERSION}"
 #: How the headings name the experiment that wrote each stored file.
 STORED = {"pauli": "dcqd diagonal=true"} | {
-    name: name for name in ("dcqd", "sqpt", "dcrt", "ramsey", "decay", "scan", "calibrate")
+    name: name
+    for name in ("dcqd", "sqpt", "gate_error", "dcrt", "ramsey", "decay", "scan", "calibrate")
 }
 
 
@@ -77,18 +79,8 @@ def test_no_other_module_is_listed():
 
 @pytest.mark.parametrize("name", STORED)
 def test_the_keys_of_a_result(name):
-    result = analysis.analyze(ROOT / f"tests/formats/v1/{name}.h5", bootstrap=0)
+    result = analysis.analyze(NEWEST_FORMAT / f"{name}.h5", bootstrap=0)
     assert set(json.loads(result.to_json())) == keys_of(STORED[name])
-
-
-def test_the_keys_of_a_gates_error():
-    lines = ["prepare,measure,repeats,n1,shots"]
-    for state in ("z+", "z-", "x+", "y+"):
-        for basis in "xyz":
-            ones = {"+": 10, "-": 990}[state[1]] if state[0] == basis else 500
-            lines += [f"{state},{basis},{repeats},{ones},1000" for repeats in (0, 1, 4)]
-    Path("trains.csv").write_text("\n".join(lines))
-    assert set(json.loads(analysis.analyze("trains.csv").to_json())) == keys_of("gate_error")
 
 
 def test_the_keys_that_a_run_adds():
