@@ -75,3 +75,12 @@ def test_the_short_form_follows_a_drift_within_a_minute():
         if "pi_time" in name or name == "ms_amplitude":
             assert kept[name] == pytest.approx(truth, rel=0.03), name
     assert kept["qubit_frequency"] == pytest.approx(-4e3, abs=40)
+
+
+def test_a_run_follows_fluorescence_that_grows_by_most_of_an_ion():
+    trap = {"fluorescence_drift": 0.2, "fluorescence_period": 130}
+    steps = "thresholds, qubit_frequency"
+    job, summary = calibrate(trap, ions=4, readout="pmt", steps=steps, shots=40)
+    assert summary["ok"] and not summary["notices"]
+    first, *_, last = (record.cooling_counts.mean() for *_, record in job.report.result.scans)
+    assert last > 1.14 * first
