@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from itertools import pairwise
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,20 @@ def measure(*arguments: str, release: str | None = None) -> dict[str, float]:
     }
 
 
+def whole_commands() -> None:
+    """What a user waits for: start-up, the run, the analysis with its error bars, and the file."""
+    for arguments in (["process=x"], ["process=ms(pi/2, 0)"]):
+        best = min(
+            (measure("run", "dcqd", *arguments) for _ in range(ROUNDS)), key=itemgetter("cpu")
+        )
+        print(
+            f"iontomo run dcqd {arguments[0]}: {best['cpu']:.1f} s of CPU, "
+            f"{best['timeline_seconds'] / best['cpu']:.1f} times faster than its timeline"
+        )
+
+
 def main() -> None:
+    whole_commands()
     for run in RUNS:
         speeds(*run)
 
@@ -99,12 +113,6 @@ def main() -> None:
             f"{memory:.2f} times the memory (target 11 each)"
         )
 
-    two_qubits = measure("run", "dcqd", "process=ms(pi/2, 0)", "shots=250")
-    print(
-        f"Two-qubit DCQD with error bars: {two_qubits['wall']:.0f} s (target 60), "
-        f"{two_qubits['run_seconds']:.1f} s of it simulating "
-        f"{two_qubits['timeline_seconds']:.0f} s of timeline"
-    )
     paper = measure("paper")["cpu"]
     print(f"iontomo paper: {paper:.0f} s of CPU (target 60)")
     for release in sys.argv[1:]:

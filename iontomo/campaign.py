@@ -19,10 +19,10 @@ from iontomo.apparatus.loading import load_apparatus
 from iontomo.apparatus.model import Lacking
 from iontomo.experiment import Sequencer, backend_choice, readout_choice, rehearse
 from iontomo.interfaces import Environment
-from iontomo.runtime import live
 from iontomo.runtime.backend import connected_backend, default_backend
 from iontomo.standalone.lab import SUBFOLDER, experiment_files, load_experiment
 from iontomo.standalone.managers import ArgumentManager
+from iontomo.worker import in_worker
 
 __all__ = ["ask_shared", "plan", "submit"]
 
@@ -124,7 +124,7 @@ def submit(campaign: Environment, runs: list[PlannedRun]) -> None:
             "own loading experiment among the methods, or submit a campaign for each string.",
             ", then ".join(map(str, strings)),
         )
-    if not live.watched(campaign):
+    if not in_worker():
         logger.warning("Only a master can queue a campaign, so nothing was run. Its runs are:")
         print("\n".join(f"iontomo run {run.words}" for run in runs))
         return

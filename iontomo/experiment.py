@@ -29,7 +29,7 @@ from iontomo.runtime.backend import BACKENDS, RunDevices, default_backend
 from iontomo.runtime.crate import Crate
 from iontomo.runtime.report import RunReport
 from iontomo.runtime.session import Session
-from iontomo.worker import persistent_datasets
+from iontomo.worker import in_worker, persistent_datasets
 
 __all__ = ["Sequencer"]
 
@@ -94,7 +94,7 @@ class Sequencer(HasEnvironment):
         self._require_bench()
         self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
         self.run_report.notices += self._devices.notices
-        live.preload(self)
+        live.preload()
 
     def run(self) -> None:
         # The calibration is read here, because a run ahead in the queue may change it after
@@ -130,7 +130,7 @@ class Sequencer(HasEnvironment):
         notices = json.dumps(list(result.notices))
         self.set_dataset(RESULT_PREFIX + "notices", notices, broadcast=in_browser)
         text = "\n".join([result.heading, *(f"  {label}: {value}" for label, value in rows)])
-        if not live.watched(self):
+        if not in_worker():
             logger.info("%s", text)
             return
         live.show_result(self, record, result)

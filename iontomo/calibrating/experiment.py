@@ -14,7 +14,8 @@ from iontomo.calibrating.procedure import Procedure, broadcast_scan
 from iontomo.calibrating.steps import Options, chosen_steps
 from iontomo.experiment import RESULT_PREFIX, Sequencer
 from iontomo.protocols.protocol import Configuration, Protocol
-from iontomo.runtime.live import PROGRESS, SECONDS_LEFT, duration_statement, watched
+from iontomo.runtime.live import PROGRESS, SECONDS_LEFT, duration_statement
+from iontomo.worker import in_worker
 
 __all__ = ["Calibrator"]
 
@@ -42,7 +43,7 @@ class Calibrator(Sequencer):
             session, self.steps, self._options, self._arguments, self.set_dataset
         )
         self.set_dataset(PROGRESS, 0.0, broadcast=True, archive=False)
-        if watched(self):
+        if in_worker():
             print(duration_statement(self._procedure.seconds))
         self._procedure.run()
         # Each scan has a journal, tens of megabytes in all for four ions. The values are safe now.
@@ -68,7 +69,7 @@ class Calibrator(Sequencer):
                 broadcast_scan(self.set_dataset, scan, fit)
             for notice in result.notices:
                 logger.warning("%s", notice)
-        if watched(self):  # a worker's prints reach the log at every logging level
+        if in_worker():  # a worker's prints reach the log at every logging level
             print(result.heading)
             for table in result.tables():
                 for name, before, after, status in table.rows:

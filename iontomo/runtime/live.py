@@ -18,6 +18,7 @@ from analysis.data.record import Record
 from analysis.errors import InputError
 from iontomo.applets import pictures
 from iontomo.interfaces import Environment
+from iontomo.worker import in_worker
 
 logger = logging.getLogger(__name__)
 
@@ -46,14 +47,9 @@ _APPLETS = {
 _GROUP = "iontomo"
 
 
-def watched(experiment: Environment) -> bool:
-    """Whether a master or a browser runs the experiment, and not artiq_run or `iontomo run`."""
-    return type(experiment.get_device("ccb")).__name__ not in ("DummyCCB", "NoDashboard")
-
-
-def preload(experiment: Environment) -> None:
+def preload() -> None:
     """Import the fits while an earlier run still has the crate."""
-    if watched(experiment):
+    if in_worker():
         with _harmless():
             import analysis.dispatch
             import analysis.dynamics  # noqa: F401
@@ -90,7 +86,7 @@ class LiveView:
         self._seconds_left: Callable[[], float] | None = None
         with _harmless():
             self._report_progress()
-            if watched(experiment):
+            if in_worker():
                 self._begin(log.record())
                 self._due = time.monotonic() + _SHORTEST_PAUSE
 
@@ -100,14 +96,14 @@ class LiveView:
             self._seconds_left = seconds_left
             self._report_progress()
             statement = duration_statement(seconds_left())
-            if not watched(self._experiment):
+            if not in_worker():
                 logger.info("%s", statement)
                 return
             print(statement)  # a worker's prints reach the log at every logging level
-            command = "${artiq_applet}big_number " + SECONDS_LEFT
-            self._experiment.get_device("ccb").issue(
-                "create_applet", "Seconds left", command, _GROUP
-            )
+            if self._due is not None:
+                ccb = self._experiment.get_device("ccb")
+                command = "${artiq_applet}big_number " + SECONDS_LEFT
+                ccb.issue("create_applet", "Seconds left", command, _GROUP)
 
     def update(self, final: bool = False) -> None:
         """Call it between blocks. After the final one, `show_result` draws the fit."""

@@ -10,6 +10,7 @@ import pytest
 
 import analysis
 from analysis.data.journal import ShotLog
+from iontomo import experiment as sequencer
 from iontomo.applets import pictures
 from iontomo.runtime import live
 from iontomo.standalone import runner
@@ -28,6 +29,7 @@ class Dashboard:
 
 @pytest.fixture
 def clock(monkeypatch):
+    monkeypatch.setattr(live, "in_worker", lambda: True)
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=lambda: clock.now))
     return clock
@@ -149,6 +151,8 @@ def test_a_failure_in_the_live_view_costs_no_shot(tmp_path, monkeypatch, caplog,
 
     expected = record_of("dcqd", process="rx(pi/2)", shots=200)
     monkeypatch.setattr(runner, "NoDashboard", Dashboard)
+    for module in (live, sequencer):
+        monkeypatch.setattr(module, "in_worker", lambda: True)
     monkeypatch.setattr(live, "_SHORTEST_PAUSE", 0)
     monkeypatch.setattr("iontomo.runtime.session._POLL_SECONDS", 0)
     if broken == "applets":
