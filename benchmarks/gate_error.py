@@ -39,7 +39,6 @@ CASES = (
     ("rx(pi/2)", "nominal", {"laser_detuning": "3000"}),
     ("rx(pi/2)", "nominal", {"rabi_scale": "1.1", "t2": "1e-4"}),
     ("rx(pi/2)", "realistic", {"draw": "1"}),
-    ("x", "realistic", {"draw": "2"}),
     ("ms(pi/2, 0)", "realistic", {"draw": "1"}),
 )
 TABLES = {"gi": "identity", "gx": "rx(pi/2)", "gy": "ry(pi/2)"}

@@ -1,6 +1,6 @@
 """gate_error beside pyGSTi's gate-set tomography (GST), on one gate and with as many shots.
 
-    python -m benchmarks.gate_set [RUNS]
+    python -m benchmarks.gate_set [RUNS [LONGEST_GST_CIRCUIT]]
 
 Both get counts drawn from the same model: the simulator's own rx(pi/2) and ry(pi/2), the same in
 every repetition, with perfect fiducials for gate_error's settings and the same errors of pumping
@@ -27,7 +27,6 @@ from iontomo.protocols.protocol import design
 
 GATES = {("Gxpi2", 0): "rx(pi/2)", ("Gypi2", 0): "ry(pi/2)"}
 SHOTS = 100_000
-GST_LENGTHS = (1024, 4096)
 PUMPING, READOUT = np.diag([1, 0.999, 0.999, 0.999]), np.diag([1, 0.996, 0.996, 0.996])
 TARGET = to_transfer(process_chi("rx(pi/2)"))
 
@@ -79,14 +78,14 @@ def theirs(gates, longest):
 
 
 def main() -> None:
-    runs = int(sys.argv[1]) if sys.argv[1:] else 20
+    runs = int(sys.argv[1]) if sys.argv[1:] else 16
+    longest = int(sys.argv[2]) if sys.argv[2:] else 1024
     gates = {
         label: to_transfer(true_channel(protocols.gate_error(process, longest=4)))
         for label, process in GATES.items()
     }
     truth = spectral_infidelity(gates["Gxpi2", 0], TARGET)
-    methods = {"gate_error": ours(gates)}
-    methods |= {f"GST to {n} gates": theirs(gates, n) for n in GST_LENGTHS}
+    methods = {"gate_error": ours(gates), f"GST to {longest} gates": theirs(gates, longest)}
     found = {name: [] for name in methods}
     for seed in range(runs):  # in turn, so that all meet the same load
         for name, (_, run) in methods.items():
