@@ -12,8 +12,9 @@ from analysis import InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.output import csv_text
 from iontomo.cli.analyze import analyze as command
-from iontomo.cli.show import show
 from tests.analysis.support import dcqd_design, depolarized, make_record, save, standard_design
+from tests.real_artiq import ROOT
+from tests.support import iontomo
 
 TEXT = "=1+1 <script>alert(1)</script> [/bold] $\\nonsense$ {{ 7*7 }} \x1b[31m"
 
@@ -122,10 +123,10 @@ def test_the_terminal_shows_text_as_text(invoke):
     assert "\x1b[31m" not in outcome.stdout + outcome.stderr
 
 
-def test_a_terminal_without_greek_letters_still_gets_the_numbers(result, monkeypatch):
-    monkeypatch.setattr("sys.stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    show(result, as_json=False)
-    assert f"{result.fidelity:.4f}".encode() in output.buffer.getvalue()
+def test_a_terminal_without_greek_letters_still_gets_the_numbers():
+    path = ROOT / "tests" / "formats" / "v1" / "dcqd.h5"
+    done = iontomo("analyze", path, "--bootstrap", 0, PYTHONIOENCODING="ascii")
+    assert f"{analyze(path, bootstrap=0).fidelity:.4f}" in done.stdout, done.stderr
 
 
 def test_the_command_overwrites_only_when_told_and_never_its_input(invoke, tmp_path):
