@@ -24,6 +24,7 @@ SMALL = {
     "ramsey": {"shots": 2, "points": 6},
     "decay": {"shots": 2, "points": 6},
     "scan": {"shots": 1, "points": 6},
+    "gate_error": {"shots": 2, "process": "rx(pi/2)", "longest": 40, "readout": "pmt"},
     "calibrate": {"shots": 10, "steps": "thresholds, qubit_frequency, pi_time, ms"},
 }
 #: Each of these pulses takes 20 events in 4 µs, which no DMA engine could keep up with.
