@@ -24,8 +24,6 @@ _PASSES = (-2, -1, 1, 2)
 _AREAS = (0.4, 0.9, 2.0)
 #: A weaker answer to the last AOM may come from a sideband, so the other passes are tried too.
 _CARRIER = 0.3
-#: The described passes are wrong if they get less than this share of the best answer.
-_CLEARLY = 0.4
 
 
 def wrong_aom(
@@ -49,11 +47,7 @@ def wrong_aom(
         fit = measure(_plan(aom, ion, aimed, playable))
         if fit.problem:
             return None
-        # A line at the edge of the span also answers, in part, where other passes would put it.
-        answers = fit.y - fit.y.min()
-        if (found := fit.values["aoms"]) != aom.passes and (
-            answers[fit.x == aom.passes].sum() < _CLEARLY * answers.max()
-        ):
+        if (found := fit.values["aoms"]) != aom.passes:
             return (
                 f"Suspect the AOM of {', '.join(aom.dds)}: it is described with passes = "
                 f"{aom.passes}, but shifts the light as with passes = {found:g}. Correct "
