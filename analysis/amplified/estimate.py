@@ -45,9 +45,10 @@ def spectral_infidelity(transfer: np.ndarray, target: np.ndarray) -> float:
     return float(1 - overlaps[linear_sum_assignment(overlaps, maximize=True)].mean())
 
 
-def estimate(linear: Linear, reported: np.ndarray, inflation: float = 1.0) -> GateEstimate:
-    """The gate with the parameters `reported`, in the intervals of the whole fit.
+def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0) -> GateEstimate:
+    """The gate of the whole fit, or that of the fit `plain` without noise from shot to shot.
 
+    The counts then allow both, so the intervals reach as low as the first and as high as either.
     `inflation` is a factor on every variance, for counts that scatter more than they should.
     """
     model, parameters = linear.problem.gate, linear.gate
@@ -56,7 +57,11 @@ def estimate(linear: Linear, reported: np.ndarray, inflation: float = 1.0) -> Ga
         target
     )
     slope[: model.coherent] = 0
-    incoherent = _fall(linear, slope, inflation), _reach(linear, slope, _Z_EDGE**2 / 2 * inflation)
+    rise = max(
+        slope @ (one.gate - parameters) + _reach(one, slope, _Z_EDGE**2 / 2 * inflation)
+        for one in filter(None, (linear, plain))
+    )
+    incoherent = _fall(linear, slope, inflation), float(rise)
 
     # No element of a positive matrix exceeds its trace, which bounds what the counts leave open.
     bounds = np.zeros(len(parameters))
@@ -79,7 +84,7 @@ def estimate(linear: Linear, reported: np.ndarray, inflation: float = 1.0) -> Ga
     full_interval = _interval(full, incoherent, of_full)
     spectral_interval = _interval(spectral, incoherent, of_spectral)
     full_interval = max(full_interval[0], spectral_interval[0]), full_interval[1]
-    transfer, kept, full, spectral = _debiased(model, reported, noise)
+    transfer, kept, full, spectral = _debiased(model, (plain or linear).gate, noise)
     return GateEstimate(
         transfer,
         kept,

@@ -7,7 +7,7 @@ import numpy as np
 from analysis.amplified.budget import Budget, spread
 from analysis.amplified.checks import Checks, check
 from analysis.amplified.estimate import estimate, spectral_infidelity
-from analysis.amplified.fit import Fit, Problem, fit, without_noise
+from analysis.amplified.fit import Fit, Problem, clear_gain, fit, without_noise
 from analysis.amplified.gate import GateModel, noisy_directions, own_rotation
 from analysis.amplified.result import Contrast, GateErrorResult
 from analysis.amplified.spam import distinct, spam_model
@@ -25,8 +25,6 @@ MAX_LENGTHS = 100
 MAX_SETTINGS = 36
 #: χ² this many times its expected value leaves nothing of the result.
 _HOPELESS_MISFIT = 3.0
-#: A gain in log-likelihood that one more parameter reaches by chance in 1% of runs.
-_CLEAR_GAIN = 3.3
 FEW_SHOTS = 25
 _POOR_GATE, _POOR_ALIGNMENT = 0.3, 0.02
 
@@ -48,18 +46,19 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
         checks = check(fitted.linear)
     linear, model = fitted.linear, problem.gate
     misfits = checks.p_value < SIGNIFICANCE
+    inflation = max(checks.misfit, 1) if misfits else 1
     plain, lost = without_noise(fitted)
     # Fitted noise cannot be negative, so where there is none it would take from the rates.
-    gate = plain if plain is not None and lost < _CLEAR_GAIN else linear.gate
-    found = estimate(linear, gate, max(checks.misfit, 1) if misfits else 1)
+    quiet = plain if lost < inflation * clear_gain(model) else None
+    gate, found = (quiet or linear).gate, estimate(linear, quiet, inflation)
     budget, labels = Budget(model, own_rotation(chi)), pauli_labels(counts.design.qubits)[1:]
     rotation = budget.rotation_error(gate)
     rotation_error = spread(budget.rotation_error, linear.gate, found, slice(model.angles))
     drift = drift_p_value(record) if record else None
     notices += _warnings(counts, fitted, checks, drift, found.infidelity)
-    markovian: float | None = found.spectral_infidelity if gate is plain else None
-    if plain is not None and gate is not plain:
-        markovian = max(spectral_infidelity(model.mean_gate(plain), model.start), 0.0)
+    markovian: float | None = found.spectral_infidelity if quiet else None
+    if plain and not quiet:
+        markovian = max(spectral_infidelity(model.mean_gate(plain.gate), model.start), 0.0)
     if markovian and markovian > found.spectral_infidelity_interval[1]:
         notices.append(
             "Long trains lose contrast faster than exponentially, which the fit puts down to noise "

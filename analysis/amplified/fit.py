@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.special import chdtri
 
 from analysis.amplified import cone
 from analysis.amplified.gate import GateModel, resting
 from analysis.amplified.spam import Side
+from analysis.mle.checks import SIGNIFICANCE
 
 #: The widths of the priors. That of the gate only keeps what no count decides from running away.
 _GATE_WIDTH, _CONTRAST_WIDTH, _CREEP_WIDTH = 1.0, 0.1, 0.01
@@ -217,18 +219,27 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
     return Fit(Linear(problem, parameters), converged, ambiguous, least)
 
 
-def without_noise(found: Fit) -> tuple[np.ndarray | None, float]:
+def without_noise(found: Fit) -> tuple[Linear | None, float]:
     """The fit of a gate that is the same in every shot, as gate-set tomography takes it to be.
 
-    Returns its parameters, or None if the search failed, and how much log-likelihood it loses.
+    Returns it, or None if the search failed, and how much log-likelihood it loses.
     """
     problem, parameters = replace(found.linear.problem, noise=_HELD), found.linear.parameters.copy()
     noise = slice(problem.gate.of_rates.stop, problem.size)
     parameters[noise] *= _HELD / np.abs(parameters[noise]).max()
     parameters, _, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
     parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], 1.0)
-    lost = problem.cost(parameters, problem.probabilities(parameters), 0) - found.linear.cost(0)
-    return parameters[: problem.size] if converged else None, lost
+    plain = Linear(problem, parameters)
+    return plain if converged else None, plain.cost(0) - found.linear.cost(0)
+
+
+def clear_gain(model: GateModel) -> float:
+    """The gain in log-likelihood that fitted noise reaches by chance in at most 1% of runs.
+
+    Positivity leaves Σ about half of its parameters.
+    """
+    parameters = len(model.cone) - model.angles**2
+    return float(chdtri((parameters + 1) / 2, SIGNIFICANCE)) / 2
 
 
 def _angle_uncertainty(linear: Linear) -> float:

@@ -29,7 +29,7 @@ def expected_run(method: Method, target: np.ndarray, shots: int) -> Scatter:
     blank = Counts(method.design, np.zeros(method.probabilities.shape), repeats=method.repeats)
     counts = shots * method.weights[:, None] * method.probabilities
     linear = fit(replace(problem_of(blank, target, pumped_to_bright=True), counts=counts)).linear
-    found = estimate(linear, linear.gate)
+    found = estimate(linear)
     slopes = linear.problem.gate.expansion(linear.gate, np.array([1]))[1].reshape(
         len(linear.gate), -1
     )

@@ -114,6 +114,17 @@ def test_the_intervals_cover_and_are_no_wider_than_they_need_be():
     assert sum(bool(result.notices) for result in results) <= 1
 
 
+def test_noise_that_the_counts_only_hint_at_lowers_neither_the_value_nor_its_upper_end():
+    def idle(n):
+        slow = np.sqrt((1 - np.exp(-((7e-4 * n) ** 2) / 2)) / 2) * Z
+        return channel(0 * X, slow) @ repeated(channel(0 * X, dephasing(3e-4)))(n)
+
+    result = analyze(counted(idle, shots=2000, seed=None), target="identity")
+    value, (low, high) = result.spectral_infidelity, result.spectral_infidelity_interval
+    assert value == result.markovian_spectral_infidelity
+    assert low < 3e-4 < value < 0.93 * high
+
+
 def test_a_perfect_gate_and_a_poor_one_are_both_read():
     perfect = analyze(counted(repeated(channel(0 * X))), target="identity")
     assert perfect.infidelity_interval[0] == 0 <= perfect.spectral_infidelity
