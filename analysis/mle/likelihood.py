@@ -10,6 +10,8 @@ gap bounds how far its log-likelihood lies below the maximum.
 
 An apparatus that is itself uncertain adds nuisance parameters ν to x. They shift p in proportion,
 and cost ν²/2 of log-likelihood.
+
+A batch of two-qubit fits starts from `analysis.mle.splitting`, which often leaves no step to take.
 """
 
 from dataclasses import dataclass
@@ -27,6 +29,7 @@ from analysis.mle.newton import (
     spectral_range,
     trace_product,
 )
+from analysis.mle.splitting import Splitting, trace_preserving
 
 #: The duality gap at which a fit ends. Past 5e8 shots, rounding sets the limit instead.
 TOLERANCE = 1e-5
@@ -34,8 +37,10 @@ _TOLERANCE_PER_SHOT = 2e-14
 MAX_ITERATIONS = 100
 #: A fit that takes longer is held up by rounding, and may end at ten times the gap.
 _PATIENCE = 30
-#: Fits that run together, by qubit number: as many as stay in the processor's cache.
-_BATCH = {1: 256, 2: 8}
+#: Fits that run together, by qubit number: about as many as stay in the processor's cache.
+_BATCH = {1: 256, 2: 50}
+#: From this many two-qubit fits on, a `Splitting` repays the matrix that they share.
+_SHARED = 4
 #: A `Level` is a quadratic penalty this much stiffer than the likelihood can be.
 _STIFFNESS = 100.0
 #: Past this many shots the Newton matrix is so ill-conditioned that its solution needs refining.
@@ -43,6 +48,8 @@ _DELICATE_SHOTS = 1e5
 #: A search from a guess starts this far towards the centre, in units of 1/√shots, and at this gap.
 _RETREAT, _WARM_GAP = 3.0, 20.0
 _WARM_ITERATIONS = 20
+#: A guess by least squares gets this much of the centre besides, in the same units.
+_ROUGHNESS = 6.0
 #: With nuisance parameters, a positive χ no longer keeps p positive. This least count does.
 _LEAST_COUNT = 0.01
 _SHORT_STEP = 0.5
@@ -104,9 +111,11 @@ def maximize_likelihood(
             side = level and Level(level.functional[batch], level.value[batch])
             search = _Search(cone, newton, slopes, offsets, flat[batch], side, tolerance)
             if warm:
-                search.start_near(
-                    search.rough_fit(totals[batch]) if guess is None else guess[batch]
-                )
+                near = search.rough_fit(totals[batch]) if guess is None else guess[batch]
+                if design.qubits == 2 and len(batch) >= _SHARED:
+                    search.approach(near, totals[batch])
+                else:
+                    search.start_near(near)
             limit = min(_WARM_ITERATIONS, MAX_ITERATIONS) if warm else MAX_ITERATIONS
             x[batch], converged[batch] = search.run(limit)
     chi = np.eye(cone.size) / cone.size + cone.matrices(x)
@@ -197,14 +206,12 @@ class _Search:
         """
         size, centres = self.cone.size, self.centre[None].repeat(len(self.x), axis=0) + 0j
         weights = shots / self.offsets
-        solve = self.newton.factorize(centres, centres, weights)
+        solve, _ = self.newton.factorize(centres, centres, weights)
         chi = centres + self.cone.matrices(solve((self.y - shots) @ self.slopes))
         values, vectors = np.linalg.eigh(chi)
-        values = np.maximum(values + 0.7 * np.minimum(values[:, :1], 0), 0) + _TINY
-        chi = vectors * (values / values.sum(axis=1, keepdims=True))[:, None] @ adjoint(vectors)
-        chi = centres + self.cone.matrices(self.cone.coordinates(chi))
-        deficit = np.maximum(-np.linalg.eigvalsh(chi)[:, :1, None], 0)
-        return (chi + deficit * np.eye(size)) / (1 + size * deficit)
+        values = np.maximum(values + 0.7 * np.minimum(values[:, :1], 0), 0)
+        values += _ROUGHNESS / size / np.sqrt(np.maximum(self.n.sum(axis=1, keepdims=True), 1))
+        return trace_preserving(vectors * values[:, None] @ adjoint(vectors))
 
     def start_near(self, guess: np.ndarray) -> None:
         """Start on the central path of a problem near this one. The steps mend the difference."""
@@ -215,6 +222,18 @@ class _Search:
         self.x /= np.maximum(fall / (1 - share / 2), 1)[:, None]
         self.y = self.n / (self.offsets + self.x @ self.slopes.T)
         self.z = _WARM_GAP * _hermitian(np.linalg.inv(self.centre + self.cone.matrices(self.x)))
+
+    def approach(self, guess: np.ndarray, shots: np.ndarray) -> None:
+        """Start close to the end of the central path. `shots` is as in `rough_fit`."""
+        share = min(_RETREAT / np.sqrt(max(self.n.sum(axis=1).mean(), 1)), 1)
+        inside = np.ascontiguousarray((1 - share) * guess + share * self.centre, complex)
+        noise, exact = share / self.cone.size, self.refinements > 0
+        splitting = Splitting(self.cone, self.slopes, self.offsets, shots, inside, noise, exact)
+        x, self.y, self.z, self.force = splitting.approach(
+            self.n, self.normal, self.goal, self.softness
+        )
+        fall = (-(x @ self.slopes.T) / self.offsets).max(axis=1, keepdims=True)
+        self.x = np.where(fall < 1, x, x * (1 - share / 2) / np.maximum(fall, 1))
 
     def run(self, iterations: int) -> tuple[np.ndarray, np.ndarray]:
         x, converged = np.empty_like(self.x), np.zeros(len(self.x), bool)
@@ -263,8 +282,7 @@ class _Search:
         roots = inverse_root(np.concatenate([chi, z]))
         conjugates = adjoint(roots)
         inverse = conjugates[:batch] @ roots[:batch]
-        weights, wanted = y / p, self.n / p
-        solve = self.newton.factorize(z, inverse, weights)
+        wanted, (solve, weights) = self.n / p, self.newton.factorize(z, inverse, y / p)
         if self.constrained:
             pushed = solve(self.normal)
             compliance = _dot(self.normal, pushed) + self.softness
@@ -297,19 +315,20 @@ class _Search:
         aim = mu[:, None, None] * inverse - dz @ relative
 
         dx, dforce = direction(wanted @ slopes + cone.coordinates(aim) + pull, miss)
-        dchi = cone.matrices(dx)
+        dchi, dp = cone.matrices(dx), dx @ slopes.T
         dz = _hermitian(aim - z @ (dchi @ inverse)) - z
-        dy = wanted - y - weights * (dx @ slopes.T)
+        dy = wanted - y - weights * dp
         for _ in range(self.refinements):
             residual = self._residual(self.x + dx, y + dy, z + dz, self.force + dforce)
             more, more_force = direction(residual, 0 * miss)
             dx, dforce, more_chi = dx + more, dforce + more_force, cone.matrices(more)
             dchi, dz = dchi + more_chi, dz - _hermitian(z @ (more_chi @ inverse))
-            dy -= weights * (more @ slopes.T)
+            more_p = more @ slopes.T
+            dp, dy = dp + more_p, dy - weights * more_p
         changes = roots @ np.concatenate([dchi, dz]) @ conjugates
         shrink = -spectral_range(changes)[0].reshape(2, batch).min(axis=0)
         shrink = np.maximum(shrink, (-dy / np.maximum(y, _TINY)).max(axis=1))
-        shrink = np.maximum(shrink, (-(dx @ slopes.T) / p * (self.n > 0)).max(axis=1))
+        shrink = np.maximum(shrink, (-dp / p * (self.n > 0)).max(axis=1))
         self.length = length = 1 / np.maximum(shrink / (0.9 + 0.09 * reach), 1)
         self.x = self.x + length[:, None] * dx
         self.y = y + length[:, None] * dy

@@ -9,12 +9,14 @@ from scipy.linalg import blas, block_diag, lapack
 from analysis.channels.forms import adjoint, transfer_basis
 from analysis.channels.pauli import pauli_basis
 
-Solver = Callable[[np.ndarray], np.ndarray]
+Linear = Callable[[np.ndarray], np.ndarray]
 
 #: From this many one-qubit fits on, arithmetic across the batch beats a LAPACK call for each.
 _MANY = 40
 #: Rounding can cost a Newton matrix its positivity. This share of its diagonal restores it.
 _RIDGE = 1e-15
+#: Weights that have changed by less than this share still steer a two-qubit step well.
+_STALE = 0.25
 _THIRDS = 2 * np.pi / 3 * np.arange(3)[:, None]
 _IDLE = np.arange(256).reshape(16, 16)[12:, 12:].ravel()
 
@@ -28,15 +30,26 @@ class Cone:
     def __init__(self, qubits: int, extra: int) -> None:
         self.size = size = 4**qubits
         self.basis = transfer_basis(qubits)[size:]
-        self._free = np.pad(self.basis.reshape(-1, size**2).view(float), ((0, extra), (0, 0)))
+        free = np.pad(self.basis.reshape(-1, size**2).view(float), ((0, extra), (0, 0)))
+        self._expand, self._contract = _times(free), _times(free.T)
 
     def matrices(self, coordinates: np.ndarray) -> np.ndarray:
         """Σ x_m B_m over the trace-preserving directions."""
-        return (coordinates @ self._free).view(complex).reshape(-1, self.size, self.size)
+        return self._expand(coordinates).view(complex).reshape(-1, self.size, self.size)
 
     def coordinates(self, matrices: np.ndarray) -> np.ndarray:
         """Re Tr(B_m M) for the trace-preserving directions."""
-        return matrices.reshape(len(matrices), -1).view(float) @ self._free.T
+        return self._contract(matrices.reshape(len(matrices), -1).view(float))
+
+
+def _times(matrix: np.ndarray) -> Linear:
+    """rows → rows @ matrix, for a change of basis. Those of two qubits are nearly all zeros."""
+    if len(matrix) < 240:
+        return lambda rows: rows @ matrix
+    from scipy.sparse import csr_array
+
+    sparse = csr_array(matrix.T)
+    return lambda rows: np.ascontiguousarray((sparse @ rows.T).T)
 
 
 @lru_cache(8)
@@ -48,12 +61,15 @@ class OneQubit:
     """Solves (Re Tr(B_m left B_n right) + slopesᵀ diag(weights) slopes) x = b for each fit.
 
     For further columns of `slopes`, beyond those of χ, the first term is the identity.
+    `factorize` gives the solver, and the weights that it holds for.
     """
 
     def __init__(self, slopes: np.ndarray) -> None:
         self._products = np.ascontiguousarray(slopes.T[:, None] * slopes.T)
 
-    def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
+    def factorize(
+        self, left: np.ndarray, right: np.ndarray, weights: np.ndarray
+    ) -> tuple[Linear, np.ndarray]:
         batch, flat = len(left), transfer_basis(1).reshape(16, -1).view(float)
         first, second = (flat @ m.reshape(batch, -1).view(float).T for m in (left, right))
         matrix = np.tensordot(self._products, weights, (2, 1))
@@ -62,9 +78,9 @@ class OneQubit:
         extra = np.arange(12, len(matrix))
         matrix[extra, extra] += 1
         if batch >= _MANY:
-            return _across_batch(matrix)
+            return _across_batch(matrix), weights
         factors = [_cholesky(matrix[..., fit].copy) for fit in range(batch)]
-        return lambda rhs: _substitute(factors, rhs)
+        return partial(_substitute, factors), weights
 
 
 @cache
@@ -80,23 +96,30 @@ class TwoQubits:
     A Hermitian X has the 256 real coordinates Re X + Im X. In them Re Tr(X left X' right) is a sum
     of eight Kronecker products. The trace is preserved by taking the last diagonal block of X as
     minus the sum of the other three, which leaves its 16 coordinates idle.
+
+    The second term is the dearest part of a step, and is kept while the weights hardly change.
     """
 
     def __init__(self, slopes: np.ndarray, exact: bool) -> None:
         """Unless `exact`, the second term is summed in single precision, at twice the speed."""
-        kind = float if exact else np.float32
         self._extra = slopes.shape[1] - 240
-        self._directions = _choi_directions(self._extra)
-        self._slopes = slopes.astype(kind) @ self._directions.astype(kind)
+        self._to_choi, self._from_choi = _choi_directions(self._extra)
+        self._slopes = self._to_choi(slopes).astype(float if exact else np.float32)
         self._square = blas.dsyrk if exact else blas.ssyrk
+        self._weights, self._terms = np.empty(0), list[np.ndarray]()
 
-    def factorize(self, left: np.ndarray, right: np.ndarray, weights: np.ndarray) -> Solver:
-        roots, directions = np.sqrt(weights).astype(self._slopes.dtype), self._directions
-        fits = zip(_output_first(left), _output_first(right), roots, strict=True)
+    def factorize(
+        self, left: np.ndarray, right: np.ndarray, weights: np.ndarray
+    ) -> tuple[Linear, np.ndarray]:
+        kept = self._weights
+        if kept.shape != weights.shape or (np.abs(weights - kept) > _STALE * kept).any():
+            self._weights, roots = weights, np.sqrt(weights).astype(self._slopes.dtype)
+            self._terms = [self._square(1.0, self._slopes.T * root, lower=1).T for root in roots]
+        fits = zip(_output_first(left), _output_first(right), self._terms, strict=True)
         factors = [_cholesky(partial(self._matrix, *fit)) for fit in fits]
-        return lambda rhs: _substitute(factors, rhs @ directions) @ directions.T
+        return lambda rhs: self._from_choi(_substitute(factors, self._to_choi(rhs))), self._weights
 
-    def _matrix(self, z: np.ndarray, w: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def _matrix(self, z: np.ndarray, w: np.ndarray, term: np.ndarray) -> np.ndarray:
         # Element (ab, cd) is Re(z_ac w_db + w_ca z_bd + i z_bc w_da − i w_cb z_ad) / 2.
         w = w.T / 2
         first, second = np.stack([z, w], axis=2), np.stack([w, z], axis=2)
@@ -117,7 +140,7 @@ class TwoQubits:
             whole = np.eye(256 + self._extra)
             whole[:256, :256] = matrix
             matrix = whole
-        matrix += self._square(1.0, (self._slopes * root[:, None]).T, lower=1).T
+        matrix += term
         return matrix
 
 
@@ -128,13 +151,14 @@ def _output_first(chi: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(4)
-def _choi_directions(extra: int) -> np.ndarray:
-    """The change of x for each coordinate of `TwoQubits`, shape (240 + extra, 256 + extra)."""
+def _choi_directions(extra: int) -> tuple[Linear, Linear]:
+    """From a gradient in x to one in the coordinates of `TwoQubits`, and from those to x."""
     basis = _output_first(cone_of(2).basis)
     blocks = (basis.real + basis.imag).reshape(-1, 4, 4, 4, 4)
     for output in range(4):
         blocks[:, output, :, output] -= blocks[:, 3, :, 3]
-    return block_diag(blocks.reshape(-1, 256), np.eye(extra))
+    directions = block_diag(blocks.reshape(-1, 256), np.eye(extra))
+    return _times(directions), _times(directions.T)
 
 
 def _cholesky(build: Callable[[], np.ndarray]) -> np.ndarray:
@@ -158,7 +182,7 @@ def _substitute(factors: list[np.ndarray], rhs: np.ndarray) -> np.ndarray:
     )
 
 
-def _across_batch(matrix: np.ndarray) -> Solver:
+def _across_batch(matrix: np.ndarray) -> Linear:
     """Cholesky factorisation in place, and substitution, with the batch on the last axis."""
     unknowns = len(matrix)
     for k in range(unknowns):
