@@ -1,6 +1,6 @@
 """Bias, scatter and coverage of gate_error, against the simulator's own channel.
 
-    python -m benchmarks.gate_error [--runs N] [--only WORD]
+    python -m benchmarks.gate_error [--runs N] [--seed FIRST] [--only WORD]
     python -m benchmarks.gate_error --tables FOLDER
 
 Each case is simulated once at the defaults, for its exact outcome probabilities. Runs of 10⁵ shots
@@ -39,6 +39,10 @@ CASES = (
     ("rx(pi/2)", "nominal", {"laser_detuning": "3000"}),
     ("rx(pi/2)", "nominal", {"rabi_scale": "1.1", "t2": "1e-4"}),
     ("rx(pi/2)", "realistic", {"draw": "1"}),
+    ("rx(pi/2)", "realistic", {"draw": "2"}),
+    ("rx(pi/2)", "realistic", {"draw": "3"}),
+    ("x", "realistic", {"draw": "1"}),
+    ("h", "realistic", {"draw": "1"}),
     ("ms(pi/2, 0)", "realistic", {"draw": "1"}),
 )
 TABLES = {"gi": "identity", "gx": "rx(pi/2)", "gy": "ry(pi/2)"}
@@ -50,7 +54,7 @@ def calibrated(trap, overrides, ions):
     return simulate(Request("calibrate", {"ions": ions}, trap, overrides, 0)).datasets.kept
 
 
-def measure(process, trap, overrides, runs):
+def measure(process, trap, overrides, runs, first):
     """One row of the table."""
     protocol = protocols.gate_error(process)
     stored = calibrated(trap, overrides, protocol.ions)
@@ -62,7 +66,7 @@ def measure(process, trap, overrides, runs):
     shots, start = protocol.shots(round(SHOTS / method.configurations)), time.process_time()
     results = [
         analyze_gate_error(redraw(record, method.probabilities, shots, seed), None)
-        for seed in range(runs // protocol.qubits**2)
+        for seed in range(first, first + runs // protocol.qubits**2)
     ]
     seconds = (time.process_time() - start) / len(results)
     cells = [f"`{process}`", " ".join([trap, *map("=".join, overrides.items())]), len(results)]
@@ -93,6 +97,7 @@ def measured_tables(folder):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=160)
+    parser.add_argument("--seed", type=int, default=1000, help="of the first run")
     parser.add_argument("--only", default="", help="the cases whose description holds this word")
     parser.add_argument("--tables", type=Path)
     options = parser.parse_args()
@@ -106,7 +111,8 @@ def main() -> None:
     )
     for case in CASES:
         if options.only in str(case):
-            print("|", " | ".join(map(str, measure(*case, options.runs))), "|", flush=True)
+            row = measure(*case, options.runs, options.seed)
+            print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,10 @@
     python -m benchmarks.gate_set [RUNS [LONGEST_GST_CIRCUIT]]
 
 Both get counts drawn from the same model: the simulator's own rx(pi/2) and ry(pi/2), the same in
-every repetition, with perfect fiducials for gate_error's settings and the same errors of pumping
-and readout. GST runs its standard design for the two gates, as one trace-preserving fit with no
-gauge optimisation and no error bars, which is its quickest. gate_error includes its intervals.
+every repetition, with the same errors of pumping and readout. gate_error's settings are perfect,
+and its echo is two of the second gate. GST runs its standard design for the two gates, as one
+trace-preserving fit with no gauge optimisation and no error bars, which is its quickest.
+gate_error includes its intervals.
 """
 
 import sys
@@ -14,6 +15,7 @@ import warnings
 
 import numpy as np
 import pygsti
+from numpy.linalg import matrix_power as power
 from pygsti.modelpacks import smq1Q_XY
 from threadpoolctl import threadpool_limits
 
@@ -21,6 +23,7 @@ import analysis
 from analysis.amplified.estimate import spectral_infidelity
 from analysis.channels.forms import from_transfer, to_transfer
 from analysis.channels.language import process_chi
+from analysis.data.record import echo_axes
 from benchmarks.true_channel import true_channel
 from iontomo import protocols
 from iontomo.protocols.protocol import design
@@ -35,13 +38,18 @@ def ours(gates):
     """The number of circuits, and a function from a seed to (spectral infidelity, seconds)."""
     protocol = protocols.gate_error("rx(pi/2)")
     settings, repeats = design(protocol, "pmt"), [c.repeats for c in protocol.configurations]
-    trains = (READOUT @ np.linalg.matrix_power(gates["Gxpi2", 0], n) @ PUMPING for n in repeats)
+    echoes = echo_axes(c.echo for c in protocol.configurations)
+    x, y = gates.values()
+    trains = (
+        READOUT @ power(x, n - n // 2) @ power(y, 2 * echo.any()) @ power(x, n // 2) @ PUMPING
+        for n, echo in zip(repeats, echoes, strict=True)
+    )
     chances = [settings.probabilities(from_transfer(t))[c] for c, t in enumerate(trains)]
     chances /= np.sum(chances, axis=1, keepdims=True)
 
     def run(seed):
         tally = np.random.default_rng(seed).multinomial(SHOTS // len(repeats), chances)
-        counts = analysis.Counts(settings, tally, repeats=np.array(repeats))
+        counts = analysis.Counts(settings, tally, repeats=np.array(repeats), echoes=echoes)
         start = time.process_time()
         result = analysis.analyze(counts, target="rx(pi/2)")
         return result.spectral_infidelity, time.process_time() - start

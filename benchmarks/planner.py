@@ -3,11 +3,13 @@
     python -m benchmarks.planner
 
 Each method and process is played once with many shots, and cut into runs of the planned size. The
-runs share nothing with the plan but the simulator.
+runs share nothing with the plan but the simulator. The plans for gate_error are compared with the
+intervals of 24 runs drawn from the pilot's probabilities.
 """
 
 import numpy as np
 
+from analysis import Counts, analyze
 from analysis.channels.metrics import process_fidelity
 from analysis.data.design import Design
 from analysis.mle.likelihood import maximize_likelihood
@@ -20,6 +22,7 @@ PLANS = {
     "ry(pi/2)": (0.04, 0.02, 0.01),
     "amplitude_damping(0.6)": (0.04, 0.025),
 }
+REPEATED = (("x", 5e-4), ("rx(pi/2)", 1e-4), ("u(1, 0.5)", 1e-4))
 SHOTS = 240_000
 #: With fewer runs, their scatter is itself too uncertain for a comparison.
 FEWEST_RUNS, MOST_RUNS = 140, 3000
@@ -35,6 +38,17 @@ def cut_into_runs(record, shots):
     return (read[..., None] == np.arange(outcomes)).sum(axis=2)
 
 
+def interval_widths(forecast, process):
+    """Of gate_error's infidelity, in runs of the planned size."""
+    method, rng = forecast.method, np.random.default_rng(1)
+    shots = np.ceil(forecast.run.shots * method.weights).astype(int)
+    tables = (
+        Counts(method.design, tally, repeats=method.repeats, echoes=method.echoes)
+        for tally in rng.multinomial(shots, method.probabilities, (24, len(shots)))
+    )
+    return np.array([np.ptp(analyze(t, target=process).infidelity_interval) for t in tables])
+
+
 def main() -> None:
     print(
         "| Process | Method | Shots | Runs | Planned 1σ "
@@ -45,7 +59,7 @@ def main() -> None:
         plans = [plan_for(process, uncertainty, trap="nominal") for uncertainty in uncertainties]
         for forecasts in zip(*(plan.forecasts for plan in plans), strict=True):
             method = forecasts[0].method
-            if method.repeats is not None:  # benchmarks.gate_error measures that
+            if method.repeats is not None:
                 continue
             arguments = {"process": process, "shots": SHOTS // method.configurations}
             record = simulate(Request(method.name, arguments, "nominal", seed=seed)).record
@@ -65,6 +79,15 @@ def main() -> None:
                     f"| {values.mean() - found.run.mean_fidelity:+z.4f} | {pace:.2f} |",
                     flush=True,
                 )
+    print("\n| Process | Shots | Planned 1σ | Width / 3.92 / planned |\n" + "|---" * 4 + "|")
+    for process, uncertainty in REPEATED:
+        found = plan_for(process, uncertainty, trap="nominal").forecasts[-1]
+        ratios = interval_widths(found, process) / 3.92 / found.run.fidelity
+        print(
+            f"| `{process}` | {found.shots} | {found.run.fidelity:.1e} "
+            f"| {ratios.mean():.2f} ± {ratios.std() / np.sqrt(len(ratios) - 1):.2f} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy.special import chdtri, gammaincinv
 
 from analysis.amplified import cone
 from analysis.amplified.fit import Linear
-from analysis.amplified.gate import GateModel, angles_of, resting, turn
+from analysis.amplified.gate import ONCE, GateModel, angles_of, resting, turn
 
 Interval = tuple[float, float]
 
@@ -53,9 +53,7 @@ def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0
     """
     model, parameters = linear.problem.gate, linear.gate
     target, unitary, mean = model.start, model.unitary(parameters), model.mean_gate(parameters)
-    slope = -np.tensordot(model.expansion(parameters, np.array([1]))[1][:, 0], unitary) / len(
-        target
-    )
+    slope = -np.tensordot(model.expansion(parameters, ONCE)[1][:, 0], unitary) / len(target)
     slope[: model.coherent] = 0
     rise = max(
         slope @ (one.gate - parameters) + _reach(one, slope, _Z_EDGE**2 / 2 * inflation)
@@ -83,7 +81,9 @@ def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0
     )
     full_interval = _interval(full, incoherent, of_full)
     spectral_interval = _interval(spectral, incoherent, of_spectral)
-    full_interval = max(full_interval[0], spectral_interval[0]), full_interval[1]
+    # No train amplifies noise that tilts the axis. It is taken to be at most that of the angle.
+    unseen = float(np.trace(model.noise(parameters))) / 4
+    full_interval = max(full_interval[0], spectral_interval[0]), min(full_interval[1] + unseen, 1)
     transfer, kept, full, spectral = _debiased(model, (plain or linear).gate, noise)
     return GateEstimate(
         transfer,

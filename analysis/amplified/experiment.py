@@ -8,7 +8,7 @@ from analysis.amplified.budget import Budget, spread
 from analysis.amplified.checks import Checks, check
 from analysis.amplified.estimate import estimate, spectral_infidelity
 from analysis.amplified.fit import Fit, Problem, clear_gain, fit, without_noise
-from analysis.amplified.gate import GateModel, noisy_directions, own_rotation
+from analysis.amplified.gate import GateModel, lever, noisy_directions, own_rotation, turn
 from analysis.amplified.result import Contrast, GateErrorResult
 from analysis.amplified.spam import distinct, spam_model
 from analysis.channels.forms import from_transfer, to_transfer
@@ -49,7 +49,8 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     inflation = max(checks.misfit, 1) if misfits else 1
     plain, lost = without_noise(fitted)
     # Fitted noise cannot be negative, so where there is none it would take from the rates.
-    quiet = plain if lost < inflation * clear_gain(model) else None
+    noisy = lost > inflation * clear_gain(model)
+    quiet = None if noisy else plain
     gate, found = (quiet or linear).gate, estimate(linear, quiet, inflation)
     budget, labels = Budget(model, own_rotation(chi)), pauli_labels(counts.design.qubits)[1:]
     rotation = budget.rotation_error(gate)
@@ -59,11 +60,13 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     markovian: float | None = found.spectral_infidelity if quiet else None
     if plain and not quiet:
         markovian = max(spectral_infidelity(model.mean_gate(plain.gate), model.start), 0.0)
-    if markovian and markovian > found.spectral_infidelity_interval[1]:
+    if noisy and (markovian is None or markovian > found.spectral_infidelity_interval[1]):
         notices.append(
             "Long trains lose contrast faster than exponentially, which the fit puts down to noise "
-            "from shot to shot. A fit without that noise, as in gate-set tomography, reads a "
-            f"spectral infidelity of {markovian:.2e}."
+            "from shot to shot. In a gate of several pulses such noise also tilts the axis, which "
+            "only the interval of the infidelity allows for. A fit without that noise, as in "
+            "gate-set tomography, "
+            + (f"reads a spectral infidelity of {markovian:.2e}." if markovian else "fails.")
         )
     return GateErrorResult(
         title=f"Gate error of {record.process if record else name}",
@@ -84,7 +87,8 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
         angle_noise=float(np.sqrt(np.trace(model.noise(gate)))),
         angle_creep=float(np.linalg.norm(model.creep(gate))),
         misalignment=linear.problem.misalignment,
-        contrast=_contrast(problem, linear.probabilities),
+        contrast=_contrast(problem, linear.probabilities, echoed=False),
+        echo_contrast=_contrast(problem, linear.probabilities, echoed=True),
         probabilities=linear.probabilities,
         checks=checks,
         drift_p_value=drift,
@@ -120,7 +124,8 @@ def problem_of(counts: Counts, chi: np.ndarray, pumped_to_bright: bool) -> Probl
             "The analysis of repeated gates takes SQPT's settings, without ancillas, and the "
             "number of repeats of each."
         )
-    lengths = np.unique(repeats)
+    echo, echoed = _echo(counts)
+    lengths = np.unique(repeats[~echoed])
     if not 3 <= len(lengths) <= MAX_LENGTHS:
         raise InputError(
             f"The counts have {len(lengths)} different numbers of repeats. It takes 3 to "
@@ -140,17 +145,28 @@ def problem_of(counts: Counts, chi: np.ndarray, pumped_to_bright: bool) -> Probl
             "The design is incomplete. Each qubit needs four independent input states, such as "
             "z+, z-, x+ and y+, and measurements along x, y and z."
         )
-    longest = int(lengths[-1])
-    model = GateModel(to_transfer(chi), noisy_directions(chi, longest), longest)
-    return Problem(model, states, effects, repeats, counts.counts)
+    longest = int(repeats.max())
+    model = GateModel(to_transfer(chi), noisy_directions(chi, longest), longest, lever(chi), echo)
+    return Problem(model, states, effects, repeats, echoed, counts.counts)
 
 
-def _contrast(problem: Problem, probabilities: np.ndarray) -> Contrast:
+def _echo(counts: Counts) -> tuple[np.ndarray | None, np.ndarray]:
+    """Its transfer matrix, and the configurations that have it."""
+    if counts.echoes is None or not counts.echoes.any():
+        return None, np.zeros(len(counts.labels), bool)
+    echoed = np.hypot(*counts.echoes.T) > 0
+    axes = counts.echoes[echoed]
+    if counts.design.qubits > 1 or np.ptp(axes, axis=0).max() > 1e-4:
+        raise InputError("Echoes are for one qubit, and must all be about the same axis.")
+    return turn(np.pi * np.append(axes[0], 0)), echoed
+
+
+def _contrast(problem: Problem, probabilities: np.ndarray, echoed: bool) -> Contrast:
     """The least-squares factor between what is seen and an ideal gate's signal, at each length."""
     zero = np.zeros(len(problem.precision))
     mixed = problem.spam(zero)[1][..., 0] / len(problem.gate.start) ** 0.25
     signal = problem.probabilities(zero) - mixed
-    lengths, which = np.unique(problem.repeats, return_inverse=True)
+    trains, which = problem.trains
     shots = problem.shots[:, 0]
     norms = np.maximum(np.bincount(which, shots * (signal**2).sum(axis=1)), 1e-9)
 
@@ -160,8 +176,13 @@ def _contrast(problem: Problem, probabilities: np.ndarray) -> Contrast:
     chances = np.clip(probabilities, 0, 1)
     variances = (chances * signal**2).sum(axis=1) - (chances * signal).sum(axis=1) ** 2
     errors = np.sqrt(np.bincount(which, shots * np.maximum(variances, 0))) / norms
-    measured = projected(problem.counts / problem.shots)
-    return Contrast(lengths, measured, errors, projected(probabilities))
+    columns = (
+        trains.lengths,
+        projected(problem.counts / problem.shots),
+        errors,
+        projected(probabilities),
+    )
+    return Contrast(*(column[trains.echoed == echoed] for column in columns))
 
 
 def _run_notices(record: Record | None) -> Iterator[str]:

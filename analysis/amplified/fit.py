@@ -8,12 +8,14 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import chdtri
 
 from analysis.amplified import cone
-from analysis.amplified.gate import GateModel, resting
+from analysis.amplified.gate import GateModel, Trains, resting
 from analysis.amplified.spam import Side
 from analysis.mle.checks import SIGNIFICANCE
 
 #: The widths of the priors. That of the gate only keeps what no count decides from running away.
 _GATE_WIDTH, _CONTRAST_WIDTH, _CREEP_WIDTH = 1.0, 0.1, 0.01
+#: Those of the lead, as two quarter turns may give it, and of each of the echo's errors.
+_LEAD_WIDTH, _ECHO_WIDTH = 2.0, 0.1
 #: The misalignment of states and measurements, in radians: at first, and the values then weighed.
 _FIRST_MISALIGNMENT, _MISALIGNMENTS = 0.1, np.geomspace(0.002, 0.5, 60)
 #: The weight of the barrier that keeps the gate physical. The last shifts a rate by 0.03σ.
@@ -40,6 +42,7 @@ class Problem:
     states: Side
     effects: Side
     repeats: np.ndarray  #: (C,)
+    echoed: np.ndarray  #: (C,)
     counts: np.ndarray  #: (C, K)
     misalignment: float = _FIRST_MISALIGNMENT
     creep: float = _CREEP_WIDTH
@@ -53,6 +56,12 @@ class Problem:
     @cached_property
     def shots(self) -> np.ndarray:
         return self.counts.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def trains(self) -> tuple[Trains, np.ndarray]:
+        """The distinct ones, and each configuration's among them."""
+        codes, which = np.unique(2 * self.repeats + self.echoed, return_inverse=True)
+        return Trains(codes // 2, codes % 2 > 0), which
 
     @cached_property
     def _fewest(self) -> np.ndarray:
@@ -69,17 +78,19 @@ class Problem:
         """Of each parameter's prior."""
         widths = np.where(self.turning, self.misalignment, _CONTRAST_WIDTH)
         widths[: self.size] = _GATE_WIDTH
-        widths[self.gate.angles : self.gate.coherent] = self.creep
+        widths[self.gate.angles : self.gate.lead] = self.creep
+        widths[self.gate.lead] = _LEAD_WIDTH
+        widths[self.gate.lead + 1 : self.gate.coherent] = _ECHO_WIDTH
         widths[self.gate.of_rates.stop : self.size] = self.noise
         return widths**-2
 
-    def up_to(self, length: int) -> "Problem":
-        kept = self.repeats <= length
+    def select(self, kept: np.ndarray) -> "Problem":
         return replace(
             self,
             states=replace(self.states, which=self.states.which[kept]),
             effects=replace(self.effects, which=self.effects.which[kept]),
             repeats=self.repeats[kept],
+            echoed=self.echoed[kept],
             counts=self.counts[kept],
         )
 
@@ -89,23 +100,23 @@ class Problem:
         return self.states.vectors(states)[:, 0], self.effects.vectors(effects)
 
     def probabilities(self, parameters: np.ndarray) -> np.ndarray:
-        lengths, which = np.unique(self.repeats, return_inverse=True)
+        distinct, which = self.trains
         states, effects = self.spam(parameters)
-        trains = self.gate.trains(parameters[: self.size], lengths)[which]
+        trains = self.gate.trains(parameters[: self.size], distinct)[which]
         return (effects @ trains @ states[..., None])[..., 0]
 
     def expansion(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`probabilities`, and their Jacobian of the shape (C, K, parameters)."""
-        lengths, which = np.unique(self.repeats, return_inverse=True)
+        distinct, which = self.trains
         states, effects = self.spam(parameters)
-        trains, slopes = self.gate.expansion(parameters[: self.size], lengths)
+        trains, slopes = self.gate.expansion(parameters[: self.size], distinct)
         trains = trains[which]
         pairs = (effects[..., None] * states[:, None, None]).reshape(*self.counts.shape, -1)
         jacobian = np.empty((*self.counts.shape, len(parameters)))
         of_gate, of_states, of_effects = np.split(
             jacobian, [self.size, self.size + len(self.states.turning)], axis=-1
         )
-        for index in range(len(lengths)):
+        for index in range(len(distinct.lengths)):
             rows = which == index
             of_gate[rows] = pairs[rows] @ slopes[:, index].reshape(self.size, -1).T
         seen, sent = effects @ trains, (trains @ states[..., None])[..., 0]
@@ -190,7 +201,8 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
     """A long train fits many angles equally well, so the lengths are taken in one after another.
 
     A creep that is fitted to few shots of short trains misleads about the next length. So it is
-    held at 0 until the end, unless `creeping`.
+    held at 0 until all are in, unless `creeping`. An echo undoes the angle but not its creep, so
+    the trains with one come after that, again by their length.
     """
     model = problem.gate
     parameters = np.zeros(len(problem.precision))
@@ -202,14 +214,19 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
         counts=problem.counts * min(_MOST_SHOTS_AT_FIRST / problem.counts.sum(), 1),
         creep=problem.creep if creeping else _HELD,
     )
-    for length in _stages(problem.repeats):
-        parameters, linear, _ = _descend(staged.up_to(length), parameters, _BARRIERS[0], _ROUGH)
+    repeats, plain = problem.repeats, ~problem.echoed
+    for length in _stages(repeats[plain]):
+        part = staged.select(plain & (repeats <= length))
+        parameters, linear, _ = _descend(part, parameters, _BARRIERS[0], _ROUGH)
         after = _angle_uncertainty(linear)
         # A train that has lost its contrast neither narrows the angle nor misfits.
         telling = after < before / 2 or np.mean(linear.residuals**2) > 1
         if length * before > _AMBIGUOUS_PHASE and telling and not ambiguous:
             ambiguous = int(length)
         before = after
+    for length in _stages(repeats[~plain])[:-1]:
+        part = replace(staged, creep=problem.creep).select(plain | (repeats <= length))
+        parameters, _, _ = _descend(part, parameters, _BARRIERS[0], _ROUGH)
     parameters, linear, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
     misalignment, least = _misalignment(linear)
     problem = replace(problem, misalignment=misalignment)
@@ -255,7 +272,7 @@ def _stages(repeats: np.ndarray) -> list[int]:
     for length in np.unique(repeats)[1:-1]:
         if not stages or length >= 2 * stages[-1]:
             stages.append(length)
-    return [*stages, repeats.max()]
+    return [*stages, repeats.max(initial=0)]
 
 
 def _descend(

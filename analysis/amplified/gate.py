@@ -4,11 +4,15 @@ One repetition is a unitary W followed by exp(D), where D is the dissipator of a
 with the rate matrix K. Each shot adds a small rotation, the same in all its repetitions, that is
 Gaussian with the covariance Σ. The gate is completely positive if K and Σ are positive. The
 rotation may also creep along a train, as the ions heat or a modulator warms up.
+
+An echo is a π pulse in the middle of a train, across the gate's axis. The second half then undoes
+what the noise did in the first, and decoherence alone is left.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +24,14 @@ from analysis.channels.pauli import pauli_basis, pauli_labels
 _AT_REST = 0.3
 _STEP = 1e-8
 _ORDER = 8
+
+
+class Trains(NamedTuple):
+    lengths: np.ndarray
+    echoed: np.ndarray  #: True where an echo follows the first `lengths` // 2 repetitions
+
+
+ONCE = Trains(np.array([1]), np.array([False]))
 
 
 def weighted(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -115,9 +127,24 @@ def noisy_directions(chi: np.ndarray, longest: int) -> np.ndarray:
     return directions[gains > 0.5]
 
 
+def lever(chi: np.ndarray) -> np.ndarray:
+    """What a pulse of one radian about the gate's axis adds to the noise of the gate's angle.
+
+    Only a gate that is itself a pulse on one ion has its axis in common with the other pulses.
+    """
+    own = own_rotation(chi)
+    if qubits_of(chi) > 1 or not own.any():
+        return np.zeros((len(own), len(own)))
+    return np.outer(own, own) * np.hypot(*own[:2]) / np.linalg.norm(own) ** 4
+
+
 @dataclass(frozen=True, eq=False)
 class GateModel:
-    """Gates near the unitary `start`. The parameters are a rotation, its creep, K and Σ.
+    """Gates near the unitary `start`.
+
+    The parameters are a rotation, its creep, the lead, the echo's errors, K and Σ. The pulses that
+    prepare and measure share the gate's noise, so a train blurs as if it were longer. The lead is
+    their angle about its axis, in radians. The echo errs by a rotation and by a loss of contrast.
 
     Every method also takes a stack of parameter vectors.
     """
@@ -125,6 +152,8 @@ class GateModel:
     start: np.ndarray
     noisy: np.ndarray  #: from `noisy_directions`
     longest: int
+    lever: np.ndarray  #: from `lever`
+    echo: np.ndarray | None = None  #: the transfer matrix that it is meant to have
 
     @property
     def angles(self) -> int:
@@ -132,9 +161,14 @@ class GateModel:
         return len(self.start) - 1
 
     @property
-    def coherent(self) -> int:
-        """How many come before K: those of the rotation and of its creep."""
+    def lead(self) -> int:
+        """The place of that parameter."""
         return self.angles + len(self.noisy)
+
+    @property
+    def coherent(self) -> int:
+        """How many come before K."""
+        return self.lead + 1 + (0 if self.echo is None else self.angles + 1)
 
     @property
     def of_rates(self) -> slice:
@@ -161,7 +195,7 @@ class GateModel:
 
     def creep(self, parameters: np.ndarray) -> np.ndarray:
         """How the angles about the `noisy` directions change over the longest train."""
-        return parameters[..., self.angles : self.coherent]
+        return parameters[..., self.angles : self.lead]
 
     def frame_and_angles(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rotation as a tilted frame, and the angles that are added to `start` in that frame.
@@ -177,17 +211,18 @@ class GateModel:
         return frame @ turned @ frame.swapaxes(-1, -2)
 
     def mean_gate(self, parameters: np.ndarray) -> np.ndarray:
-        """One repetition, averaged over the noise from shot to shot."""
-        return self.trains(parameters, np.array([1]))[..., 0, :, :]
+        """One repetition with no pulse around it, averaged over the noise from shot to shot."""
+        alone = parameters.copy()
+        alone[..., self.lead] = 0
+        return self.trains(alone, ONCE)[..., 0, :, :]
 
-    def trains(self, parameters: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """The mean over shots of each train, shape (..., lengths, 4ⁿ, 4ⁿ)."""
+    def trains(self, parameters: np.ndarray, trains: Trains) -> np.ndarray:
+        """The mean over shots of each train, shape (..., trains, 4ⁿ, 4ⁿ)."""
         frame, turned = self._frame_and_turn(parameters)
-        slow = self._slow(turned, parameters, lengths)
-        trains = slow @ _powers(self._damping(parameters) @ turned, lengths)
-        return frame[..., None, :, :] @ trains @ frame.swapaxes(-1, -2)[..., None, :, :]
+        slow = self._slow(turned, parameters, trains)
+        return _joined(frame, self._damping(parameters) @ turned, slow, trains)
 
-    def expansion(self, parameters: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+    def expansion(self, parameters: np.ndarray, trains: Trains) -> tuple[np.ndarray, ...]:
         """`trains`, and its derivative by each parameter as a forward difference."""
         moved = parameters + _STEP * np.eye(len(parameters) + 1, len(parameters))
         # The rates are most of the parameters, and change nothing but the damping.
@@ -195,10 +230,9 @@ class GateModel:
         is_rate[self.of_rates] = True
         others = np.where(is_rate, -1, np.cumsum(~is_rate) - 1)
         frame, turned = self._frame_and_turn(moved[~is_rate])
-        slow = frame[:, None] @ self._slow(turned, moved[~is_rate], lengths)
-        powers = _powers(self._damping(moved) @ turned[others], lengths)
-        trains = slow[others] @ powers @ frame[others, None].swapaxes(-1, -2)
-        return trains[-1], (trains[:-1] - trains[-1]) / _STEP
+        slow = self._slow(turned, moved[~is_rate], trains)
+        found = _joined(frame[others], self._damping(moved) @ turned[others], slow[others], trains)
+        return found[-1], (found[:-1] - found[-1]) / _STEP
 
     @cached_property
     def _resting(self) -> np.ndarray:
@@ -212,19 +246,69 @@ class GateModel:
         own = parameters[..., self.of_rates]
         return _exponential(weighted(own, _dissipators(qubits_of(self.start))))
 
-    def _slow(self, unitary: np.ndarray, parameters: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """What noise and creep do to each train.
+    def _slow(self, unitary: np.ndarray, parameters: np.ndarray, trains: Trains) -> np.ndarray:
+        """What noise and creep do to each train: at its end, or together with its echo."""
+        lengths, echoed = trains
+        slow = np.empty((*unitary.shape[:-2], len(lengths), *unitary.shape[-2:]))
+        if not echoed.all():
+            slow[..., ~echoed, :, :] = self._at_end(unitary, parameters, lengths[~echoed])
+        if echoed.any():
+            slow[..., echoed, :, :] = self._at_echo(unitary, parameters, lengths[echoed])
+        return slow
 
-        B_i generates what a rotation about a noisy direction adds up to. The mean over the noise
-        is then exp(Σ[i, j] B_i B_j / 2), which is exact if the B commute.
-        """
-        sums = weighted(_summed(unitary, self.noisy, lengths), rotations(qubits_of(unitary)))
-        mixed = np.einsum("...ij,...ljab->...liab", self.noise(parameters), sums)
-        values, vectors = np.linalg.eigh((sums @ mixed).sum(axis=-3) / 2)
-        blur = vectors * np.exp(values)[..., None, :] @ vectors.swapaxes(-1, -2)
-        halfway = (lengths - 1) / (2 * self.longest)
-        crept = np.einsum("...i,l,...liab->...lab", self.creep(parameters), halfway, sums)
-        return blur @ _exponential(crept)
+    def _at_end(
+        self, unitary: np.ndarray, parameters: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        basis = rotations(qubits_of(unitary))
+        sums = weighted(_summed(unitary, self.noisy, lengths), basis)
+        lead = weighted(parameters[..., self.lead, None, None] * self.noisy @ self.lever, basis)
+        blur = _blur(self.noise(parameters), sums + lead[..., None, :, :, :])
+        return blur @ self._crept(parameters, sums, 0, lengths)
+
+    def _at_echo(
+        self, unitary: np.ndarray, parameters: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        """One shot's noise turns both sides of the echo, so it acts on the flattened matrix."""
+        basis, one, half = rotations(qubits_of(unitary)), np.eye(len(self.start)), lengths // 2
+        before = weighted(_summed(unitary, self.noisy, half), basis)
+        after = weighted(_summed(unitary.swapaxes(-1, -2), self.noisy, lengths - half), basis)
+        errors = parameters[..., self.lead + 1 : self.coherent]
+        pulse = turn(errors[..., :-1]) @ self.echo
+        pulse[..., 1:, :] *= 1 - errors[..., -1, None, None]
+        first = self._crept(parameters, before, 0, half)
+        middle = self._crept(parameters, after, half, lengths) @ pulse[..., None, :, :] @ first
+        blur = _blur(self.noise(parameters), np.kron(after, one) - np.kron(one, before))
+        return (blur @ middle.reshape(*blur.shape[:-1], 1)).reshape(middle.shape)
+
+    def _crept(
+        self, parameters: np.ndarray, sums: np.ndarray, start: np.ndarray | int, stop: np.ndarray
+    ) -> np.ndarray:
+        """The rotation that creep adds to the repetitions from `start` to `stop`."""
+        halfway = (start + stop - 1) / (2 * self.longest)
+        return _exponential(
+            np.einsum("...i,l,...liab->...lab", self.creep(parameters), halfway, sums)
+        )
+
+
+def _blur(noise: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The mean of exp(Σ a_i B_i) over Gaussian a, for each length's generators B in `sums`.
+
+    It is exp(Σ[i, j] B_i B_j / 2), which is exact if the B commute.
+    """
+    mixed = np.einsum("...ij,...ljab->...liab", noise, sums)
+    values, vectors = np.linalg.eigh((sums @ mixed).sum(axis=-3) / 2)
+    return vectors * np.exp(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def _joined(frame: np.ndarray, gate: np.ndarray, slow: np.ndarray, trains: Trains) -> np.ndarray:
+    """The repetitions of `gate` around `slow`, in the tilted `frame`."""
+    lengths, echoed = trains
+    before = np.where(echoed, lengths // 2, lengths)
+    powers = _powers(gate, np.concatenate([before, (lengths - before)[echoed]]))
+    first, second = np.split(powers, [len(lengths)], axis=-3)
+    whole = slow @ first
+    whole[..., echoed, :, :] = second @ whole[..., echoed, :, :]
+    return frame[..., None, :, :] @ whole @ frame.swapaxes(-1, -2)[..., None, :, :]
 
 
 def _summed(unitary: np.ndarray, directions: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from analysis.report.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE = "#4a90d9", "#f09a38"
+_BLUE, _ORANGE, _GREEN = "#4a90d9", "#f09a38", "#2e8b57"
 _LARGEST_ROTATIONS = 4
 
 
@@ -59,6 +59,7 @@ class GateErrorResult(Result):
     angle_creep: float  #: how much the gate's angle changes over the longest train, in radians
     misalignment: float  #: of the states and measurements, rms radians
     contrast: Contrast = field(repr=False)
+    echo_contrast: Contrast = field(repr=False)  #: of the trains with an echo, if any
     probabilities: np.ndarray = field(repr=False)  #: (C, K), as fitted
     checks: Checks
     drift_p_value: float | None
@@ -153,20 +154,20 @@ class GateErrorResult(Result):
     def figure(self) -> "Figure":
         figure = self.new_figure(10, 3.9)
         left, right = figure.subplots(1, 2)
-        contrast = self.contrast
+        contrast, echo = self.contrast, self.echo_contrast
         left.plot(contrast.lengths, contrast.fitted, "_-", color=_ORANGE, lw=0.8, label="fit")
-        left.errorbar(
-            contrast.lengths,
-            contrast.measured,
-            contrast.errors,
-            fmt="o",
-            color=_BLUE,
-            markersize=4,
-            label="measured",
-        )
+        left.plot(echo.lengths, echo.fitted, "_--", color=_ORANGE, lw=0.8)
+        for one, mark, color, label in (
+            (contrast, "o", _BLUE, "measured"),
+            (echo, "s", _GREEN, "measured with an echo"),
+        ):
+            if one.lengths.size:
+                left.errorbar(
+                    one.lengths, one.measured, one.errors, fmt=mark, c=color, ms=4, label=label
+                )
         left.set_xscale("symlog", linthresh=1, linscale=0.4)
         left.set(xlabel="repetitions", ylabel="contrast against an ideal gate")
-        left.set_xlim(-0.3, 1.5 * contrast.lengths[-1])
+        left.set_xlim(-0.3, 1.5 * echo.lengths.max(initial=contrast.lengths[-1]))
         left.legend()
         shares, errors = (np.array(list(d.values())) for d in (self.budget, self.budget_error))
         reach = [np.minimum(errors, shares), errors]
@@ -220,7 +221,8 @@ class GateErrorResult(Result):
 
     def _residuals(self) -> "Figure":
         figure = self.new_figure(9, 3.2)
-        axes, lengths = figure.add_subplot(), self.contrast.lengths
+        axes = figure.add_subplot()
+        lengths = np.union1d(self.contrast.lengths, self.echo_contrast.lengths)
         deviations = residuals(self.counts.counts, np.clip(self.probabilities, 0, 1))
         axes.axhspan(-2, 2, color="0.93")
         for place, length in enumerate(lengths):

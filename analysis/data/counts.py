@@ -32,6 +32,7 @@ class Counts:
     #: One of `record.KINDS`; it selects the analysis. Counts with `repeats` are "gate_error".
     kind: str = "tomography"
     target: str | None = None  #: the process that the counts' file names, if it names one
+    echoes: np.ndarray | None = None  #: (C, 2) as in `Record`, if any train has an echo; else None
 
     def __post_init__(self) -> None:
         problem = _design_problem(self.design)
@@ -60,6 +61,14 @@ class Counts:
                 raise InputError("The repeats must be whole numbers.")
             object.__setattr__(self, "repeats", self.repeats.astype(np.int64))
             object.__setattr__(self, "kind", "gate_error")
+        if self.echoes is not None:
+            axes = np.asarray(self.echoes)
+            numbers = axes.shape == (shape[0], 2) and axes.dtype.kind in "iuf"
+            if not numbers or not np.isin(np.hypot(*axes.T).round(5), (0, 1)).all():
+                raise InputError(f"The design needs {shape[0]} echoes: unit vectors (x, y), or 0.")
+            if self.repeats is None:
+                raise InputError("An echo lies in the middle of a train, so it needs the repeats.")
+            object.__setattr__(self, "echoes", axes.astype(float))
 
     @classmethod
     def from_record(cls, record: Record) -> "Counts":
@@ -78,6 +87,7 @@ class Counts:
             repeats=record.repeats if record.kind == "gate_error" else None,
             waits=record.waits if record.waits.any() else None,
             kind=record.kind,
+            echoes=record.echoes if record.echoes.size else None,
         )
 
     @property
@@ -104,6 +114,7 @@ class Counts:
             labels=tuple(np.array(self.labels)[mask]),
             repeats=None if self.repeats is None else self.repeats[mask],
             waits=None if self.waits is None else self.waits[mask],
+            echoes=None if self.echoes is None else self.echoes[mask],
         )
 
 

@@ -1,7 +1,7 @@
 """Everything that one run measured, and its form as ARTIQ datasets. See docs/file-format.md."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,9 +31,12 @@ _ARRAYS = {
     "times": (1, "f"),
     "valid": (1, "b"),
     "repeats": (1, "iu"),
+    "echoes": (2, "f"),
 }
 #: The format version that added a dataset. An older file opens with the field's default.
-_SINCE = {"repeats": 2, "period": 2, "evolution": 2}
+_SINCE = {"repeats": 2, "period": 2, "evolution": 2, "echoes": 2}
+#: A file may lack these, and then opens with the field's default.
+_OPTIONAL = ("echoes",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,9 @@ class Record:
     period: float = 0.0  #: seconds from one repetition of the process to the next; 0 with no train
     #: How errors would change `states` and `effects`; for the correction by a reference run.
     evolution: Evolution | None = None
+    #: (C, 2) x and y of the axis of a π pulse after `repeats` // 2 repetitions, and zeros in a
+    #: configuration with none; (0, 2) if none has one.
+    echoes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     def __post_init__(self) -> None:
         # "Once for each" also follows a `replace` that changes the number of configurations.
@@ -141,7 +147,8 @@ class Record:
             except InputError:
                 raise
             except KeyError:
-                raise InputError(f"The stored run lacks the dataset {prefix}{name}.") from None
+                if name not in _OPTIONAL:
+                    raise InputError(f"The stored run lacks the dataset {prefix}{name}.") from None
             except (TypeError, ValueError, RecursionError) as error:
                 raise InputError(f"The dataset {prefix}{name} is damaged: {error}") from None
         return cls(**values)
@@ -164,6 +171,7 @@ class Record:
             "states": (configurations, size, size),
             "effects": (configurations, outcomes, size, size),
             **dict.fromkeys(("waits", "repeats"), (configurations,)),
+            "echoes": (configurations if self.echoes.size else 0, 2),
             "thresholds": (self.ions,),
             "confusion": (outcomes, outcomes) if self.confusion.size else (0, 0),
             "counts": (shots, channels),
@@ -179,6 +187,12 @@ class Record:
         if shots and self.counts.min() < 0:
             return "a photon count is negative"
         return None
+
+
+def echo_axes(phases: Iterable[float | None]) -> np.ndarray:
+    """`Record.echoes`, from the phase of each configuration's echo or None."""
+    axes = [(0, 0) if phase is None else (np.cos(phase), np.sin(phase)) for phase in phases]
+    return np.array(axes, float) if np.any(axes) else np.zeros((0, 2))
 
 
 def _text(value: Any) -> str:

@@ -39,6 +39,7 @@ class Method:
     seconds_per_shot: float
     weights: np.ndarray  #: (C,) factors on the shots of each configuration
     repeats: np.ndarray | None = None  #: (C,), for gate_error
+    echoes: np.ndarray | None = None  #: as in `Counts`
 
     @property
     def label(self) -> str:

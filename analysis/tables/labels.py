@@ -1,5 +1,6 @@
 """From the labels of a table to the states, bases and outcomes of a scheme."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 
@@ -57,10 +58,12 @@ class Labels:
             f"this table takes {listing(name for scheme in bases for name in scheme.states)}."
         )
 
-    def joined_setting(self, cell: str) -> tuple[str, str, str | None]:
-        """A setting and its repeats from one label, such as z+,x or the file zp_x_n64.qasm."""
+    def joined_setting(self, cell: str) -> tuple[str, str, str | None, str]:
+        """A setting, its repeats and its echo, from z+,x or a file such as zp_x_n64_echo_y.qasm."""
         text = re.sub(r"(?is)^(?:.*[/\\])?(.*)\.qasm$", r"\1", cell[:1000])
-        parts, repeats = words(text), None
+        parts, repeats, echo = words(text), None, ""
+        if len(parts) > 4 and parts[-2] == "echo":
+            parts, echo = parts[:-2], parts[-1]
         if len(parts) > 3 and parts[-2] == "n":
             parts = (*parts[:-2], "n" + parts[-1])
         if len(parts) > 2 and re.fullmatch(r"n\d+", parts[-1]):
@@ -68,7 +71,7 @@ class Labels:
         problem = f"unknown setting {quoted(cell)}. Name the state and the basis, as in 'z+,x'."
         for cut in range(1, len(parts)):
             try:
-                return *self.setting(" ".join(parts[:cut]), " ".join(parts[cut:])), repeats
+                return *self.setting(" ".join(parts[:cut]), " ".join(parts[cut:])), repeats, echo
             except _AmbiguousError as error:
                 problem = f"in {quoted(cell)}, {error}"
             except InputError:
@@ -168,3 +171,25 @@ def _unknown(column: str, cell: str, names: tuple[str, ...], signed: bool) -> st
         )
     choices = "+1 and -1 for each qubit" if signed else listing(names, 16)
     return f"unknown {column} label {quoted(cell)}. This table takes {choices}."
+
+
+def echo_label(phase: float | None) -> str:
+    """The axis of an echo as a table names it."""
+    if phase is None:
+        return "none"
+    degrees = round(math.degrees(phase)) % 180
+    return {0: "x", 90: "y"}.get(degrees, f"{degrees}deg")
+
+
+def echo_phase(cell: str) -> float | None:
+    """The inverse of `echo_label`. A bare 0 or 1 could be a phase or a flag, and is refused."""
+    text = "".join(words(cell))
+    if text in ("", "none", "no", "-"):
+        return None
+    found = re.fullmatch(r"(-?\d{1,3})(deg|°)", {"x": "0deg", "y": "90deg"}.get(text, text))
+    if not found:
+        raise InputError(
+            f"unknown echo {quoted(cell)}. Give the axis of the π pulse as x, y or whole degrees "
+            "from x, such as 30deg, and none for a train without one."
+        )
+    return math.radians(int(found[1]) % 180)

@@ -13,10 +13,11 @@ import numpy as np
 from analysis.channels.language import parse_process
 from analysis.data.counts import MAX_CELLS, MAX_REPEATS, Counts, listing, require_complete
 from analysis.data.design import Design
+from analysis.data.record import echo_axes
 from analysis.data.schemes import SQPT, Scheme
 from analysis.errors import InputError
 from analysis.tables.gst import is_data_set, read_data_set
-from analysis.tables.labels import Labels
+from analysis.tables.labels import Labels, echo_label, echo_phase
 from analysis.tables.nested import UNNAMED, is_json, json_sheet
 from analysis.tables.numbers import reals, whole
 from analysis.tables.sheet import Sheet, about, delimited, read_text
@@ -169,10 +170,12 @@ class _Setting(NamedTuple):
     basis: str
     repeats: int | None = None
     wait: float | None = None
+    echo: float | None = None
 
     @property
     def label(self) -> str:
         repeats = "" if self.repeats is None else f" n={self.repeats}"
+        repeats += "" if self.echo is None else f" echo {echo_label(self.echo)}"
         return f"{self.state}/{self.basis}{repeats}" + (
             "" if self.wait is None else f" {self.wait:.6g} s"
         )
@@ -209,6 +212,7 @@ def _tomography(sheet: Sheet, target: str | None) -> Counts:
         waits=np.array([key.wait for key in keys]) if scanned else None,
         kind=kind,
         target=None if scanned else target,
+        echoes=axes if (axes := echo_axes([key.echo for key in keys])).size else None,
     )
     design = counts.measured().design
     if counts.kind == "tomography" and not design.complete:
@@ -237,16 +241,19 @@ def _settings(sheet: Sheet, labels: Labels) -> Iterator[_Setting]:
     if not apart and not sheet.has("setting"):
         raise InputError("the table needs the columns prepare and measure.")
     roles = (["prepare", "measure"] if apart else ["setting"]) + ["repeats"] * sheet.has("repeats")
+    columns = sheet.columns("echo")  # whose cells may be empty
+    echoes = [" ".join(row[k] for k in columns) for row in sheet.rows]
     known: dict[tuple[str, ...], _Setting] = {}
-    for place, cells in zip(sheet.places, zip(*map(sheet.cells, roles), strict=True), strict=True):
+    rows = zip(*map(sheet.cells, roles), echoes, strict=True)
+    for place, cells in zip(sheet.places, rows, strict=True):
         if cells not in known:
             with about(place):
-                state, basis, written = (
-                    (*labels.setting(*cells[:2]), None)
+                state, basis, written, echo = (
+                    (*labels.setting(*cells[:2]), None, "")
                     if apart
                     else labels.joined_setting(cells[0])
                 )
-                written = cells[-1] if "repeats" in roles else written
+                written = cells[-2] if "repeats" in roles else written
                 repeats = (
                     None
                     if written is None
@@ -254,7 +261,7 @@ def _settings(sheet: Sheet, labels: Labels) -> Iterator[_Setting]:
                 )
                 if (repeats or 0) > MAX_REPEATS:
                     raise InputError(f"{written} repeats are above the limit of {MAX_REPEATS}.")
-                known[cells] = _Setting(state, basis, repeats)
+                known[cells] = _Setting(state, basis, repeats, echo=echo_phase(cells[-1] or echo))
             _require_few(len(known))
         yield known[cells]
 

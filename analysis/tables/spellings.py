@@ -29,6 +29,7 @@ _ROLES = _meanings(
         "ntotal ntot trials ntrials repetitions reps nreps samples",
         "n": "n",
         "repeats": "repeats nrepeats gaterepeats",
+        "echo": "echo",
         "gate": "gate process operation",
         "target": "target",
         "wait": "wait waittime waitingtime delay delaytime time t tau τ duration ramseytime "

@@ -12,6 +12,7 @@ from analysis.channels.language import MAX_CHARACTERS, parse_process, process_ch
 from analysis.data.schemes import SCHEMES
 from analysis.errors import InputError
 from analysis.output import csv_text, write_text
+from analysis.tables.labels import echo_label
 from analysis.tables.reader import EXPORTED_TABLE
 from iontomo.export import qasm
 from iontomo.export.simplify import Ising, simplified, without_idle_phases
@@ -137,6 +138,8 @@ def _circuits(protocol: Protocol, shots: int) -> Iterator[tuple[str, _Circuit]]:
         name = "_".join(labels[0]).replace("+", "p").replace("-", "m")
         if configuration.repeats is not None:
             name += f"_n{configuration.repeats:0{digits}}"
+        if configuration.echo is not None:
+            name += f"_echo_{echo_label(configuration.echo)}"
         yield f"{name}.qasm", _Circuit(*labels[0], configuration, int(share))
 
 
@@ -148,6 +151,7 @@ def _program(name: str, configuration: Configuration, process: list[str], ions: 
     # Our circuits start from |1…1>, and OpenQASM's from |0…0>.
     prepare = simplified((U(math.pi), *configuration.prepare), ions)
     measure = simplified(configuration.measure, ions)
+    echo = () if configuration.echo is None else (U(math.pi, configuration.echo),)
     return qasm.program(
         name.removesuffix(".qasm"),
         ions,
@@ -155,12 +159,21 @@ def _program(name: str, configuration: Configuration, process: list[str], ions: 
         process,
         1 if configuration.repeats is None else configuration.repeats,
         qasm.of_gates(without_idle_phases(measure, at_start=False)),
+        qasm.of_gates(simplified(echo, ions)),
     )
 
 
 def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> str:
     repeated = protocol.kind == "gate_error"
-    header = ["circuit", "target", "prepare", "measure", *["repeats"] * repeated, "suggested_shots"]
+    echoed = any(c.echo is not None for c in protocol.configurations)
+    header = [
+        "circuit",
+        "target",
+        "prepare",
+        "measure",
+        *["repeats"] * repeated,
+        *["echo"] * echoed,
+    ]
     rows = [
         [
             name,
@@ -168,6 +181,7 @@ def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> st
             c.state,
             c.basis,
             *[c.configuration.repeats] * repeated,
+            *[echo_label(c.configuration.echo)] * echoed,
             c.shots,
             f"{k:0{protocol.ions}b}",
             "",
@@ -175,7 +189,7 @@ def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> st
         for name, c in circuits.items()
         for k in range(2**protocol.ions)
     ]
-    return csv_text([[*header, "outcome", "count"], *rows])
+    return csv_text([[*header, "suggested_shots", "outcome", "count"], *rows])
 
 
 def _note(protocol: Protocol, first: str) -> str:

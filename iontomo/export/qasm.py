@@ -26,7 +26,13 @@ _EXACT = 1e-9
 
 
 def program(
-    name: str, qubits: int, prepare: list[str], process: list[str], repeats: int, measure: list[str]
+    name: str,
+    qubits: int,
+    prepare: list[str],
+    process: list[str],
+    repeats: int,
+    measure: list[str],
+    echo: list[str],
 ) -> str:
     """One circuit. Barriers keep a compiler from merging the process with its neighbours."""
     used = {line.partition(" ")[0].partition("(")[0] for line in (*prepare, *process, *measure)}
@@ -41,7 +47,9 @@ def program(
         *prepare,
         _BARRIER,
         "// process",
-        *[*process, _BARRIER] * repeats,
+        *[*process, _BARRIER] * (repeats // 2),
+        *["// echo", *echo, _BARRIER] * bool(echo),
+        *[*process, _BARRIER] * (repeats - repeats // 2),
         "// measure",
         *measure,
         # A register is printed with its last bit first, so q[0] comes out leftmost.

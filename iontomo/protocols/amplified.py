@@ -1,12 +1,14 @@
 """Tomography amplified by repetition: SQPT's settings around ever longer trains of one gate."""
 
 import math
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
 
 from analysis.channels.forms import from_transfer, to_transfer
-from analysis.channels.metrics import is_unitary
+from analysis.channels.metrics import is_unitary, nearest_unitary
+from analysis.channels.pauli import PAULI
 from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Operation, U, Z
 from iontomo.protocols.processes import Process, as_process
@@ -17,12 +19,16 @@ from iontomo.protocols.tomography import sqpt, sqpt_settings
 SHORTEST, LONGEST = 4, 100_000
 #: Lengths above 0 and 1, by qubit number.
 _STEPS = {1: 7, 2: 4}
+#: For one qubit, so many of the longest are also played with an echo, as is a train of 2.
+_ECHO_STEPS = 3
 #: For two qubits, the extra weight of each input's best basis: at length 0, at 1 and beyond.
 _CERTAIN_WEIGHTS = (2, 0, 4)
 #: A train that lasts much longer than T2 tells nothing more.
 _TRAIN_SECONDS = 0.02
 #: RTIO events in one train of the longest length, such that the whole run fits in DMA memory.
 _TRAIN_EVENTS = {1: 12_000, 2: 1920}
+
+Configurations = tuple[Configuration, ...]
 
 
 def gate_error(process: str | Process, longest: int = 0) -> Protocol:
@@ -62,6 +68,8 @@ def gate_error(process: str | Process, longest: int = 0) -> Protocol:
         for (label, prepare, measure), weight in zip(settings, row, strict=True)
         if weight
     )
+    if qubits == 1:
+        configurations += _echoed(configurations[: len(settings)], series, process.target)
     return Protocol(
         "gate_error", qubits, configurations, qubits, process.name, process.target, process.notices
     )
@@ -82,6 +90,38 @@ def lengths(longest: int, qubits: int) -> list[int]:
         stepped = round(plain) + shift * (abs(shift) < plain / 3)
         found.append(stepped if qubits == 1 else 2 * round(plain / 2))
     return sorted({0, 1, *found})
+
+
+def _echoed(settings: Configurations, series: list[int], chi: np.ndarray) -> Configurations:
+    """Trains with a π pulse across the gate's axis in their middle, which undoes slow noise.
+
+    Two settings show best what the echo brings back, and a third by what angle that is turned. In
+    a train of 2, two more show how the pulse tips the axis. An idle gate counts as a turn about z,
+    since the field is what disturbs it.
+    """
+    unitary = nearest_unitary(chi)
+    axis = np.array(list(unitary.axis.values()) if unitary.angle > 1e-6 else (0, 0, 1)).round(9) + 0
+    # In whole degrees, so that a counts table can name it.
+    phase = math.radians(round(math.degrees(math.atan2(axis[1], axis[0])) + 90) % 180)
+    pulse, ideal = np.array([math.cos(phase), math.sin(phase), 0]), design(sqpt("x"), "camera")
+    states, bases = (
+        np.einsum("cij,pji->cp", side, PAULI[1:]).real
+        for side in (ideal.states, ideal.effects[:, 0])
+    )
+    bases, across = bases @ (2 * np.outer(pulse, pulse) - np.eye(3)), np.cross(axis, states)
+    contrast, angle = ((bases * part).sum(axis=1) for part in (np.cross(axis, across), across))
+    tipping = (states @ axis) * np.linalg.norm(np.cross(axis, bases), axis=1)
+    best: list[int] = []
+    for signal in (contrast, contrast, angle, tipping, tipping):
+        best.append(
+            int(np.where(np.isin(range(len(signal)), best), -1, abs(signal).round(6)).argmax())
+        )
+    long = {n - n % 2: best[:3] for n in series[-_ECHO_STEPS:] if n > 3}
+    return tuple(
+        replace(c, label=c.label.replace("n=0", f"n={n} echo"), repeats=n, echo=phase)
+        for n, chosen in ({2: best} | long).items()
+        for c in (settings[index] for index in sorted(chosen))
+    )
 
 
 def _two_qubit_weights(series: list[int], chi: np.ndarray) -> np.ndarray:

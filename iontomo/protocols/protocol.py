@@ -21,7 +21,8 @@ class Configuration:
     `prepare` and `measure` hold native gates only. `wait` is the scanned time, if there is one.
     `calibration` replaces calibration values for this configuration, so that they can be scanned.
     `weight` is a factor on the run's shots. `repeats` plays `process` as a train of that many,
-    all with one period; None plays it once, with no regard to a period.
+    all with one period; None plays it once, with no regard to a period. `echo` is the phase of a
+    π pulse that comes after `repeats` // 2 of them.
     """
 
     label: str
@@ -32,6 +33,7 @@ class Configuration:
     calibration: Mapping[str, Any] = field(default_factory=dict)
     weight: float = 1.0
     repeats: int | None = None
+    echo: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The pulse compiler: gates, a calibration and a bench in, machine units out."""
 
+import math
 from dataclasses import replace
 
 from analysis.errors import InputError
@@ -114,8 +115,12 @@ class _Shot:
         self._play(configuration.prepare)
         if configuration.repeats is None:
             self._play(configuration.process)
-        else:
+        elif configuration.echo is None:
             self._repeat(configuration.process, configuration.repeats)
+        else:
+            self._repeat(configuration.process, configuration.repeats // 2)
+            self._play((U(math.pi, configuration.echo),))
+            self._repeat(configuration.process, (configuration.repeats + 1) // 2)
         self._play(configuration.measure)
         self._detect(readout)
         rows = self.timeline.finish()

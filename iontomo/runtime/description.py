@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.data.record import Record
+from analysis.data.record import Record, echo_axes
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import Protocol, effects, input_states
 from iontomo.pulses.table import PulseTable
@@ -44,6 +44,7 @@ def empty_record(
         settings={**settings, "calibration": calibration.describe()},
         repeats=np.array(repeats, np.int32),
         period=table.period,
+        echoes=echo_axes([c.echo for c in protocol.configurations]),
         evolution=evolution(protocol, table.gate_times, calibration)
         if protocol.kind == "tomography"
         else None,

@@ -80,6 +80,7 @@ def pilot(request: Request) -> tuple[Method, Record]:
         float(np.diff(record.times).mean()),
         np.array([c.weight for c in configurations]),
         record.repeats if record.kind == "gate_error" else None,
+        record.echoes if record.echoes.size else None,
     )
     return method, record
 

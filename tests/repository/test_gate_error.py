@@ -48,7 +48,7 @@ def test_drift_is_flagged():
 )
 def test_the_lengths_grow_gently_to_what_coherence_and_the_crate_allow(process, longest):
     protocol = protocols.gate_error(process)
-    lengths = sorted({c.repeats for c in protocol.configurations})
+    lengths = sorted({c.repeats for c in protocol.configurations if c.echo is None})
     assert lengths[:2] == [0, 1] and lengths[-1] == longest
     assert all(b <= 6 * a for a, b in pairwise(lengths[1:]))
     assert protocol.shots(1000).mean() == pytest.approx(1000, rel=0.01)

@@ -11,8 +11,10 @@ from analysis import Counts, InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.channels.pauli import PAULI
+from analysis.data.record import echo_axes
 from analysis.data.schemes import DCQD, SQPT
 from iontomo import protocols
+from iontomo.gates import U
 from iontomo.protocols.protocol import design
 
 ONE, X, Y, Z = PAULI
@@ -62,7 +64,7 @@ def within(interval, value):
 def noisy_angle(n):
     nodes = np.linspace(-5, 5, 101)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    return np.tensordot(weights, [channel(n * (HALF + 0.02 * node) * X) for node in nodes], 1)
+    return np.tensordot(weights, [channel(n * (HALF + 0.02 * node) * Z) for node in nodes], 1)
 
 
 TILTED = np.cos(0.1) * X + np.sin(0.1) * Z
@@ -77,7 +79,7 @@ TILTED = np.cos(0.1) * X + np.sin(0.1) * Z
         ("dephasing", "rx(pi/2)", repeated(channel(HALF * X, dephasing(5e-4))), 5e-4),
         ("decay", "rz(pi/2)", repeated(channel(HALF * Z, 1e-3**0.5 * (X - 1j * Y) / 2)), 5e-4),
         ("decay", "x", repeated(channel(np.pi * X, 1e-3**0.5 * (X - 1j * Y) / 2)), 5e-4),
-        ("shot_to_shot", "rx(pi/2)", noisy_angle, 0.02**2 / 4),
+        ("shot_to_shot", "rz(pi/2)", noisy_angle, 0.02**2 / 4),
     ],
 )
 def test_each_cause_is_measured_and_named(cause, target, train, truth):
@@ -144,6 +146,51 @@ def test_an_angle_that_creeps_along_the_train_is_not_taken_for_decoherence():
     result = analyze(counted(train, seed=None), target="rx(pi/2)")
     assert result.angle_creep == pytest.approx(0.01, rel=0.05)
     assert result.infidelity == pytest.approx(2e-4, rel=0.03) and not result.notices
+
+
+def under_rabi_noise(protocol, shots, creep=0.0):
+    """Expected counts if all pulses of a shot are off by the same 1% rms, and the gate dephases."""
+    nodes = np.linspace(-5, 5, 201)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+
+    def played(pulses, factors=1 + 0.01 * nodes):
+        found = ONE[None]
+        for pulse in pulses:
+            half = pulse.theta / 2 * factors[:, None, None]
+            axis = np.cos(pulse.phi) * X + np.sin(pulse.phi) * Y
+            found = (np.cos(half) * ONE - 1j * np.sin(half) * axis) @ found
+        return np.einsum("nab,ncd->nacbd", found, found.conj()).reshape(-1, 4, 4)
+
+    def part(process, start, stop):
+        crept = played(process, np.array([creep * sum(range(start, stop))]))
+        gate = channel(0 * X, dephasing(2e-4)) @ played(process)
+        return crept @ np.linalg.matrix_power(gate, stop - start)
+
+    bright = []
+    for c in protocol.configurations:
+        half, echo = c.repeats // 2, played([] if c.echo is None else [U(np.pi, c.echo)])
+        train = part(c.process, half, c.repeats) @ echo @ part(c.process, 0, half)
+        bright.append(weights @ (played(c.measure) @ train @ played(c.prepare))[:, 3, 3].real)
+    tally = (shots * (0.005 + 0.99 * np.column_stack([1 - np.array(bright), bright]))).round()
+    repeats, phases = zip(*((c.repeats, c.echo) for c in protocol.configurations), strict=True)
+    return Counts(design(protocol, "pmt"), tally, repeats=repeats, echoes=echo_axes(phases))
+
+
+@pytest.mark.parametrize(("process", "creep"), [("rx(pi/2)", 0), ("u(pi/2, 0.5)", 1e-5)])
+def test_echoes_tell_decoherence_from_slow_noise(process, creep):
+    counts = under_rabi_noise(protocols.gate_error(process, longest=1000), 2000, creep)
+    result = analyze(counts, target=process)
+    assert result.spectral_infidelity == pytest.approx(2e-4 + (0.01 * HALF) ** 2 / 4, rel=0.03)
+    assert np.ptp(result.spectral_infidelity_interval) < 8e-5
+    assert result.angle_creep == pytest.approx(1000 * creep * HALF, abs=5e-4)
+    assert result.contrast.measured[-1] < 0.45 < 0.6 < abs(result.echo_contrast.measured[0])
+    assert len(result.notices) == 1 and "gate-set" in result.notices[0]
+
+
+def test_without_echoes_the_interval_allows_for_noise_that_the_settings_share():
+    counts = under_rabi_noise(protocols.gate_error("rx(pi/2)", longest=100), 50_000)
+    result = analyze(counts.select(~counts.echoes.any(axis=1)), target="rx(pi/2)")
+    assert within(result.spectral_infidelity_interval, 2e-4 + (0.01 * HALF) ** 2 / 4)
 
 
 @pytest.mark.parametrize(("level", "word"), [(0, "dark"), (1, "bright")])
@@ -223,6 +270,7 @@ def test_counts_that_cannot_show_a_gates_error_are_refused():
         (counts.select(np.arange(96) % 3 > 0), "x", "incomplete"),
         (counts.select(np.arange(96) % 12 > 2), "x", "incomplete"),
         (replace(counts, counts=0 * counts.counts), "x", "no valid shots"),
+        (replace(counts, echoes=np.eye(96, 2)), "x", "about the same axis"),
         (Counts(bell, np.ones((3, 4)), repeats=np.arange(3)), "x", "without ancillas"),
     ]:
         with pytest.raises(InputError, match=message):

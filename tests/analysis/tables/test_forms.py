@@ -344,6 +344,24 @@ def test_what_may_be_meant_draws_a_notice(write):
     assert read_counts(write(again)).shots.sum() == 607
 
 
+def test_an_echo_is_named_by_its_axis_and_needs_a_train(write):
+    def table(echo, repeats="repeats"):
+        rows = (
+            f"z+,z,4,{cell},{bit},{count}" for cell, count in (("", 5), (echo, 7)) for bit in "01"
+        )
+        return write("\n".join([f"prepare,measure,{repeats},Echo,outcome,count", *rows]))
+
+    for echo, axis in (("Y", (0, 1)), ("-120 deg", (0.5, 0.75**0.5))):
+        counts = read_counts(table(echo))
+        assert counts.shots.tolist() == [10, 14]
+        assert counts.echoes == pytest.approx(np.array([(0, 0), axis]))
+    assert read_counts(table("none")).echoes is None
+    with pytest.raises(InputError, match="line 4: unknown echo '1'"):
+        read_counts(table("1"))
+    with pytest.raises(InputError, match="needs the repeats"):
+        read_counts(table("x", repeats="run"))
+
+
 def test_repeats_make_a_configuration_of_each_length(write):
     counts = read_counts(write(twice("repeats", 64, 1)))
     assert counts.kind == "gate_error"

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from math import pi
 
 import numpy as np
@@ -152,6 +153,21 @@ def test_a_train_has_one_period_and_joints_that_do_not_depend_on_its_length(proc
         assert np.diff(starts) == pytest.approx(played.period, abs=1e-12)
         rest = measure[0] - prepare[1] - configuration.repeats * played.period
         assert joints.setdefault(configuration.prepare, rest) == pytest.approx(rest, abs=1e-12)
+
+
+@pytest.mark.parametrize("process", [(U(pi / 2),), (Z(1, 0), U(1)), (Wait(1e-6),)])
+def test_an_echo_stands_in_the_middle_and_takes_the_same_time_at_every_length(process):
+    trains = tuple(replace(train(process, repeats, 0), echo=pi / 2) for repeats in (2, 7, 300))
+    calibration = Calibration.for_ions(1, {"qubit_frequency": 1234.5})
+    played = compile_table(protocols.Protocol("tomography", 1, trains), calibration, "pmt")
+    joints = []
+    for configuration, (_, *gates, _) in zip(trains, played.gate_times, strict=True):
+        half = configuration.repeats // 2
+        (start, end), after = gates[half * len(process) :][:2]
+        assert end - start == pytest.approx(calibration.pi_time, rel=0.01)
+        assert len(gates) == configuration.repeats * len(process) + 1
+        joints.append((start - gates[0][0] - half * played.period, after[0] - end))
+    assert np.ptp(joints, axis=0) == pytest.approx(0, abs=1e-12)
 
 
 def test_a_train_of_one_pulse_writes_no_dds():
