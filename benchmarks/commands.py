@@ -12,6 +12,7 @@ import time
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from benchmarks.truth import true_calibration
@@ -20,7 +21,7 @@ from sim_backend.profile import load_profile
 
 DAX_SIM_RATIO = 6.9  # timeline over wall time that DAX.sim reports, with no physics
 SHOTS = (250, 2500, 25_000, 250_000)
-ROUNDS = 3  # one timing varies by more than the target's margin, so the least of these counts
+ROUNDS = 3
 #: Experiment, arguments and ions.
 RUNS: tuple[tuple[str, dict[str, Any], int], ...] = (
     ("sqpt", {"process": "x"}, 1),
@@ -36,23 +37,26 @@ RUNS: tuple[tuple[str, dict[str, Any], int], ...] = (
 DRAWS = 3
 
 
-def run_stage(request: Request) -> float:
-    """The timeline over the CPU time that simulates it."""
+def run_stage(request: Request) -> tuple[float, float]:
+    """The seconds of the timeline, and those of the CPU that simulates it."""
     with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:
         start = time.process_time()
         run.run()
-        return run.report.timeline_seconds / (time.process_time() - start)
+        return run.report.timeline_seconds, time.process_time() - start
+
+
+def speed(request: Request) -> float:
+    timeline, cpu = run_stage(request)
+    return timeline / cpu
 
 
 def speeds(experiment: str, arguments: dict[str, Any], ions: int) -> None:
-    nominal, realistic = run_stage(Request(experiment, arguments, "nominal", seed=1)), []
+    nominal, realistic = speed(Request(experiment, arguments, "nominal", seed=1)), []
     for draw in range(1 if experiment in ("calibrate", "dcrt") else DRAWS):
         overrides = {"draw": str(draw)}
         truth = true_calibration(load_profile("realistic", overrides), ions)
         known = {} if experiment == "calibrate" else truth
-        realistic.append(
-            run_stage(Request(experiment, arguments, "realistic", overrides, 1, known))
-        )
+        realistic.append(speed(Request(experiment, arguments, "realistic", overrides, 1, known)))
     print(
         f"{experiment} {arguments}: {nominal:.0f} times faster than its timeline on the nominal "
         f"trap (target 20), {min(realistic):.0f} to {max(realistic):.0f} on realistic ones "
@@ -62,11 +66,10 @@ def speeds(experiment: str, arguments: dict[str, Any], ions: int) -> None:
 
 
 def measure(*arguments: str, release: str | None = None) -> dict[str, float]:
-    """The command's JSON, with its wall and CPU time in seconds and its peak memory in MB."""
+    """The command's JSON, with its CPU time in seconds and its peak memory in MB."""
     environment = {**os.environ, **({"PYTHONPATH": os.path.abspath(release)} if release else {})}
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "iontomo", *arguments, "--json"]
-        start = time.perf_counter()
         process = subprocess.Popen(
             command, cwd=folder, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         )
@@ -76,7 +79,6 @@ def measure(*arguments: str, release: str | None = None) -> dict[str, float]:
             raise SystemExit(f"{' '.join(command)} failed")
     return {
         **json.loads(output),
-        "wall": time.perf_counter() - start,
         "cpu": usage.ru_utime + usage.ru_stime,
         "memory": usage.ru_maxrss / 1024,
     }
@@ -90,28 +92,34 @@ def whole_commands() -> None:
         )
         print(
             f"iontomo run dcqd {arguments[0]}: {best['cpu']:.1f} s of CPU, "
-            f"{best['timeline_seconds'] / best['cpu']:.1f} times faster than its timeline"
+            f"{best['timeline_seconds'] / best['cpu']:.1f} times faster than its timeline, "
+            f"{best['memory']:.0f} MB",
+            flush=True,
+        )
+
+
+def scaling() -> None:
+    """The short runs are averaged, as the longest averages the machine's changes of speed."""
+    memory = {n: measure("run", "dcqd", "process=x", f"shots={n}")["memory"] for n in SHOTS}
+    seconds = {}
+    for shots in SHOTS:
+        request = Request("dcqd", {"process": "x", "shots": shots}, "nominal", seed=1)
+        seconds[shots] = fmean(run_stage(request)[1] for _ in range(1 if shots > 1e5 else ROUNDS))
+    for fewer, more in pairwise(SHOTS):
+        print(
+            f"{fewer} to {more} shots a configuration: {seconds[more] / seconds[fewer]:.1f} times "
+            f"the run stage, {memory[more] / memory[fewer]:.2f} times the memory "
+            f"({memory[more]:.0f} MB; target 11 each)",
+            flush=True,
         )
 
 
 def main() -> None:
+    # A child's peak memory is at least its parent's, so these come before any run in this process.
     whole_commands()
+    scaling()
     for run in RUNS:
         speeds(*run)
-
-    rounds = [
-        {shots: measure("run", "dcqd", "process=x", f"shots={shots}") for shots in SHOTS}
-        for _ in range(ROUNDS)
-    ]
-    for fewer, more in pairwise(SHOTS):
-        seconds, memory = (
-            min(runs[more][key] for runs in rounds) / min(runs[fewer][key] for runs in rounds)
-            for key in ("run_seconds", "memory")
-        )
-        print(
-            f"  {fewer} to {more} shots a configuration: {seconds:.1f} times the run stage, "
-            f"{memory:.2f} times the memory (target 11 each)"
-        )
 
     paper = measure("paper")["cpu"]
     print(f"iontomo paper: {paper:.0f} s of CPU (target 60)")
