@@ -70,6 +70,8 @@ _SHORT_SHOTS = 0.26
 _WEAK_SHORT_SHOTS = {"axial_frequency": 3.0, "ms_amplitude": 1.3}
 #: Each Ramsey wait is at most this many times the one before, whose noise must not skip a fringe.
 _RAMSEY_RATIO = 6
+#: The first Ramsey wait in π times. After a line scan, it must capture the error of a weak line.
+_FIRST_WAIT, _FIRST_SHORT_WAIT = 2, 4
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
 _SENSITIVE_SHARE = 1 / 16
 
@@ -191,7 +193,7 @@ def short_rounds(
     ions = range(options.ions)
     for line, value in FREQUENCIES.items():
         if step == value:
-            fringes = _fringes(line, options, calibration)
+            fringes = _fringes(line, options, calibration, _FIRST_SHORT_WAIT)
             chosen = fringes if line == "qubit" else fringes[:1]
     match step:
         case "pi_time":
@@ -221,7 +223,7 @@ def _line_rounds(
     found: list[Round] = [
         partial(scans.line, line, options.search_span),
         partial(scans.onset, line, None),
-        *_fringes(line, options, calibration),
+        *_fringes(line, options, calibration, _FIRST_WAIT),
     ]
     if pumps_by_hide_line and line == "qubit":
         return [partial(_half_pumped, plan_for) for plan_for in found]
@@ -237,9 +239,9 @@ def _half_pumped(plan_for: Round, calibration: Calibration) -> ScanPlan:
     return replace(plan, scan=replace(plan.scan, height=plan.scan.height / 2), shots=3 * plan.shots)
 
 
-def _fringes(line: str, options: Options, calibration: Calibration) -> list[Round]:
+def _fringes(line: str, options: Options, calibration: Calibration, first: float) -> list[Round]:
     longest = options.ramsey_time * (1 if line == "qubit" else _SENSITIVE_SHARE)
-    waits = _ramsey_waits(4 * getattr(calibration, PI_TIMES[line]), longest)
+    waits = _ramsey_waits(first * getattr(calibration, PI_TIMES[line]), longest)
     return [partial(scans.ramsey, line, wait) for wait in waits]
 
 
