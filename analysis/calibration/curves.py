@@ -25,6 +25,8 @@ MIN_CONTRAST, MIN_SIGNIFICANCE = 0.4, 6.0
 #: Points may miss the curve by this much beyond their noise, since no model holds every error.
 TOLERANCE = 0.04
 MISFIT_P_VALUE = 1e-4
+#: The problem of a fit that has no other.
+TOO_NOISY = "The points are too noisy to trust the fit. Take more shots."
 _GRID = 400
 #: The factors by which the light may be weaker than believed, where that is fitted too.
 _WEAKNESSES = np.geomspace(0.33, 3, 23)
@@ -64,7 +66,7 @@ def fit_curve(scan: Scan, record: Record) -> ScanFit:
         low, high, found = (quantity(v, scan.unit) for v in (scan.low, scan.high, value))
         problem = f"The fit gives {found}, outside the capture range of {low} to {high}."
     elif not (significance > MIN_SIGNIFICANCE and math.isfinite(error)):
-        problem = "The points are too noisy to trust the fit. Take more shots."
+        problem = TOO_NOISY
     if scan.low == scan.high:
         value = math.remainder(value, scan.scale)
     values: dict[str, Value] = {scan.name: float(value)}

@@ -59,7 +59,7 @@ def axial_frequency(loops: int, calibration: Calibration) -> ScanPlan:
         remedy = "Check the cooling, or set axial_frequency and ms_amplitude nearer by hand."
     else:
         x, reach = guess + spacing / loops * PERIOD, CAPTURE * spacing / loops
-        remedy = f"Check the cooling. {MOVED}"
+        remedy = f"{MOVED} Check the cooling, or set ms_amplitude nearer by hand."
     scan = Scan(
         "axial_frequency",
         f"Axial mode, {loops} loop{'s' * (loops > 1)}",

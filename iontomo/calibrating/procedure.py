@@ -4,14 +4,16 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from analysis.calibration.curves import TOO_NOISY
 from analysis.calibration.run import CONTENTS, StepOutcome, contents, fit_scan, scan_prefix
 from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value, quantity
 from analysis.errors import InputError
-from iontomo.calibrating.aoms import wrong_aom
+from iontomo.calibrating.aoms import BeamTest, WrongAom, untested_notice
 from iontomo.calibrating.scans import ADDRESSED, PI_TIMES, ScanPlan, addressed_times
 from iontomo.calibrating.steps import (
     GROUPS,
@@ -35,7 +37,8 @@ from iontomo.runtime.session import Session
 logger = logging.getLogger("iontomo.runtime.session.calibration")
 
 LIVE_PREFIX = "iontomo.live.calibration."
-_LEAST_SHOTS = 10
+#: A scan whose only fault is its noise is played once more, with so many times the shots.
+_MORE_SHOTS = 4
 #: So many of a scan's last shots give the fluorescence that the next scan starts from.
 _LATEST_SHOTS = 100
 #: A value that is measured for another step's sake draws a notice if it is so many σ off.
@@ -77,8 +80,8 @@ class Procedure:
         self._unsaved: dict[str, Any] = {}
         #: The last fit of each value.
         self._fits: dict[str, ScanFit] = {}
-        #: For each beam that has been tried, what is wrong in its description.
-        self._beams: dict[object, str | None] = {}
+        #: For each addressed beam that has been tried, what is wrong in its description.
+        self._beams: dict[object, WrongAom | None] = {}
         #: One ion's fluorescence at the end of the last scan.
         self._cooling_rate: float | None = None
         self._scans = 0
@@ -145,8 +148,6 @@ class Procedure:
 
     def _prepare_for(self, step: str) -> None:
         """Make sure of what could give the step a wrong value."""
-        if step == "qubit_frequency" and step not in self._short:
-            self._require_as_described(None)
         for need in LEANS_ON.get(step, ()):
             if need not in self._outcomes and need not in self._unsaved:
                 self._borrow(need)
@@ -193,21 +194,29 @@ class Procedure:
                 f"This run used the reading and did not keep it. Run the step {step}."
             )
 
-    def _require_as_described(self, ion: int | None) -> None:
-        apparatus, calibration = self._session.apparatus, self._calibration()
-        beam = apparatus.beam(ion)
+    def _require_as_described(self, ion: int) -> None:
+        beam = self._session.apparatus.beam(ion)
         if beam not in self._beams:
             self._beams[beam] = None
-            with suppress(InputError):  # the step's own scans say what cannot be played
-                self._beams[beam] = wrong_aom(
-                    apparatus,
-                    calibration,
-                    ion,
-                    self._options.search_span,
-                    lambda plan: self._measure(plan, calibration),
-                )
-        if wrong := self._beams[beam]:
-            raise _Refused(wrong)
+            try:
+                self._test_beam(self._calibration(), ion)
+            except WrongAom as wrong:
+                self._beams[beam] = wrong
+        if wrong_aom := self._beams[beam]:
+            raise wrong_aom
+
+    def _test_beam(
+        self, calibration: Calibration, ion: int | None, line: ScanFit | None = None
+    ) -> None:
+        """The global beam is tested where its scan across the qubit `line` was answered best."""
+        measure = partial(self._measure, calibration=calibration)
+        test = BeamTest(self._session.apparatus, calibration, ion, measure)
+        if line:
+            best = float(line.x[line.y.argmax()]) - calibration.qubit_frequency
+            test = replace(test, span=self._options.search_span, detuning=best)
+        for aom in test.run():
+            if not (line and line.problem):  # or the step is refused, and says why
+                self._note(untested_notice(aom))
 
     def _rounds(self, step: str, calibration: Calibration) -> list[Round]:
         plan = short_rounds if step in self._short else rounds
@@ -230,7 +239,7 @@ class Procedure:
         options = self._options
         # A PMT adds the noise of the other ions to the signal of an addressed one.
         crowded = plan.scan.ion is not None and options.readout == "pmt" and options.ions > 1
-        return max(round(options.shots * plan.shots * (1 + crowded)), _LEAST_SHOTS)
+        return max(round(options.shots * plan.shots * (1 + crowded)), plan.least_shots)
 
     def _scan(
         self, planned: list[Round], calibration: Calibration, step: str | None = None
@@ -240,7 +249,12 @@ class Procedure:
             if step:
                 self._advance(step, index, len(planned))
             plan = plan_for(calibration)
-            fit = self._fits[plan.scan.name] = self._measure(plan, calibration)
+            fit = self._measure(plan, calibration)
+            if fit.problem == TOO_NOISY:
+                fit = self._measure(replace(plan, shots=_MORE_SHOTS * plan.shots), calibration)
+            self._fits[plan.scan.name] = fit
+            if (plan.scan.name, plan.scan.model) == ("qubit_frequency", "line"):
+                self._test_beam(calibration, None, fit)
             if fit.problem:
                 raise _Refused(f"{plan.scan.title}: {fit.problem} {plan.scan.remedy}".strip())
             calibration = _updated(calibration, plan.scan, fit)

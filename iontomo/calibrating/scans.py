@@ -46,6 +46,7 @@ class ScanPlan:
     configurations: Sequence[Configuration]
     readout: str | None = None  #: the run's own if None
     shots: float = 1  #: a factor on the run's shots
+    least_shots: int = 10
 
 
 def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
@@ -65,15 +66,17 @@ def thresholds(readout: str, span: float, calibration: Calibration) -> ScanPlan:
         duration=cooling_window(calibration),
         remedy=(
             f"Check that the trap holds {calibration.ions} ion{'s' * (calibration.ions > 1)}, and "
-            "that qubit_frequency, through the passes of the global beam's first AOM, is within "
-            "search_span of the line. Then check the detection "
+            "that qubit_frequency is within search_span of the line. If it should be, suspect the "
+            "passes of the global beam's AOMs in apparatus.toml. Then check the detection "
             f"light{' and the rois' * (readout == 'camera')}, or lengthen {readout}_time."
         ),
     )
-    plan = planned(scan, circuits, readout)
-    return replace(
-        plan, configurations=[replace(c, calibration=UNCOOLED) for c in plan.configurations]
-    )
+    return _uncooled(planned(scan, circuits, readout))
+
+
+def _uncooled(plan: ScanPlan) -> ScanPlan:
+    shots = [replace(shot, calibration=UNCOOLED) for shot in plan.configurations]
+    return replace(plan, configurations=shots)
 
 
 def comb(span: float, pi_time: float, area: float, pattern: int) -> tuple[UnphasedPulse, ...]:
@@ -124,9 +127,11 @@ def line(name: str, span: float, calibration: Calibration) -> ScanPlan:
         height=0.5,  # the line may be weak
         bright=name == "hide",
         remedy=f"Widen search_span, or set {value} and {PI_TIMES[name]} nearer by hand."
+        + " If that fails, suspect the passes of the global beam's AOMs." * (name == "qubit")
         + " Sideband cooling uses this line, so repeat the later steps too." * (name == "aux"),
     )
-    return planned(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
+    plan = planned(scan, [(*_enter(name), Pulse(duration, 0, d, line=name)) for d in detunings])
+    return _uncooled(plan) if name == "qubit" else plan  # the AOMs are tested after this scan
 
 
 def unpumped_hide_line(span: float, calibration: Calibration) -> ScanPlan:
@@ -170,7 +175,7 @@ def onset(name: str, ion: int | None, calibration: Calibration) -> ScanPlan:
         remedy=_power_remedy(value, ion),
     )
     circuits = [_flop(name, ion, share, 1, calibration) for share in shares]
-    return replace(planned(scan, circuits), shots=0.5)
+    return replace(planned(scan, circuits), shots=0.5, least_shots=20)  # one point decides
 
 
 def rotation(name: str, ion: int | None, pulses: int, calibration: Calibration) -> ScanPlan:

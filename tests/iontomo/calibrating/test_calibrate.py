@@ -116,11 +116,13 @@ def test_a_lab_without_a_camera_calibrates_a_trap_that_is_off_the_other_way():
 def test_longer_strings_find_their_ms_gate(ions):
     truth = {"ms_scale": 1.2, "ms_phase": -1.0}
     _, summary = calibrate(truth, ions=ions, steps="ms_amplitude, ms_phase", amplification=9)
-    assert summary["values"]["ms_amplitude"] == pytest.approx(ions**0.5 / 5.76 / 1.2, rel=0.02)
+    # The amplitude goes with the tones' distance from the mode, which one loop gives only to 2%.
+    (mode,) = (scan["value"] for scan in summary["scans"] if scan["step"] == "axial_frequency")
+    amplitude = ions**0.5 / 5.76 / 1.2 * (1 + (mode - 1.2e6) * 120e-6)
+    assert summary["values"]["ms_amplitude"] == pytest.approx(amplitude, rel=0.02)
     assert summary["values"]["ms_phase"] == pytest.approx(1.0, abs=0.08)
 
 
-@pytest.mark.xfail(strict=True, reason="a weak line at the span's edge is taken for a wrong AOM")
 def test_one_ion_is_found_from_far_away():
     truth = {"laser_detuning": -350e3, "rabi_scale": 0.6, "pmt_rate": 200e3}
     _, summary = calibrate(truth, ions=1, readout="pmt", steps="thresholds qubit_frequency pi_time")
@@ -146,6 +148,15 @@ def test_a_good_coarse_scan_is_not_saved_if_the_fine_one_fails_and_the_remedy_wo
     assert saved(job) == set() and summary["scans"][0]["problem"] is None
     assert "shorten ramsey_time" in summary["notices"][0]
     assert calibrate({"t2": 1e-3}, ions=1, steps="qubit_frequency", ramsey_time=3e-4)[1]["ok"]
+
+
+def test_a_scan_that_is_only_too_noisy_is_played_again_with_more_shots(monkeypatch):
+    # A whole fringe stands about 14σ high with these shots.
+    monkeypatch.setattr("analysis.calibration.curves.MIN_SIGNIFICANCE", 21)
+    job, summary = calibrate(ions=1, steps="qubit_frequency", shots=15, ramsey_time=1e-5)
+    (first, noisy, few), (again, _, many) = job.report.result.scans[-2:]
+    assert summary["ok"] and first == again and "too noisy" in noisy.problem
+    assert len(many.valid) == 4 * len(few.valid)
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_the_fits_come_from_the_stored_shots(stored):
         ("iontomo.scan2.thresholds", lambda thresholds: np.zeros(40)),
         ("iontomo.scan2.thresholds", lambda thresholds: 1.0),
         ("iontomo.scan2.settings", lambda text: "{}"),
-        ("iontomo.scan4.settings", lambda text: text.replace(b'\\"line', b'\\"lane')),
+        ("iontomo.scan2.settings", lambda text: text.replace(b'\\"line', b'\\"lane')),
     ],
 )
 def test_a_damaged_file_gets_a_message(stored, key, edit):
