@@ -36,6 +36,8 @@ SIZES = (0.01, 0.03, 0.1)
 #: For each configuration: the defaults of the experiments.
 SHOTS = {"dcqd": 250, "gm": 5000, "sqpt": 250}
 EXACT_SHOTS = 100_000
+#: Of each pattern of bright ions. The noise of the counted readout errors passes for bias.
+READOUT_SHOTS = 20_000
 
 
 def spoilt(target: str) -> Iterator[tuple[str, str]]:
@@ -67,7 +69,7 @@ def setup_of(trap: str, ions: int) -> Setup:
 
 @cache
 def readout_of(trap: str, ions: int) -> np.ndarray:
-    return readout_matrix(ions, setup_of(trap, ions))
+    return readout_matrix(ions, setup_of(trap, ions), READOUT_SHOTS)
 
 
 @cache

@@ -48,6 +48,7 @@ def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
     for line, wide, narrow in zip(("", "hide_", "aux_"), *strengths, strict=True):
         values[f"{line}pi_time"] = float(0.5 / (wide * beam * choices.carrier_amplitude))
         values[f"addressed_{line}pi_times"] = (0.5 / (narrow * transfer)).tolist()
+    values["hide_light_shift"] = _hide_light_shift(profile, 0.5 / values["hide_pi_time"])
     if ions > 1:
         values |= _ms_gate(profile, choices, eta, float(beam * profile.ms_scale), debye_waller)
     return values
@@ -81,6 +82,14 @@ def _light_shift(profile: Profile, addressed: bool, detuning: float) -> float:
     pairs = zip(profile.line_strengths(addressed)[1:], line_offsets(profile)[1:], strict=True)
     others = sum(strength**2 / (4 * (detuning - offset)) for strength, offset in pairs)
     return -1 / (2 * detuning) - profile.spectator_shifts * others
+
+
+def _hide_light_shift(profile: Profile, rabi: float) -> float:
+    """Through the qubit and aux lines, which both move |1>, under a tone on the hide line."""
+    qubit, hide, aux = profile.line_strengths(False)
+    _, tone, aux_offset = line_offsets(profile)
+    others = qubit**2 / (4 * tone) + aux**2 / (4 * (tone - aux_offset))
+    return -profile.spectator_shifts * (rabi / hide) ** 2 * others
 
 
 def _detectors(profile: Profile, choices: Calibration) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def fit_confusion(scan: Scan, record: Record) -> ScanFit:
     shots = tally.sum(axis=1)
     if shots.min() < MIN_SHOTS:
         return ScanFit(f"There are fewer than {MIN_SHOTS} shots a state.")
-    confusion = tally.T / shots
+    confusion = (_smoothed(tally, record.ions) if record.readout == "camera" else tally).T / shots
     wrong = 1 - confusion.diagonal()
     worst, problem = wrong.argmax(), None
     if wrong[worst] > 1 - MIN_CORRECT:
@@ -110,6 +110,46 @@ def fit_confusion(scan: Scan, record: Record) -> ScanFit:
         y_error=np.sqrt((wrong * (1 - wrong) + 1 / shots) / shots),
         curve=lambda x: np.full(len(x), wrong.mean()),
     )
+
+
+def _smoothed(tally: np.ndarray, ions: int) -> np.ndarray:
+    """A camera's counts, drawn towards those of ions that are misread each on its own.
+
+    Most of the 4^N counts are 0 or 1, and their noise would pass for a structure of the readout.
+    The weight of the simple model is the most likely one under a Dirichlet prior, so whatever else
+    the counts do show is kept.
+    """
+    from scipy.special import gammaln
+
+    shots, bits = tally.sum(axis=1, keepdims=True), np.arange(2**ions)
+    simple = np.ones(tally.shape)
+    for ion in range(ions):
+        bit = bits >> ion & 1
+        simple *= _of_one_ion(tally @ np.eye(2)[bit], ion)[:, bit]
+    weights, seen = np.geomspace(1, 1e6, 61)[:, None], tally > 0
+    evidence = (gammaln(weights) - gammaln(weights + shots.T)).sum(axis=1)
+    prior = weights * simple[seen]
+    evidence += (gammaln(prior + tally[seen]) - gammaln(prior)).sum(axis=1)
+    weight = weights[evidence.argmax()]
+    return np.asarray(shots * (tally + weight * simple) / (shots + weight))
+
+
+def _of_one_ion(read: np.ndarray, bit: int) -> np.ndarray:
+    """The chances that an ion reads dark and bright in each pattern, from how often it did.
+
+    Patterns are pooled but for the ion itself, and for any neighbour whose light matters by the
+    Bayesian information criterion.
+    """
+    from scipy.special import xlogy
+
+    candidates = []
+    for neighbourhood in (0b010, 0b011, 0b110, 0b111):
+        group = np.arange(len(read)) & neighbourhood << bit >> 1
+        pooled = (group[:, None] == group) @ read
+        chances = pooled / pooled.sum(axis=1, keepdims=True)
+        cost = len(set(group)) * math.log(read.sum()) - 2 * xlogy(read, chances).sum()
+        candidates.append((cost, chances))
+    return np.asarray(min(candidates, key=lambda candidate: candidate[0])[1])
 
 
 def _cluster(counts: np.ndarray, brightest: float, number: int) -> _Peaks:

@@ -75,7 +75,9 @@ class CalibrationResult(Result):
         return [Table(rows, ("Value", "Before", "Measured", "Status"), "Values")] if rows else []
 
     def details(self) -> list[Section]:
-        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "Fit"))])]
+        tables = [Table(self._scan_rows(), ("Scan", "Fit"))]
+        probed = [panel for panel in self.scans if panel[0].model == "residuals"]
+        return [Section("Scans", tables=[*tables, *(_residuals(*panel) for panel in probed[-1:])])]
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
@@ -131,10 +133,22 @@ def _text(name: str, value: Value, unit: str, errors: tuple[float, ...] = ()) ->
     values = value if isinstance(value, tuple) else (value,)
     if not values:
         return "none"
+    if name in ("residuals", "residual_settings"):
+        return f"{len(values) // 2} errors" if name == "residuals" else "noted"
     if name in _MATRICES:
         return f"{1 - np.mean(values[:: math.isqrt(len(values)) + 1]):.2%} read wrong"
     padded = (*errors, *[math.nan] * len(values))
     return ", ".join(quantity(v, unit, error) for v, error in zip(values, padded, strict=False))
+
+
+def _residuals(scan: Scan, fit: ScanFit, record: Record) -> Table:
+    errors = record.evolution.errors if record.evolution else ()
+    pairs = np.reshape(fit.values.get(scan.name, ()), (-1, 2))
+    rows = [
+        (error.name, f"{value:z.2g}", f"{sigma:.2g}", error.unit)
+        for error, (value, sigma) in zip(errors, pairs, strict=False)
+    ]
+    return Table(rows, ("", "value", "1σ", "unit"), "What is left of each error")
 
 
 def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
@@ -158,6 +172,11 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.bar(fit.x, fit.y, 0.6, yerr=fit.y_error, color=colour, alpha=0.6, ecolor="0.4")
         axes.set_xticks(fit.x, [f"{passes:+g}" if passes else "no light" for passes in fit.x])
         label, quantity_shown = "passes assumed", "dark"
+    elif scan.model == "residuals":
+        axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
+        axes.plot(fit.x, fit.curve(fit.x), "_", color="0.3", ms=8)
+        axes.set_xticks(fit.x[::5])
+        label, quantity_shown = "circuit", "dark (bars: error model)"
     elif scan.model == "bell":
         smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
@@ -173,7 +192,7 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
         quantity_shown = "bright" if scan.bright else "dark"
         quantity_shown = "1 − parity" if scan.model == "loops" else quantity_shown
-    if scan.model not in ("confusion", "passes", "bell") and not fit.problem:
+    if scan.model not in ("confusion", "passes", "bell", "residuals") and not fit.problem:
         for value in np.atleast_1d(fit.values[scan.name]):
             axes.axvline((value - origin) / worth, color="C1", linewidth=1)
     axes.set_xlabel(label + f" ({unit})" * bool(unit), fontsize=8, parse_math=False)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 #: An offset adds to a step's phases, and a noise to their variance. A spread is the variance of an
-#: offset that is new in each shot, and the same in all its steps.
-KINDS = OFFSET, NOISE, SPREAD = "offset", "noise", "spread"
+#: offset that is new in each shot, and the same in all its steps. An absence is each ion's chance
+#: of being bright but outside the qubit's levels, where no step acts on it.
+KINDS = OFFSET, NOISE, SPREAD, ABSENCE = "offset", "noise", "spread", "absence"
 #: In place of an error's index, it marks a term of the intended evolution.
 INTENDED = -1
 MAX_ERRORS, MAX_OPERATORS, MAX_STEPS = 64, 64, 50_000
@@ -25,6 +26,7 @@ class Error(NamedTuple):
     scale: float  #: how large it may well be in a calibrated trap
     unit: str
     expected: float = 0.0  #: what the calibration suggests; `scale` is about this value
+    measured: bool = False  #: whether the calibration measured `expected` and `scale`
 
 
 class Step(NamedTuple):
@@ -46,7 +48,8 @@ class Evolution:
     configurations: tuple[tuple[int, int, int], ...]
 
     def to_json(self) -> str:
-        return json.dumps(vars(self), separators=(",", ":"))
+        errors = [error if error.measured else error[:-1] for error in self.errors]
+        return json.dumps(vars(self) | {"errors": errors}, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Evolution":
@@ -54,8 +57,8 @@ class Evolution:
         try:
             data = json.loads(text)
             errors = tuple(
-                Error(str(name), kind, _number(scale), str(unit), _number(expected))
-                for name, kind, scale, unit, expected in data["errors"]
+                Error(str(name), kind, _number(scale), str(unit), _number(expected), any(measured))
+                for name, kind, scale, unit, expected, *measured in data["errors"]
             )
             operators = tuple(tuple(map(_number, row)) for row in data["operators"])
             steps = tuple(
@@ -77,6 +80,8 @@ class Evolution:
             raise ValueError(f"it lacks the key {error}") from None
         if any(error.kind not in KINDS or error.scale <= 0 for error in errors):
             raise ValueError("an error has an unknown kind, or a scale that is not positive")
+        if any(error.kind != OFFSET and error.expected < 0 for error in errors):
+            raise ValueError("a noise is expected to be negative")
         if np.array(operators).ndim != 2:
             raise ValueError("it has no operators")
         evolution = cls(errors, operators, steps, sequences, configurations)

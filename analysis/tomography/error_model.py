@@ -5,7 +5,7 @@ few outcomes to fix every error, so each has a prior. What the reference leaves 
 goes into the error bars.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from scipy.special import chdtrc, xlogy
 from analysis.channels.forms import to_transfer
 from analysis.data.counts import require_complete
 from analysis.data.design import Design
-from analysis.data.evolution import NOISE, OFFSET, SPREAD, Error, Evolution
+from analysis.data.evolution import ABSENCE, NOISE, OFFSET, SPREAD, Error, Evolution
 from analysis.data.record import Record
 from analysis.mle.likelihood import maximize_likelihood
 from analysis.tomography.propagation import Propagator
@@ -70,41 +70,53 @@ class Apparatus:
             Apparatus(self.record, self.evolution, None),
             np.zeros((1, len(self.errors))),
         )
-        (design,) = perfect._designs(nothing, 0)
+        (design,) = perfect._designs(nothing, 0, ())
         return np.allclose(design.states, states, atol=1e-6) and np.allclose(
             design.effects, self.record.effects, atol=1e-6
         )
 
     def responses(self, values: np.ndarray) -> np.ndarray:
         """`Design.response` for each row of `values`, all of which lie close to the first."""
-        return self._averaged(
-            lambda *shots: np.array([design.response for design in self._designs(*shots)]), values
-        )
+        qubits = self.record.qubits
 
-    def probabilities(self, values: np.ndarray) -> np.ndarray:
-        """The same for those of the run, if its process has no other errors: shape (B, C, K)."""
-
-        def of_shots(rows: np.ndarray, pairs: int) -> np.ndarray:
-            patterns = Propagator(self.evolution, rows, pairs).patterns()
-            return patterns @ self._readouts(rows).swapaxes(1, 2)
+        def of_shots(rows: np.ndarray, pairs: int, absent: Sequence[int]) -> np.ndarray:
+            responses = np.array([design.response for design in self._designs(rows, pairs, absent)])
+            # χ says nothing of a shot that lacks a system ion, so the gates predict it whole.
+            alone = slice(len(values), len(values) + qubits)
+            responses[alone] = 0
+            responses[alone, ..., 0] = 2**qubits * self._outcomes(rows[alone], 0, absent[:qubits])
+            return responses
 
         return self._averaged(of_shots, values)
 
+    def probabilities(self, values: np.ndarray) -> np.ndarray:
+        """The same for those of the run, if its process has no other errors: shape (B, C, K)."""
+        return self._averaged(self._outcomes, values)
+
+    def _outcomes(self, values: np.ndarray, pairs: int, absent: Sequence[int]) -> np.ndarray:
+        patterns = Propagator(self.evolution, values, pairs, absent).patterns()
+        return patterns @ self._readouts(values).swapaxes(1, 2)
+
     def _averaged(
-        self, of_shots: Callable[[np.ndarray, int], np.ndarray], values: np.ndarray
+        self, of_shots: Callable[[np.ndarray, int, Sequence[int]], np.ndarray], values: np.ndarray
     ) -> np.ndarray:
-        """The mean over the shots, to first order in each spread."""
-        spread = np.array([error.kind == SPREAD for error in self.errors])
-        scales = np.array([error.scale for error in self.errors])
+        """The mean over the shots, to first order in each spread and in the absence of an ion."""
+        kinds, ions = np.array([error.kind for error in self.errors]), self.record.ions
+        spread, scales = kinds == SPREAD, np.array([error.scale for error in self.errors])
         steady, offsets = values * ~spread, np.diag(np.sqrt(scales))[spread]
         shots = steady[0] + np.stack([offsets, -offsets], axis=1).reshape(-1, len(scales))
-        results = of_shots(np.vstack([steady, shots]), len(offsets))
-        means = results[len(values) :].reshape(-1, 2, *results.shape[1:]).mean(axis=1)
-        shares = (values / scales)[:, spread]
-        return results[: len(values)] + np.tensordot(shares, means - results[0], 1)
+        rows = np.vstack([steady, *[steady[0]] * ions, shots])
+        results, lacking, varied = np.split(
+            of_shots(rows, len(offsets), range(ions)), [len(values), len(values) + ions]
+        )
+        means = varied.reshape(-1, 2, *results.shape[1:]).mean(axis=1)
+        changes = np.concatenate([means, lacking]) - results[0]
+        absence = values[:, kinds == ABSENCE].sum(axis=1)
+        shares = np.column_stack([(values / scales)[:, spread], *[absence] * ions])
+        return results + np.tensordot(shares, changes, 1)
 
-    def _designs(self, values: np.ndarray, pairs: int) -> Iterator[Design]:
-        propagator, qubits = Propagator(self.evolution, values, pairs), self.record.qubits
+    def _designs(self, values: np.ndarray, pairs: int, absent: Sequence[int]) -> Iterator[Design]:
+        propagator, qubits = Propagator(self.evolution, values, pairs, absent), self.record.qubits
         states, projectors = propagator.input_states(qubits), propagator.projectors()
         for state, ideal, readout in zip(states, projectors, self._readouts(values), strict=True):
             effects = readout @ ideal.reshape(*ideal.shape[:2], -1)
@@ -131,6 +143,7 @@ class ErrorModel:
     values: np.ndarray
     draws: np.ndarray = field(repr=False)  #: other values that would explain it, one a row
     p_value: float  #: the chance of a fit as poor as this one if the model is right
+    misfit: float  #: the deviance, as a multiple of that which noise would give
     converged: bool
 
     @property
@@ -143,7 +156,12 @@ class ErrorModel:
             "p_value": self.p_value,
             "converged": self.converged,
             "errors": {
-                error.name: {"value": value, "error": sigma, "unit": error.unit}
+                error.name: {
+                    "value": value,
+                    "error": sigma,
+                    "unit": error.unit,
+                    "calibrated": error.measured,
+                }
                 for error, value, sigma in rows
             },
         }
@@ -170,17 +188,21 @@ class ErrorModel:
         return design, (shapes[felt].T * sizes[felt]).reshape(*counts.shape, felt.sum())
 
 
-def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generator) -> ErrorModel:
+def fit_errors(
+    reference: Apparatus,
+    counts: np.ndarray,
+    trusted_shots: int = TRUSTED_SHOTS,
+) -> ErrorModel:
     """The most probable errors, by Fisher scoring. `counts` has the shape (C, K)."""
     from scipy.optimize import lsq_linear
 
     scales = np.array([error.scale for error in reference.errors])
     centre = np.array([error.expected for error in reference.errors])
     noisy = np.array([error.kind != OFFSET for error in reference.errors])
-    bounds = np.where(noisy, 0, -np.inf), np.full(len(scales), np.inf)
+    bounds = np.where(noisy, -centre / scales, -np.inf), np.full(len(scales), np.inf)
     taken = counts.sum(axis=1) > 0
     shots = counts[taken].sum(axis=1, keepdims=True)
-    trusted = 1 / (1 / shots + 1 / TRUSTED_SHOTS)
+    trusted = 1 / (1 / shots + 1 / trusted_shots)
     seen = (counts[taken] * trusted / shots).ravel()
 
     def expected(points: np.ndarray) -> np.ndarray:
@@ -208,15 +230,22 @@ def fit_errors(reference: Apparatus, counts: np.ndarray, rng: np.random.Generato
             break
         x = trials[gains.argmax()]
 
-    # The same fit to data and priors with noise added draws from the posterior.
+    # The same fit to data and priors with noise added draws from the posterior. The draws shape the
+    # corrected estimate, which must not depend on the seed of its error bars.
+    rng = np.random.default_rng(0)
     goals = triangle @ x + rng.normal(size=(_DRAWS, len(x)))
     draws = np.array([lsq_linear(triangle, goal, bounds, method="bvls").x for goal in goals])
     # The test credits the fit with no free parameter, so it errs on the high side.
     simulated = rng.poisson(mean, (_DRAWS, len(mean)))
     freedom = max(_deviance(simulated, mean).mean() - taken.sum(), 1)
-    p_value = float(chdtrc(freedom, _deviance(seen, mean)))
+    deviance = float(_deviance(seen, mean))
     return ErrorModel(
-        reference.errors, centre + x * scales, centre + draws * scales, p_value, converged
+        reference.errors,
+        centre + x * scales,
+        centre + draws * scales,
+        float(chdtrc(freedom, deviance)),
+        deviance / freedom,
+        converged,
     )
 
 

@@ -25,18 +25,25 @@ class Propagator:
     """`values` has the shape (B, errors), where a spread is the offset of one shot. Columns beyond
     the evolution's errors are ignored.
 
-    The last `pairs` pairs of rows are each two shots of one run, with opposite offsets.
+    The last `pairs` pairs of rows are each two shots of one run, with opposite offsets. Each of the
+    rows before them that `absent` has an entry for lacks that ion.
     """
 
-    def __init__(self, evolution: Evolution, values: np.ndarray, pairs: int) -> None:
+    def __init__(
+        self, evolution: Evolution, values: np.ndarray, pairs: int, absent: Sequence[int] = ()
+    ) -> None:
         self._paired = len(values) - 2 * pairs
+        self._lacking = slice(self._paired - len(absent), self._paired)
         self._evolution, self._batch = evolution, len(values)
         self._values = np.ones((len(values), len(evolution.errors) + 1))  # the intended terms last
         self._values[:, :-1] = values[:, : len(evolution.errors)]
         self._operators = np.array(evolution.operators)
         self._size = size = self._operators.shape[1]
-        gaps = self._operators[:, :, None] - self._operators[:, None]
-        self._spreads = gaps.reshape(-1, size**2) ** 2 / 2
+        self._spreads = _spreads(self._operators)
+        # An operator's mean over an ion's two states is what it does to the others without it.
+        flipped = np.arange(size) ^ (size >> 1 + np.array(absent, int))[:, None]
+        self._reduced = (self._operators + self._operators[:, flipped].swapaxes(0, 1)) / 2
+        self._reduced_spreads = _spreads(self._reduced)
         self._noisy = np.array([*(error.kind == NOISE for error in evolution.errors), False])
         self._factors: dict[int, np.ndarray] = {}
         self._bases: dict[float | None, np.ndarray] = {None: np.eye(size)}
@@ -147,10 +154,18 @@ class Propagator:
             angles, variances = (
                 self._values * kind @ weights for kind in (~self._noisy, self._noisy)
             )
-            turns = np.exp(-1j * angles @ self._operators)
-            decay = np.exp(-np.maximum(variances, 0) @ self._spreads).reshape(
-                -1, self._size, self._size
-            )
+            variances, rows = np.maximum(variances, 0), self._lacking
+            phases, rates = angles @ self._operators, variances @ self._spreads
+            phases[rows] = (angles[rows, None] @ self._reduced)[:, 0]
+            rates[rows] = (variances[rows, None] @ self._reduced_spreads)[:, 0]
+            turns = np.exp(-1j * phases)
+            decay = np.exp(-rates).reshape(-1, self._size, self._size)
             factor = decay * turns[:, :, None] * turns.conj()[:, None]
             self._factors[step] = np.ascontiguousarray(factor.swapaxes(0, 1))[:, :, None]
         return self._factors[step]
+
+
+def _spreads(operators: np.ndarray) -> np.ndarray:
+    """How fast a random angle about each operator wipes out each element of a matrix."""
+    gaps = operators[..., :, None] - operators[..., None, :]
+    return gaps.reshape(*operators.shape[:-1], operators.shape[-1] ** 2) ** 2 / 2

@@ -83,7 +83,7 @@ def against_reference(
         )
     ours, theirs, model, notices = run.apparatus(), reference.apparatus(), None, []
     if ours and theirs and [e.name for e in ours.errors] == [e.name for e in theirs.errors]:
-        model = fit_errors(theirs, theirs.record.tally(), rng)
+        model = fit_errors(theirs, theirs.record.tally())
         try:
             design, nuisance = model.design(ours, ours.record.tally())
         except Overwhelmed:
@@ -109,6 +109,7 @@ def against_reference(
                 "apparatus has an error that the model lacks, so the corrected values may be off "
                 "by more than their error bars. Calibrate, and take both runs again."
             )
+        notices += _outdated(reference.data)
     return result, model, [*notices, *_doubts(run, reference, model is not None)]
 
 
@@ -178,6 +179,18 @@ def _doubts(run: Measured, reference: Measured, modelled: bool) -> Iterator[str]
             )
     if (hours := _hours_apart(own.get("started"), data.settings.get("started"))) > _STALE_HOURS:
         yield f"The reference was taken {hours:.0f} hours from the run, and errors change."
+
+
+def _outdated(reference: Record | Counts) -> Iterator[str]:
+    evolution = reference.evolution if isinstance(reference, Record) else None
+    errors = evolution.errors if evolution else ()
+    assumed = [error.name for error in errors if not error.measured]
+    if 0 < len(assumed) < len(errors):
+        yield (
+            "The calibration has changed since its step residuals, so the correction no longer "
+            f"knows these errors beforehand: {listing(assumed, 3)}. It is less precise, as its "
+            "interval shows. Run calibrate with steps=residuals before the next runs."
+        )
 
 
 def _plays_nothing(process: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from analysis.channels import forms, metrics
 from analysis.channels.pauli import pauli_labels
 from analysis.data.counts import Counts
+from analysis.data.evolution import Error
 from analysis.data.record import Record
 from analysis.mle.estimate import Estimate
 from analysis.mle.likelihood import linear_inversion
@@ -268,11 +269,17 @@ def _model_row(model: ErrorModel) -> str:
 
 def _model_table(model: ErrorModel) -> Table:
     rows = [
-        [error.name, f"{value:z.2g}", f"{sigma:.2g}", f"{error.scale:g}", error.unit]
+        [error.name, f"{value:z.2g}", f"{sigma:.2g}", error.unit, _prior(error)]
         for error, value, sigma in zip(model.errors, model.values, model.uncertainties, strict=True)
     ]
-    header = ["", "value", "1σ", "assumed size", "unit"]
+    header = ["", "value", "1σ", "unit", "known beforehand"]
     return Table(rows, header, "Errors fitted to the reference")
+
+
+def _prior(error: Error) -> str:
+    return (
+        f"{error.expected:z.2g} ± {error.scale:.2g}, {'measured' if error.measured else 'assumed'}"
+    )
 
 
 def _chi_table(estimate: Estimate, part: str, name: str) -> Table:

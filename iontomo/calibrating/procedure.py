@@ -167,6 +167,8 @@ class Procedure:
     def _take(self, step: str, advance: bool = False) -> dict[str, Value]:
         """Measure and keep the values of a step."""
         before = self._calibration()
+        if step == "residuals":  # or the old ones would be the priors of the new
+            before = before.replaced({step: ()})
         after = self._scan(self._rounds(step, before), before, step if advance else None)
         values = {name: getattr(after, name) for name in measured_values(step)}
         changes = values | self._outdated(step, before, after)
@@ -297,7 +299,11 @@ class Procedure:
             watch = session.store.knows("cooling_rate")
         record = session.measure(
             Protocol(
-                "calibration", options.ions, tuple(plan.configurations), process=plan.scan.title
+                "calibration",
+                options.ions,
+                tuple(plan.configurations),
+                process=plan.scan.title,
+                modelled=plan.scan.model == "residuals",
             ),
             self._as_bright_as_now(plan.scan, calibration),
             plan.readout or options.readout,
@@ -355,10 +361,13 @@ def _updated(calibration: Calibration, scan: Scan, fit: ScanFit) -> Calibration:
 
 
 def _of_same_beam(step: str, before: Calibration, after: Calibration) -> dict[str, Any]:
-    """A drift of a beam's power scales its π times on the hide and aux lines as on the qubit's."""
+    """A drift of a beam's power scales its other π times, and its light shift, with the first."""
     for times in (PI_TIMES, ADDRESSED):
         if step == times["qubit"]:
             slower = np.divide(getattr(after, step), getattr(before, step))
             others = {times[line]: getattr(before, times[line]) for line in ("hide", "aux")}
-            return {name: slower * value for name, value in others.items() if value}
+            moved = {name: slower * value for name, value in others.items() if value}
+            if times is PI_TIMES and before.hide_light_shift:
+                moved["hide_light_shift"] = before.hide_light_shift / slower**2
+            return moved
     return {}

@@ -228,6 +228,20 @@ def pulse_offset(pieces: int, calibration: Calibration) -> ScanPlan:
     )
 
 
+def hide_light_shift(pairs: int, calibration: Calibration) -> ScanPlan:
+    """A Ramsey fringe of the qubit, whose |0> is hidden and brought back so many times."""
+    scan = fringe(
+        "hide_light_shift",
+        f"Hide light shift, {2 * pairs} pulses",
+        calibration.hide_light_shift,
+        1 / (2 * pairs * calibration.hide_pi_time),
+        bright=False,
+        remedy=f"Set hide_light_shift nearer by hand. {MOVED}",
+    )
+    hidden = (Transfer("hide", pi), Transfer("hide", pi, pi)) * pairs
+    return varied(scan, (U(pi / 2), *hidden, U(pi / 2)), calibration)
+
+
 def _subject(name: str, ion: int | None, calibration: Calibration) -> tuple[str, str, float]:
     """The calibration value that holds a π time, its title, and what it is now."""
     if ion is None:
@@ -243,7 +257,7 @@ def addressed_times(name: str, calibration: Calibration) -> tuple[float, ...]:
 
 def _flop(name: str, ion: int | None, share: float, pulses: int, believed: Calibration) -> Circuit:
     if name == "stark" and ion is not None:
-        return _stark_echo(ion, share, pulses, believed)
+        return stark_echo(ion, share, pulses, believed)
     return (*_enter(name), *(Transfer(name, pi * share, ion=ion),) * pulses)
 
 
@@ -252,7 +266,7 @@ def _power_remedy(value: str, ion: int | None) -> str:
     return f"Check the beam's power and {check}, or set {value} nearer by hand."
 
 
-def _stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
+def stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
     """Z gates in one arm of a spin echo, which cancels a detuning. Other ions end bright."""
     parts = math.ceil(share / 1.5) or 1  # Z(θ) takes θ modulo 2π
     gates = (Z(pi * share / parts, ion),) * parts * pulses

@@ -11,7 +11,7 @@ import numpy as np
 
 from analysis.errors import InputError
 from iontomo.apparatus.model import Apparatus, Lacking
-from iontomo.calibrating import ms_scans, scans
+from iontomo.calibrating import ms_scans, residuals, scans
 from iontomo.calibrating.scans import ADDRESSED, FREQUENCIES, PI_TIMES, ScanPlan
 from iontomo.calibration.values import ENTRIES, Calibration
 
@@ -29,6 +29,7 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "pi_time": ("qubit_frequency",),
     "hide_splitting": ("pi_time",),
     "hide_pi_time": ("hide_splitting",),
+    "hide_light_shift": ("hide_pi_time",),
     "addressed_pi_times": ("qubit_frequency",),
     "addressed_aux_pi_times": ("aux_splitting",),
     "addressed_hide_pi_times": ("hide_splitting",),
@@ -40,6 +41,7 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "pmt_confusion": ("pmt_thresholds", "pi_time", "addressed_pi_times"),
     "camera_confusion": ("camera_thresholds", "pi_time", "addressed_pi_times"),
     "bell_fidelity": ("ms_phase",),
+    "residuals": ("camera_thresholds", "bell_fidelity", "stark_pi_times", "hide_light_shift"),
 }
 GROUPS = {
     "all": tuple(NEEDS),
@@ -60,10 +62,15 @@ LEANS_ON: dict[str, tuple[str, ...]] = {
     **{step: (FREQUENCIES[line],) for line, step in PI_TIMES.items()},
     **{ADDRESSED[line]: (FREQUENCIES[line],) for line in PI_TIMES},
     **dict.fromkeys(("aux_splitting", "hide_splitting", "pulse_offset"), ("qubit_frequency",)),
+    "hide_light_shift": ("qubit_frequency", "hide_splitting"),
     "ms_light_shift": ("qubit_frequency",),
     "axial_frequency": ("qubit_frequency", "ms_light_shift"),
     "ms_amplitude": ("qubit_frequency", "ms_light_shift", "axial_frequency"),
     "ms_phase": ("qubit_frequency", "ms_light_shift"),
+}
+_ALSO_MEASURED = {
+    "pmt_thresholds": ("cooling_rate", "cooling_background"),
+    "residuals": ("residual_settings",),
 }
 #: The short form's factor on the shots: in most scans, and in those whose signal is weak.
 _SHORT_SHOTS = 0.26
@@ -147,7 +154,7 @@ def prerequisites(step: str, options: Options) -> list[str]:
 
 
 def measured_values(step: str) -> tuple[str, ...]:
-    return (step, "cooling_rate", "cooling_background") if step == "pmt_thresholds" else (step,)
+    return (step, *_ALSO_MEASURED.get(step, ()))
 
 
 def rounds(
@@ -172,6 +179,8 @@ def rounds(
         case "pulse_offset":
             pieces = sorted({5, *(max(n, 5) for n in (most - 2, 2 * most + 1))})
             return [*_flops("qubit", None, 1), *(partial(scans.pulse_offset, n) for n in pieces)]
+        case "hide_light_shift":
+            return [partial(scans.hide_light_shift, n) for n in _ladder(most // 3)]
         case "ms_light_shift":
             loops = sorted({2, 8, max(2 * most + 2, 8)})
             return [partial(ms_scans.ms_light_shift, n) for n in loops]
@@ -179,6 +188,9 @@ def rounds(
             return [partial(ms_scans.axial_frequency, n) for n in _ladder(most // 5)]
         case "ms_amplitude":
             return [partial(ms_scans.ms_amplitude, n) for n in _ladder(most // 3)]
+        case "residuals":
+            gains = sorted({3, min(max(most, 3), residuals.MOST)})
+            return [partial(residuals.residuals, n, options.ramsey_time) for n in gains]
         case "ms_phase":
             turns = [1] if options.ions % 2 else _ladder(most // 3)
             return [partial(ms_scans.ms_phase, n) for n in turns]

@@ -27,7 +27,10 @@ _CARRIED = (
     *("ms_amplitude", "ms_light_shift", "pmt_thresholds", "camera_thresholds"),
 )
 #: Calibrations of format 1 did not measure these.
-_ADDED = ("pulse_offset", "addressed_hide_pi_times", "addressed_aux_pi_times", "ms_light_shift")
+_ADDED = (
+    *("pulse_offset", "addressed_hide_pi_times", "addressed_aux_pi_times"),
+    *("hide_light_shift", "ms_light_shift", "residuals"),
+)
 #: Format 1 kept this for all strings at once. That dataset serves a string that has none.
 _ONCE_SHARED = "ms_light_shift"
 

@@ -57,7 +57,11 @@ def flash_of(gate: U | Transfer | Pulse | Z | MS, calibration: Calibration) -> F
             tones = (_tone(detuning, phi, amplitude, calibration.pulse_offset),)
             envelope = _square(duration, calibration)
             coherent = not isinstance(gate, UnphasedPulse)
-            return Flash(line, tones, envelope, ion, coherent=coherent) if envelope else None
+            # The aux line lies near the hide line, and its light shift moves |1>.
+            shifts = coherent and line == "hide" and ion is None
+            phase = math.tau * calibration.hide_light_shift * amplitude**2 * duration * shifts
+            flash = Flash(line, tones, envelope, ion, qubit_phase=phase, coherent=coherent)
+            return flash if envelope else None
         case Z(theta, ion):
             duration = (theta / math.pi) % 2 * calibration.stark_pi_times[ion]
             tones = (Tone(calibration.stark_detuning, None, 1.0),)

@@ -6,11 +6,12 @@ value: the analysis fits those to a reference run. docs/analysis.md lists the er
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import islice
 
 import numpy as np
 
-from analysis.data.evolution import INTENDED, NOISE, OFFSET, SPREAD, Error, Evolution, Step
+from analysis.data.evolution import ABSENCE, INTENDED, NOISE, OFFSET, SPREAD, Error, Evolution, Step
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Circuit, Operation, Transfer, U, Z
 from iontomo.protocols.protocol import Protocol
@@ -25,38 +26,75 @@ _Slice = tuple[float | None, list[_Term]]
 #: g(S) / ((g(S) − g(D)) / 2).
 _HIDDEN = 2 * 2.00225664 / (2.00225664 - 1.2003340)
 _SLOW_FIELD, _SLOW_BEAM = "slow variance of the qubit line", "slow variance of the laser's field"
+_WHITE = "collective dephasing", "independent dephasing"
+_HIDING, _TONES = "phase left by a hiding pulse", "imbalance of the MS tones"
+_BEAM = tuple(f"{shape} of the global beam" for shape in ("slope", "curvature", "third order"))
+
+
+#: A measured error may since have drifted by this share of its assumed size.
+_DRIFT = 1 / 3
 
 
 def errors(calibration: Calibration) -> tuple[Error, ...]:
-    """The scales are assumptions. They only settle what a reference run leaves open."""
-    ions = calibration.ions
+    """Each error as `calibrate` measured it, or else as assumed.
+
+    A measurement holds until one of the calibration values changes that the error depends on.
+    """
+    assumed, changed = list(_assumed(calibration)), calibration.changed_since_residuals()
+    if not calibration.residuals:
+        return tuple(error for error, _ in assumed)
+    return tuple(
+        error
+        if changed.intersection(settings.split())
+        else error._replace(
+            expected=value if error.kind == OFFSET else max(value, 0.0),
+            scale=math.hypot(sigma, _DRIFT * error.scale),
+            measured=True,
+        )
+        for (error, settings), (value, sigma) in zip(
+            assumed, np.reshape(calibration.residuals, (-1, 2)).tolist(), strict=True
+        )
+    )
+
+
+def _assumed(calibration: Calibration) -> Iterator[tuple[Error, str]]:
+    """Each error with its assumed size, and the values that it depends on.
+
+    Stored `residuals` rely on this order.
+    """
     # Other lines shift the qubit's in proportion to the power. Only that of MS pulses is measured
     # and followed, and it also holds a part from the imbalance of their tones.
     power = (calibration.carrier_amplitude / calibration.ms_amplitude) ** 2 / 2
     shift = calibration.ms_light_shift * power
-    return (
-        Error("collective dephasing", NOISE, 150.0, "1/s"),
-        Error("independent dephasing", NOISE, 10.0, "1/s"),
-        Error("pumping error", NOISE, 1.5e-3, ""),
-        Error("variance of pulse areas", NOISE, 2e-4, ""),
-        Error("variance of MS angles", NOISE, 6e-4, ""),
-        Error("motion left by MS(π/2)", NOISE, 1.5e-3, "phonons"),
-        Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²"),
-        Error(_SLOW_BEAM, SPREAD, 1.5e-4, ""),
-        Error("detuning", OFFSET, 20.0, "Hz"),
-        Error("global pulse area", OFFSET, 0.004, ""),
-        Error("global pulse length", OFFSET, 15e-9, "s"),
-        Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift),
-        Error("MS angle", OFFSET, 0.015, ""),
-        Error("MS angle, short gates", OFFSET, 0.015, ""),
-        Error("MS phase", OFFSET, 0.015, "rad"),
-        Error("MS light shift", OFFSET, 40.0, "Hz"),
-        Error("turn by the rising edge of MS", OFFSET, 0.006, "rad"),
-        Error("turn by the falling edge of MS", OFFSET, 0.006, "rad"),
-        Error("Z crosstalk", OFFSET, 0.003, ""),
-        *(Error(f"Z angle, ion {k}", OFFSET, 0.005, "") for k in range(ions)),
-        *(Error(f"global beam, ion {k}", OFFSET, 0.01, "") for k in range(ions) if ions > 1),
-    )
+    loops = "axial_frequency ms_time edge_time"
+    area = f"{loops} ms_amplitude pulse_offset"
+    yield Error("collective dephasing", NOISE, 150.0, "1/s"), ""
+    yield Error("independent dephasing", NOISE, 10.0, "1/s"), ""
+    yield Error("pumping error", ABSENCE, 1.5e-3, ""), ""
+    yield Error("variance of pulse areas", NOISE, 2e-4, ""), ""
+    yield Error("variance of MS angles", NOISE, 6e-4, ""), ""
+    yield Error("motion left by MS(π/2)", NOISE, 1.5e-3, "phonons"), loops
+    yield Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²"), ""
+    yield Error(_SLOW_BEAM, SPREAD, 1.5e-4, ""), ""
+    yield Error("detuning", OFFSET, 20.0, "Hz"), "qubit_frequency"
+    yield Error("global pulse area", OFFSET, 0.004, ""), "pi_time pulse_offset"
+    yield Error("global pulse length", OFFSET, 15e-9, "s"), "pulse_offset"
+    yield Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift), ""
+    yield Error("MS angle", OFFSET, 0.015, ""), area
+    yield Error("MS angle, short gates", OFFSET, 0.015, ""), loops
+    yield Error("MS phase", OFFSET, 0.015, "rad"), "ms_phase"
+    yield Error("MS light shift", OFFSET, 40.0, "Hz"), "ms_light_shift"
+    yield Error("turn by the rising edge of MS", OFFSET, 0.006, "rad"), "edge_time pulse_offset"
+    yield Error("turn by the falling edge of MS", OFFSET, 0.006, "rad"), "edge_time pulse_offset"
+    # A share of the intensity: 3 to 7% of the field in Schmidt-Kaler et al., quant-ph/0312162.
+    yield Error("Z crosstalk", OFFSET, 0.003, "", 0.0025), ""
+    yield Error(_TONES, OFFSET, 0.02, ""), ""
+    yield Error(_HIDING, OFFSET, 0.01, "rad"), "hide_light_shift hide_pi_time"
+    yield Error("hide detuning", OFFSET, 100.0, "Hz"), "hide_splitting"
+    for ion in range(calibration.ions):
+        yield Error(f"Z angle, ion {ion}", OFFSET, 0.005, ""), "stark_pi_times"
+    for name in _BEAM[: calibration.ions - 1]:
+        yield Error(name, OFFSET, 0.012, ""), ""
 
 
 def evolution(
@@ -89,8 +127,8 @@ def evolution(
         repeats = 1 if configuration.repeats is None else configuration.repeats
         parts = configuration.prepare, configuration.process * repeats, configuration.measure
         timing, indices = _timing(times), []
-        for first, circuit in zip((True, False, False), parts, strict=True):
-            key = first, circuit, tuple(islice(timing, len(circuit)))
+        for circuit in parts:
+            key = circuit, tuple(islice(timing, len(circuit)))
             if key not in sequences:
                 slices = _circuit(*key, ions, calibration)
                 sequences[key] = len(sequences), tuple(sequence(slices))
@@ -113,16 +151,17 @@ def _timing(times: Sequence[Span]) -> Iterator[Span]:
 
 
 def _circuit(
-    first: bool, circuit: Circuit, timing: Sequence[Span], ions: int, calibration: Calibration
+    circuit: Circuit, timing: Sequence[Span], ions: int, calibration: Calibration
 ) -> Iterator[_Slice]:
-    if first:  # a random rotation of variance v flips an ion with the probability v
-        yield 0.0, [("pumping error", f"s{k}", 1.0) for k in range(ions)]
     sensitivity = 1.0
     for gate, (dark, seconds) in zip(circuit, timing, strict=True):
         yield _field(dark, ions, sensitivity)
         if isinstance(gate, Transfer) and gate.line == "hide" and gate.ion is None:
             # An odd number of π takes |0> of every ion to S1/2(+1/2), or back.
             yield _field(seconds / 2, ions, sensitivity)
+            if flash := flash_of(gate, calibration):
+                shift = (_HIDING, "S", abs(gate.theta) / math.tau)
+                yield None, [shift, *_intensity(ions, flash.qubit_phase)]
             if round(gate.theta / math.pi) % 2:
                 sensitivity = 1 + _HIDDEN - sensitivity
             yield _field(seconds / 2, ions, sensitivity)
@@ -160,6 +199,7 @@ def _field(seconds: float, ions: int, sensitivity: float = 1.0) -> _Slice:
     exposure = sensitivity**2 * seconds / 2
     return None, [
         ("detuning", "S", math.pi * seconds),
+        ("hide detuning", "S", math.pi * seconds * (sensitivity != 1)),
         (_SLOW_FIELD, "S", math.pi * sensitivity * seconds),
         ("collective dephasing", "S", exposure),
         *(("independent dephasing", f"s{k}", exposure) for k in range(ions)),
@@ -187,9 +227,21 @@ def _rotation(theta: float, phi: float, seconds: float, ions: int) -> Iterator[_
 
 def _uneven(ions: int, weight: float, coupled: bool = False) -> Iterator[_Term]:
     """The global beam's field at each ion, beside its mean over them, which is calibrated."""
-    for k in range(ions):
-        yield f"global beam, ion {k}", f"s{k}S" if coupled else f"s{k}", weight
-        yield f"global beam, ion {k}", "S²" if coupled else "S", -weight / ions
+    for name, shape in zip(_BEAM, _shapes(ions), strict=False):
+        for k, share in enumerate(shape):
+            yield name, f"s{k}S" if coupled else f"s{k}", weight * share
+
+
+@cache
+def _shapes(ions: int) -> list[list[float]]:
+    """Orthonormal polynomials over the string, from the first order on."""
+    shapes, sizes = np.linalg.qr(np.vander(np.arange(ions), increasing=True))
+    return (shapes * np.sign(sizes.diagonal())).T[1:].round(12).tolist()
+
+
+def _intensity(ions: int, shift: float) -> list[_Term]:
+    """Later pulses follow the phase `shift` of a light shift, but only at the mean intensity."""
+    return [*_uneven(ions, shift), (_SLOW_BEAM, "S", shift)]
 
 
 def _entangling(
@@ -200,7 +252,13 @@ def _entangling(
     At the loop's angle x the gate is D(α S) exp(−iΦ S²), with Φ ∝ x − sin x and |α| ∝ sin(x/2).
     The field flips spins in the basis of S. A flip up and a flip down leave the mode 4α apart, so
     that their coherence falls to exp(−8|α|²). A rotation by ±β about S does the same, if that is
-    cos 2β. `shift` is the phase by which the light shift turns an ion of the mean intensity.
+    cos 2β. A steady field keeps exp(−2|α|²) of its effect, where the rotations leave cos β.
+
+    Unequal tones add a force along S' at right angles to S. To first order that is Σσz in step
+    with Φ, and sin x (S S' + S' S). The latter is 2 S² at 45° plus (Σσz)², less the total spin,
+    which adds up to nothing over a loop.
+
+    `shift` is the phase by which the light shift turns an ion of the mean intensity.
     """
     share = abs(theta) / (math.pi / 2)
     loops = max(math.ceil(share - 1e-9), 1)
@@ -208,7 +266,7 @@ def _entangling(
     intensity = share * loops * (ms_time / seconds) ** 2
     field = _field(seconds / nodes / 2, ions)[1]
     field.append(("MS light shift", "S", math.pi * intensity * seconds / nodes / 2))
-    field += [*_uneven(ions, shift / nodes / 2), (_SLOW_BEAM, "S", shift / nodes / 2)]
+    field += _intensity(ions, shift / nodes / 2)
     # What the edges leave of the tones' drive of the carrier, which is at right angles to S.
     across, strength = phi + math.pi / 2, math.sqrt(intensity) / 2
 
@@ -221,7 +279,7 @@ def _entangling(
             (_SLOW_BEAM, "S²", 2 * angle),
             ("MS angle, short gates", "S²", angle * (1 - seconds / loops / ms_time)),
             ("variance of MS angles", "S²", angle * theta / 4),
-            ("motion left by MS(π/2)", "S", part * share / 4),
+            ("motion left by MS(π/2)", "S", part * share / loops * seconds / ms_time / 4),
             *_uneven(ions, 2 * angle, coupled=True),
         ]
 
@@ -231,10 +289,16 @@ def _entangling(
     for node in range(nodes):
         x = math.tau * loops * (node + 0.5) / nodes
         reached = (x - math.sin(x)) / (math.tau * loops)
-        beta = math.acos(math.exp(-2 * share / loops * math.sin(x / 2) ** 2)) / 2
+        displaced = share / loops * math.sin(x / 2) ** 2 / 4  # |α|²
+        beta = math.acos(math.exp(-8 * displaced)) / 2
+        kept = math.exp(-2 * displaced) / math.cos(beta)
+        skew = -kept * abs(theta) * round(math.sin(x), 12) / nodes / 8
+        uneven = (_TONES, "S", -theta * (1 - math.cos(x)) / nodes / 4)
+        here = [(e, a, w if e in _WHITE else kept * w) for e, a, w in (*field, uneven)]
         for new in (beta, -beta) if tilt >= 0 else (-beta, beta):
             yield turn(reached - done, new - tilt)
-            yield None, field
+            yield None, [*here, (_TONES, "S²", skew)]
+            yield phi + math.pi / 4, [(_TONES, "S²", 2 * skew)]
             done, tilt = reached, new
     yield turn(1 - done, -tilt)
     yield across, [("turn by the falling edge of MS", "S", strength)]

@@ -119,6 +119,29 @@ def test_a_camera_with_an_offset_and_excess_noise_is_no_obstacle():
     assert len(fit.x) < 100
 
 
+def confusion_errors(truth, seed):
+    """How far the fitted matrix and the plain frequencies lie from the truth, on four ions."""
+    rng, prepared = np.random.default_rng(seed), np.repeat(np.arange(16), 400)
+    read = np.concatenate([rng.choice(16, 400, p=column) for column in truth.T])
+    counts = 10 * (read[:, None] >> np.arange(4)[::-1] & 1)
+    record = record_of(counts, prepared, 4, "camera", (5,) * 4)
+    fit = fit_scan(Scan("c", "", "confusion", tuple(range(16))), record)
+    found = np.reshape(fit.values["c"], (16, 16)), record.tally().T / 400
+    return [np.linalg.norm(matrix - truth) for matrix in found]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cameras_matrix_loses_its_noise_and_keeps_its_crosstalk(seed):
+    one = np.array([[0.99, 0.002], [0.01, 0.998]])
+    apart = np.kron(np.kron(one, one), np.kron(one, one))
+    fitted, plain = confusion_errors(apart, seed)
+    assert fitted < 0.6 * plain
+    pair = np.kron(one, one)
+    pair[[1, 3], 1] += -0.1, 0.1  # a dark first ion reads bright beside a bright second one
+    fitted, plain = confusion_errors(np.kron(pair, np.kron(one, one)), seed)
+    assert fitted < 1.3 * plain
+
+
 def test_the_confusion_matrix_has_the_truth_in_its_columns():
     scan = Scan("c", "", "confusion", (0, 1))
     prepared = np.repeat([0, 1], 100)

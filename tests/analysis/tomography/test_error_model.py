@@ -11,6 +11,8 @@ import pytest
 from analysis import InputError, analyze
 from benchmarks import correction
 from benchmarks.correction import MS, Case, simulated, with_shots
+from benchmarks.true_channel import Setup, exact_populations
+from iontomo import protocols
 from tests.analysis.support import save
 
 SHOTS = 20_000
@@ -48,6 +50,25 @@ def test_the_corrected_fidelity_is_the_simulators_own(method, target, added):
     result, truth = case.analyzed(SHOTS, None, 0), case.truth()
     assert result.fidelity < truth - 0.01
     assert result.corrected.fidelity == pytest.approx(truth, abs=0.006)
+
+
+def test_ions_that_pumping_leaves_outside_the_qubit_are_not_charged_to_the_process():
+    setup = Setup("nominal", {"pumping_error": "0.01"})
+    run, reference = (
+        with_shots(*exact_populations(protocols.dcqd(process), setup), SHOTS)
+        for process in ("y", "identity")
+    )
+    result = analyze(run, reference=reference, bootstrap=0)
+    truth = Case("nominal", "dcqd", "y", "y").truth()
+    assert result.corrected.fidelity == pytest.approx(truth, abs=0.004)
+    pumping = result.summary()["error_model"]["errors"]["pumping error"]
+    assert pumping["value"] == pytest.approx(0.01, rel=0.2)
+
+
+def test_the_corrected_value_does_not_depend_on_the_seed_of_the_error_bars():
+    run, reference = run_of("x", shots=300), run_of("identity", shots=300)
+    first, second = (analyze(run, reference=reference, bootstrap=0, seed=k) for k in (1, 2))
+    assert first.corrected.fidelity == second.corrected.fidelity
 
 
 def test_two_qubits_on_four_ions():

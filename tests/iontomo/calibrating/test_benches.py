@@ -34,8 +34,9 @@ def test_a_bench_for_one_ion_is_calibrated_as_far_as_it_goes(bench):
     job = run(bench, FAR, shots=15)
     summary = job.analyze().summary()
     assert summary["ok"] and summary["ions"] == 1
-    (notice,) = job.report.result.notices
-    assert "lacks an addressed beam: addressed_pi_times" in notice
+    unsynchronised, unaddressed = job.report.result.notices
+    assert "synchronised Urukul" in unsynchronised and "hide_light_shift" in unsynchronised
+    assert "lacks an addressed beam: addressed_pi_times" in unaddressed
     sqpt = run(bench, FAR, job.datasets.kept, "sqpt", process="x", shots=100)
     assert sqpt.analyze(0).fidelity > 0.98
     real = Datasets({k.replace("simulated.", ""): v for k, v in job.datasets.kept.items()})

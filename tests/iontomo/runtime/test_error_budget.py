@@ -8,10 +8,12 @@ import pytest
 from analysis.data.evolution import Evolution
 from analysis.tomography.error_model import Apparatus
 from benchmarks.true_channel import Setup, exact_populations
+from benchmarks.truth import true_calibration
 from iontomo import protocols
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import for_readout
 from iontomo.runtime.error_budget import evolution
+from sim_backend.profile import load_profile
 from tests.support import exact_run
 
 PROCESS = "u(1.9, 2.6)"
@@ -42,19 +44,36 @@ def predicted(record, values):
         (
             "dcqd",
             {"rabi_ion0": "0.99", "rabi_ion1": "1.01"},
-            {"global beam, ion 1": 0.02, "Z angle, ion 0": -0.02, "Z angle, ion 1": 0.02},
+            {
+                "slope of the global beam": 0.02 / 2**0.5,
+                "Z angle, ion 0": -0.02,
+                "Z angle, ion 1": 0.02,
+            },
         ),
         ("dcqd", {"rabi_noise": "0.01"}, {"slow variance of the laser's field": 0.01**2}),
         ("dcqd", {"static_noise": "50"}, {"slow variance of the qubit line": 50**2}),
+        ("dcqd", {"pumping_error": "0.01"}, {"pumping error": 0.01}),
+        ("gm", {"pumping_error": "0.005"}, {"pumping error": 0.005}),
+        ("dcqd", {"heating_rate": "100"}, {"motion left by MS(π/2)": 100 * 120e-6}),
         ("sqpt", {"dead_time": "1e-7"}, {"global pulse length": -1e-7}),
     ],
 )
 def test_an_error_changes_the_outcomes_as_it_does_in_the_simulator(method, truth, values):
     (record, perfect), (_, spoilt) = played(method), played(method, **truth)
     change = predicted(record, values) - predicted(record, {})
-    # A steady field during an MS gate, and noise that lasts a shot, are only approximated.
-    allowed = 0.15 if {"laser_detuning", "static_noise", "rabi_noise"} & set(truth) else 0.03
+    # Noise that lasts a shot is only approximated.
+    allowed = 0.15 if {"static_noise", "rabi_noise"} & set(truth) else 0.03
     assert np.linalg.norm(change - (spoilt - perfect)) < allowed * np.linalg.norm(spoilt - perfect)
+
+
+def test_unequal_tones_change_the_gate_even_where_their_light_shift_is_followed():
+    trap = {"tone_imbalance": "0.02"}
+    shift = true_calibration(load_profile("ideal", trap), 4)["ms_light_shift"]
+    setup = Setup("ideal", trap, {"ms_light_shift": shift})
+    (record, perfect), (_, spoilt) = played("gm"), exact_populations(protocols.gm(PROCESS), setup)
+    change = predicted(record, {"imbalance of the MS tones": 0.02}) - predicted(record, {})
+    # The model is of first order, and leaves out what the extra force does to the mode.
+    assert np.linalg.norm(change - (spoilt - perfect)) < 0.3 * np.linalg.norm(spoilt - perfect)
 
 
 def test_hidden_ions_dephase_faster():
