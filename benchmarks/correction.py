@@ -7,7 +7,7 @@ the systematic error alone. `coverage` draws the run and its reference anew each
 
 import argparse
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
@@ -21,10 +21,10 @@ from analysis.channels.metrics import process_fidelity
 from analysis.mle.checks import SIGNIFICANCE
 from analysis.tomography.result import TomographyResult
 from benchmarks.true_channel import Setup, exact_populations, readout_matrix, true_channel
-from benchmarks.truth import true_calibration
 from iontomo import protocols
+from iontomo.calibration.values import Calibration
+from iontomo.runtime.error_budget import errors
 from sim_backend import standin
-from sim_backend.profile import load_profile
 from tests.redraw import redraw
 
 PLAIN = (
@@ -49,21 +49,14 @@ def spoilt(target: str) -> Iterator[tuple[str, str]]:
 
 @cache
 def setup_of(trap: str, ions: int) -> Setup:
-    """The nominal trap as it comes, or the realistic one that a number draws, after `calibrate`.
-
-    With "-true" after the number, it gets the true calibration values instead.
-    """
+    """The nominal trap as it comes, or the realistic one that a number draws, after `calibrate`."""
     if trap == "nominal":
         return Setup(trap)
-    draw, _, true = trap.partition("-")
-    setup = Setup("realistic", {"draw": draw})
-    if true:
-        profile = load_profile(setup.trap, setup.overrides)
-        return replace(setup, calibration=true_calibration(profile, ions))
+    setup = Setup("realistic", {"draw": trap})
     standin.register()
     from iontomo.standalone.runner import Request, simulate
 
-    run = simulate(Request("calibrate", {"ions": ions}, setup.trap, setup.overrides, int(draw)))
+    run = simulate(Request("calibrate", {"ions": ions}, setup.trap, setup.overrides, int(trap)))
     return replace(setup, stored=run.datasets.kept)
 
 
@@ -80,6 +73,17 @@ def simulated(trap: str, method: str, process: str) -> tuple[Record, np.ndarray]
     return record, populations @ readout_of(trap, protocol.ions).T
 
 
+def _unchanged(record: Record) -> Record:
+    return record
+
+
+def _without_residuals(record: Record) -> Record:
+    """As if `calibrate` had left out that step, which changes no pulse."""
+    values = record.settings["calibration"] | {"residuals": ()}
+    assumed = errors(Calibration.for_ions(values.pop("ions"), values))
+    return replace(record, evolution=replace(record.evolution, errors=assumed))
+
+
 @dataclass(frozen=True)
 class Case:
     trap: str
@@ -94,17 +98,19 @@ class Case:
         return float(process_fidelity(chi, process_chi(self.target, protocol.qubits)))
 
     def analyzed(
-        self, shots: int, seed: int | None, bootstrap: int | None, modelled: bool = True
+        self,
+        shots: int,
+        seed: int | None,
+        bootstrap: int | None,
+        change: Callable[[Record], Record] = _unchanged,
     ) -> TomographyResult:
         """With a run of the identity, of as many shots, as the reference."""
         rng = None if seed is None else np.random.default_rng(seed)
         run = with_shots(*simulated(self.trap, self.method, self.process), shots, rng)
         identity = "identity" if run.qubits == 1 else "identity@1"
         reference = with_shots(*simulated(self.trap, self.method, identity), shots, rng)
-        if not modelled:
-            run = replace(run, evolution=None)
         options = {"bootstrap": bootstrap, "seed": seed or 0}
-        return analyze(run, target=self.target, reference=reference, **options)
+        return analyze(change(run), target=self.target, reference=change(reference), **options)
 
 
 def with_shots(
@@ -127,9 +133,9 @@ def with_shots(
 
 
 def bias(traps: list[str], methods: list[str]) -> None:
-    """One row a process, with the nominal trap's figures and the others' range of bias."""
-    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias on the other traps |")
-    print("|---" * 7 + "|")
+    """One row a process, with the first trap's figures and the others' range of bias."""
+    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias | Without residuals |")
+    print("|---" * 8 + "|")
     rows = [(m, p, p, p) for m, p in product(methods, PLAIN) if m != "ms"]
     rows += [(m, f"x, {name}", "x", p) for m in methods if m != "ms" for name, p in spoilt("x")]
     if "ms" in methods:
@@ -137,20 +143,25 @@ def bias(traps: list[str], methods: list[str]) -> None:
     for method, name, target, process in rows:
         first, *others = (Case(trap, method, target, process) for trap in traps)
         result = first.analyzed(EXACT_SHOTS, None, 0)
-        halved = first.analyzed(EXACT_SHOTS, None, 0, modelled=False)
+        halved = first.analyzed(EXACT_SHOTS, None, 0, lambda run: replace(run, evolution=None))
         values = (
             first.truth(),
             result.fidelity,
             halved.corrected.fidelity,
             result.corrected.fidelity,
         )
-        biases = [c.analyzed(EXACT_SHOTS, None, 0).corrected.fidelity - c.truth() for c in others]
         cells = [method.upper(), name, *(f"{value:.4f}" for value in values)]
-        print("|", " | ".join(cells), "|", *(f"{value:+.4f}" for value in biases), "|", flush=True)
+        for change in (_unchanged, _without_residuals) * bool(others):
+            found = (case.analyzed(EXACT_SHOTS, None, 0, change) for case in others)
+            biases = [r.corrected.fidelity - c.truth() for r, c in zip(found, others, strict=True)]
+            cells.append(f"{min(biases):+.4f} to {max(biases):+.4f}")
+        print("|", " | ".join(cells), "|", flush=True)
 
 
-def coverage(traps: list[str], methods: list[str], runs: int, bootstrap: int) -> None:
-    """At the default shots. The runs of a row take the traps and its processes in turn."""
+def coverage(
+    traps: list[str], methods: list[str], runs: int, bootstrap: int, more: int = 1
+) -> None:
+    """At `more` times the default shots. A row takes the traps and its processes in turn."""
     print("| Method | Processes | Coverage | Median width | Mean error | Model refused |")
     print("|---" * 6 + "|")
     for method in methods:
@@ -163,16 +174,16 @@ def coverage(traps: list[str], methods: list[str], runs: int, bootstrap: int) ->
             found = []
             for seed in range(runs):
                 case = cases[seed * len(cases) // runs if runs < len(cases) else seed % len(cases)]
-                result, truth = case.analyzed(SHOTS[played], seed, bootstrap), case.truth()
+                result, truth = case.analyzed(more * SHOTS[played], seed, bootstrap), case.truth()
                 low, high = result.corrected.fidelity_interval
                 refused = result.error_model.p_value < SIGNIFICANCE
                 found.append(
                     (low <= truth <= high, high - low, result.corrected.fidelity - truth, refused)
                 )
-            covered, widths, errors, refused = np.transpose(found)
+            covered, widths, misses, refused = np.transpose(found)
             print(
                 f"| {method.upper()} | {name} | {covered.mean():.1%} | {np.median(widths):.3f} "
-                f"| {errors.mean():+.3f} | {refused.mean():.1%} |",
+                f"| {misses.mean():+.3f} | {refused.mean():.1%} |",
                 flush=True,
             )
 
@@ -180,16 +191,17 @@ def coverage(traps: list[str], methods: list[str], runs: int, bootstrap: int) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=("bias", "coverage"))
-    parser.add_argument("--traps", nargs="+", default=["nominal", "1000", "1001"])
+    parser.add_argument("--traps", nargs="+", default=["nominal", *map(str, range(2000, 2005))])
     parser.add_argument("--methods", nargs="+", default=["dcqd", "gm", "ms"], help="or sqpt")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--bootstrap", type=int, default=80)
+    parser.add_argument("--more", type=int, default=1, help="a factor on the shots of coverage")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.study == "bias":
         bias(options.traps, options.methods)
     else:
-        coverage(options.traps, options.methods, options.runs, options.bootstrap)
+        coverage(options.traps, options.methods, options.runs, options.bootstrap, options.more)
 
 
 if __name__ == "__main__":
