@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 #: A block lasts long against the RPC before it, and short against a user's patience.
 BLOCK_SECONDS = 0.5
+#: Long shots would each pay for an RPC, so a block may last longer to hold a few of them.
+_FEW_SHOTS, _LONGEST_BLOCK_SECONDS = 10, 2.0
 #: The counts of so many shots still fit into one asynchronous RPC.
 BLOCK_SHOTS = 100
 MAX_REPEATS = 5
@@ -44,8 +46,8 @@ class Acquisition:
     """Feeds the kernel until every shot of `order` is in `journal`.
 
     :param watch: checks the number of ions, before, during and after; None trusts it. With it,
-        probes also prove that each detector sees a bright ion, except in a calibration, which has
-        no thresholds to trust.
+        probes also prove that each detector sees a bright ion, except in a calibration, whose
+        thresholds may be wrong. A camera that does see every ion is a witness there too.
     :param interrupted: asked between blocks. True makes the kernel return, for a pause.
     :param ion_timeout: how many seconds of cooling a dark ion gets to come back.
     :param shot_overhead: the most that a trigger adds to a shot, in seconds.
@@ -78,7 +80,9 @@ class Acquisition:
         self._first_start_mu: int | None = None
         self._repeats = 0
         record = journal.log.record()
-        self._detectors = DetectorWatch(record) if watch and record.kind != "calibration" else None
+        detectors = DetectorWatch(record) if watch else None
+        self._detectors = None if record.kind == "calibration" else detectors
+        self._camera = detectors if record.readout == "camera" else None
         #: The shots of the probe that must pass before the run goes on, or 0.
         self._probe_shots = 0
         #: How long probes have failed in a row. None while all is well.
@@ -170,7 +174,8 @@ class Acquisition:
         else:
             block = self._queue[:BLOCK_SHOTS]
         ends = np.cumsum(self._durations[block] + self._shot_overhead)
-        return block[: max(1, int(np.searchsorted(ends, BLOCK_SECONDS)) >> self._repeats)]
+        usual, most = np.searchsorted(ends, (BLOCK_SECONDS, _LONGEST_BLOCK_SECONDS)).tolist()
+        return block[: max(1, max(usual, min(most, _FEW_SHOTS)) >> self._repeats)]
 
     def _judge_probe(
         self, watch: IonWatch, cooling_counts: np.ndarray, counts: np.ndarray, seconds: float
@@ -184,7 +189,7 @@ class Acquisition:
             return
         # Dim ions and a missing one can give a PMT the same light. A camera tells them apart,
         # once the shots that were in doubt have been set aside.
-        seen = bool(detectors and detectors.camera and not blind)
+        seen = self._camera is not None and len(self._camera.blind(counts)) == 0
         may_adopt = seen and (self._dark_seconds is not None or not self._journal.log.taken)
         whole = watch.passes(cooling_counts) or (may_adopt and watch.adopts(cooling_counts))
         if whole and not blind:
@@ -203,9 +208,10 @@ class Acquisition:
         if self._dark_seconds <= self._ion_timeout:
             return
         if not whole:
-            remedy = "Reload the trap, or run calibrate if the ions are there."
+            calibrate = "run calibrate" + " with the step pmt_thresholds" * (detectors is None)
+            remedy = f"Reload the trap, or {calibrate} if the ions are there."
             if seen:
-                remedy = "The camera shows them all, so check the PMT and run calibrate."
+                remedy = f"The camera shows them all, so check the PMT and {calibrate}."
             raise RunError(
                 "The fluorescence during cooling is that of "
                 f"{watch.ions_seen(cooling_counts):.1f} ions, and this run needs {watch.ions}. "

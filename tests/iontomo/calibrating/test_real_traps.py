@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.truth import true_calibration
 from iontomo.calibrating.steps import GROUPS
+from iontomo.errors import RunError
 from iontomo.standalone.runner import calibration_datasets
 from sim_backend.profile import load_profile
 from tests.iontomo.calibrating.support import SIMULATED, calibrate, saved, statuses
@@ -84,3 +85,12 @@ def test_a_run_follows_fluorescence_that_grows_by_most_of_an_ion():
     assert summary["ok"] and not summary["notices"]
     first, *_, last = (record.cooling_counts.mean() for *_, record in job.report.result.scans)
     assert last > 1.14 * first
+
+
+def test_the_camera_vouches_for_four_dim_ions_and_not_for_three_bright_ones():
+    arguments = {"ions": 4, "steps": "camera_thresholds", "shots": 10, "ion_timeout": 0.3}
+    assert calibrate({"pmt_rate": 25e3}, **arguments)[1]["ok"]
+    with pytest.raises(RunError, match="this run needs 4"):
+        calibrate({"pmt_rate": 33e3, "lose_ion_at": 0}, **arguments)
+    with pytest.raises(RunError, match="run calibrate with the step pmt_thresholds"):
+        calibrate({"pmt_rate": 25e3}, **arguments | {"steps": "pi_time", "readout": "pmt"})

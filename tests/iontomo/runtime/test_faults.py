@@ -141,6 +141,20 @@ def test_a_block_is_tried_again_at_half_its_length(monkeypatch):
     assert sizes[0] > 32 and [size for size in sizes if size] == [sizes[0] >> n for n in range(6)]
 
 
+@pytest.mark.parametrize(("wait", "size"), [(0.01, 27), (0.15, 10), (0.6, 3), (3, 1)])
+def test_long_shots_share_a_block_of_up_to_two_seconds(monkeypatch, wait, size):
+    sizes, deliver = [], acquisition.Acquisition.deliver
+
+    def noted(feed, counts, starts):
+        sizes.append(len(starts))
+        deliver(feed, counts, starts)
+
+    monkeypatch.setattr(acquisition.Acquisition, "deliver", noted)
+    waits = f"{wait}, {wait + 1e-5}, {wait + 2e-5}"
+    completed({"waits": waits, "shots": 10, "watch_ions": False, "readout": "pmt"}, "decay")
+    assert sizes[0] == size
+
+
 def test_ions_that_keep_going_dark_end_the_run(monkeypatch):
     monkeypatch.setattr(acquisition, "MAX_ION_LOSSES", 3)
     flicker = {"fluorescence_drift": 1, "fluorescence_period": 0.7}
