@@ -20,8 +20,10 @@ from threadpoolctl import threadpool_limits
 
 import analysis
 from analysis.amplified.estimate import infidelity, spectral_infidelity
-from analysis.amplified.experiment import analyze_gate_error
+from analysis.amplified.experiment import analyze_gate_error, problem_of
+from analysis.amplified.fit import clear_gain, fit, without_noise
 from analysis.channels.forms import to_transfer
+from analysis.channels.language import process_chi
 from analysis.mle.checks import SIGNIFICANCE
 from benchmarks.true_channel import Setup, true_channel
 from iontomo import protocols
@@ -82,15 +84,19 @@ def measure(process, trap, overrides, runs, first):
 
 
 def measured_tables(folder):
-    print("| Table | Infidelity | Spectral | Its interval | Without slow noise | Fit's p |")
-    print("|---" * 6 + "|")
+    print(
+        "| Table | Infidelity | Its upper end | Spectral | Its interval | Without slow noise "
+        "| Gain in log-likelihood | Gain at p = 0.01 | Fit's p |\n" + "|---" * 9 + "|"
+    )
     for name, target in TABLES.items():
         result = analysis.analyze(folder / f"sandia_{name}_repeated.csv", target=target)
+        problem = problem_of(result.counts, process_chi(target), pumped_to_bright=False)
         low, high = result.spectral_infidelity_interval
         print(
-            f"| {name} | {result.infidelity:.1e} | {result.spectral_infidelity:.1e} "
-            f"| {low:.1e} to {high:.1e} | {result.markovian_spectral_infidelity:.1e} "
-            f"| {result.p_value:.2f} |"
+            f"| {name} | {result.infidelity:.1e} | {result.infidelity_interval[1]:.1e} "
+            f"| {result.spectral_infidelity:.1e} | {low:.1e} to {high:.1e} "
+            f"| {result.markovian_spectral_infidelity:.1e} | {without_noise(fit(problem))[1]:.1f} "
+            f"| {clear_gain(problem.gate):.1f} | {result.p_value:.2f} |"
         )
 
 
