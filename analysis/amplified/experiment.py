@@ -66,7 +66,7 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
             "from shot to shot. In a gate of several pulses such noise also tilts the axis, which "
             "only the interval of the infidelity allows for. A fit without that noise, as in "
             "gate-set tomography, "
-            + (f"reads a spectral infidelity of {markovian:.2e}." if markovian else "fails.")
+            + (f"reads a spectral {markovian:.2e}." if markovian else "does not converge.")
         )
     return GateErrorResult(
         title=f"Gate error of {record.process if record else name}",
