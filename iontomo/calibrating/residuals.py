@@ -29,6 +29,8 @@ def residuals(amplification: int, ramsey_time: float, calibration: Calibration) 
 
     turns, loops = times(12), 2 * times(3) + 1
     echoed = (MS(pi / 2), MS(pi / 2), U(pi)) * times(3)
+    # About as long as phase damping hides the ions. GM feels that phase on three ancillas.
+    hidden = calibration.reset_time + calibration.addressed_times("aux")[0]
     circuits: dict[str, tuple[Circuit, float]] = {
         "bright": ((), 0.5),
         "dark": ((U(pi),), 0.5),
@@ -37,13 +39,13 @@ def residuals(amplification: int, ramsey_time: float, calibration: Calibration) 
         "short pulses": ((_X,) * (2 * turns + 1), 1),
         "back and forth": ((_Y, *(U(pi), U(pi, pi)) * times(8)), 1),
         "wait": ((_Y, Wait(share * ramsey_time / 2), _X), 1),
-        "hiding pulses": ((_Y, *(_HIDE, _UNHIDE) * times(5), _X), 1),
-        "hidden": ((_Y, _HIDE, Wait(share * ramsey_time / 8), _UNHIDE, _X), 1.5),
+        "hiding pulses": ((_Y, *(_HIDE, _UNHIDE) * times(8), _X), 0.5),
+        "hidden": ((_Y, *(_HIDE, Wait(hidden), _UNHIDE) * times(10), _X), 3.5),
         "long MS": ((MS((loops / 2 - 1 / 4) * pi / loops),) * loops, 2),
         "short MS": ((MS(pi / 4),) * (4 * times(2) + 1), 1),
-        "shortest MS": ((MS(pi / 8),) * (8 * times(1) + 2), 1),
+        "shortest MS": ((MS(pi / 8),) * (8 * times(1) + 2), 0.5),
         "short MS, y to y": ((_Y, *(MS(pi / 4),) * 4 * times(3), _Y), 1),
-        "MS and flips": ((*(MS(pi / 4), U(pi)) * 4 * times(2), _X), 1),
+        "MS and flips": ((*(MS(pi / 4), U(pi)) * 4 * times(2), _X), 0.5),
         "MS echo, z to y": ((*echoed, _Y), 1),
         "MS echo, x to y": ((_X, *echoed, _Y), 1),
         "MS echo, y to x": ((_Y, *echoed, _X), 1),
