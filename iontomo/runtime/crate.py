@@ -1,7 +1,10 @@
 """The devices of a run and its one compiled kernel, and what to do when the kernel fails."""
 
+import gc
 import logging
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from artiq.coredevice.edge_counter import CounterOverflow
@@ -84,11 +87,12 @@ class Crate:
             except ValueError as error:
                 raise InputError(str(error)) from None
         names = ["core", "core_dma", apparatus.counter, *apparatus.switches]
-        found = {name: self._device(name) for name in (*names, *[str(apparatus.mains)] * mains)}
-        self.core = found["core"]
-        self._camera = self._readout(apparatus.camera if camera else None, on_crate)
-        self._player = Player(apparatus, found, self._camera, on_crate)
-        self._kernel = self.core.precompile(self._player.play)
+        with _no_collection() if on_crate else nullcontext():
+            found = {n: self._device(n) for n in (*names, *[str(apparatus.mains)] * mains)}
+            self.core = found["core"]
+            self._camera = self._readout(apparatus.camera if camera else None, on_crate)
+            self._player = Player(apparatus, found, self._camera, on_crate)
+            self._kernel = self.core.precompile(self._player.play)
         self._owned = False
         self._flags = 0
         #: Why the counts cannot be trusted, once the core device has dropped events.
@@ -213,6 +217,20 @@ class Crate:
             while isinstance(cause.__cause__, Exception):
                 cause = cause.__cause__
             raise InputError(f"The device {name!r} could not be set up: {cause}") from error
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """ARTIQ's compiler builds large trees, which the collector would search in vain."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()  # this pair moves them to the oldest generation, which is seldom searched
+        gc.unfreeze()
+        if enabled:
+            gc.enable()
 
 
 def _is_simulated(entry: Any) -> bool:
