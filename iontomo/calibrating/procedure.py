@@ -43,6 +43,8 @@ _MORE_SHOTS = 4
 _LATEST_SHOTS = 100
 #: A value that is measured for another step's sake draws a notice if it is so many σ off.
 _NOTEWORTHY = 6
+#: Such a change of the fluorescence blurs three bright ions with four on a PMT.
+_DRIFTED = 0.08
 
 
 class _Stopped(Exception):
@@ -258,9 +260,22 @@ class Procedure:
             if (plan.scan.name, plan.scan.model) == ("qubit_frequency", "line"):
                 self._test_beam(calibration, None, fit)
             if fit.problem:
-                raise _Refused(f"{plan.scan.title}: {fit.problem} {plan.scan.remedy}".strip())
+                remedy = self._drift(plan.scan, calibration) or plan.scan.remedy
+                raise _Refused(f"{plan.scan.title}: {fit.problem} {remedy}".strip())
             calibration = _updated(calibration, plan.scan, fit)
         return calibration
+
+    def _drift(self, scan: Scan, calibration: Calibration) -> str | None:
+        """The remedy if the light has left the stored thresholds, which only this scan must use."""
+        if scan.name != "pmt_confusion" or self._cooling_rate is None:
+            return None
+        change = self._cooling_rate / calibration.cooling_rate - 1
+        if abs(change) < _DRIFTED:
+            return None
+        return (
+            f"The fluorescence has changed by {change:+.0%} since pmt_thresholds was measured. "
+            "Steady it and repeat both steps, or read these ions by camera."
+        )
 
     def _calibration(self) -> Calibration:
         return self._session.store.load().replaced(self._unsaved)

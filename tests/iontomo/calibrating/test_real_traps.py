@@ -94,3 +94,8 @@ def test_the_camera_vouches_for_four_dim_ions_and_not_for_three_bright_ones():
         calibrate({"pmt_rate": 33e3, "lose_ion_at": 0}, **arguments)
     with pytest.raises(RunError, match="run calibrate with the step pmt_thresholds"):
         calibrate({"pmt_rate": 25e3}, **arguments | {"steps": "pi_time", "readout": "pmt"})
+
+
+def test_a_confusion_matrix_that_a_drift_spoils_names_the_drift():
+    _, summary = calibrate({"pmt_rate": 26.7e3}, ions=4, steps="pmt_confusion", shots=10)
+    assert "The fluorescence has changed by -1" in summary["steps"]["pmt_confusion"]["reason"]
