@@ -4,7 +4,7 @@ Each trap is calibrated from nothing, for each number of ions. Its raw fidelitie
 against those that the same trap gives with its true values put in. Both come from the simulator's
 exact populations, and from readout errors that are counted with the thresholds in force.
 
-    python -m benchmarks.calibration FOLDER [--ions 1 2 4] [--first 2100] [--traps 20]
+    python -m benchmarks.calibration FOLDER [--ions 1 2 4] [--first 2200] [--traps 20]
 
 Each result is kept in FOLDER as it ends, and is not made again.
 """
@@ -30,7 +30,7 @@ from iontomo.standalone.runner import Request, simulate
 from sim_backend.profile import load_profile
 
 #: Development used draws below this one.
-FIRST_DRAW = 2100
+FIRST_DRAW = 2200
 _PROCESSES = ("x", "amplitude_damping(0.6)", "phase_damping(0.6)")
 #: For each number of ions, the runs that judge a calibration, and the loss that they may show.
 RUNS = {

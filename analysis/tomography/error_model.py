@@ -57,7 +57,8 @@ class Apparatus:
     @cached_property
     def errors(self) -> tuple[Error, ...]:
         kind, scale = (NOISE, 3e-3) if self.confusion is None else (OFFSET, 2e-3)
-        names = (f"{name}, ion {k}" for k in range(self.record.ions) for name in _READOUT)
+        names = [f"{name}, ion {k}" for k in range(self.record.ions) for name in _READOUT]
+        names += ["dark read as bright, for each bright neighbour"] * (self.record.ions > 1)
         return (*self.evolution.errors, *(Error(name, kind, scale, "") for name in names))
 
     def describes_its_run(self) -> bool:
@@ -125,10 +126,12 @@ class Apparatus:
     def _readouts(self, values: np.ndarray) -> np.ndarray:
         """P(outcome | pattern of bright ions), shape (B, K, D)."""
         ions = self.record.ions
-        flips = np.ones((len(values), 1, 1))
-        for a, b in values[:, len(self.evolution.errors) :].T.reshape(ions, 2, -1):
-            flips = np.einsum("bij,klb->bikjl", flips, [[1 - a, b], [a, 1 - b]])
-            flips = flips.reshape(len(values), 2 * flips.shape[1], -1)
+        bits = np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1
+        neighbours = (np.eye(ions, k=1) + np.eye(ions, k=-1)) @ bits
+        own = values[:, len(self.evolution.errors) :, None]
+        stray = own[:, 2 * ions :].sum(axis=1, keepdims=True) * neighbours
+        wrong = np.where(bits, own[:, 1 : 2 * ions : 2], own[:, : 2 * ions : 2] + stray)[:, :, None]
+        flips = np.where(bits[:, :, None] == bits[:, None], 1 - wrong, wrong).prod(axis=1)
         if self.record.readout == "pmt":
             bright = [pattern.bit_count() for pattern in range(2**ions)]
             flips = np.eye(ions + 1)[:, bright] @ flips

@@ -73,7 +73,7 @@ def _assumed(calibration: Calibration) -> Iterator[tuple[Error, str]]:
     yield Error("pumping error", ABSENCE, 1.5e-3, ""), ""
     yield Error("variance of pulse areas", NOISE, 2e-4, ""), ""
     yield Error("variance of MS angles", NOISE, 6e-4, ""), ""
-    yield Error("motion left by MS(π/2)", NOISE, 1.5e-3, "phonons"), loops
+    yield Error("motion left by MS(π/2)", NOISE, 3e-3, "phonons"), loops
     yield Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²"), ""
     yield Error(_SLOW_BEAM, SPREAD, 1.5e-4, ""), ""
     yield Error("detuning", OFFSET, 20.0, "Hz"), "qubit_frequency"

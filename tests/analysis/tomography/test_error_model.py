@@ -65,6 +65,21 @@ def test_ions_that_pumping_leaves_outside_the_qubit_are_not_charged_to_the_proce
     assert pumping["value"] == pytest.approx(0.01, rel=0.2)
 
 
+def test_a_cameras_crosstalk_is_not_taken_for_an_error_of_the_gates():
+    readout = np.eye(4)
+    for true in (1, 2):  # a dark ion beside a bright one
+        readout[[true, 3], true] = 0.99, 0.01
+    run, reference = (
+        with_shots(record, populations @ readout.T, SHOTS)
+        for record, populations in (
+            exact_populations(protocols.dcqd(process), Setup()) for process in ("y", "identity")
+        )
+    )
+    truth = Case("nominal", "dcqd", "y", "y").truth()
+    result = analyze(run, reference=reference, bootstrap=0)
+    assert result.corrected.fidelity == pytest.approx(truth, abs=0.003)
+
+
 def test_the_corrected_value_does_not_depend_on_the_seed_of_the_error_bars():
     run, reference = run_of("x", shots=300), run_of("identity", shots=300)
     first, second = (analyze(run, reference=reference, bootstrap=0, seed=k) for k in (1, 2))
