@@ -111,8 +111,11 @@ def _echoed(settings: Configurations, series: list[int], chi: np.ndarray) -> Con
     bases, across = bases @ (2 * np.outer(pulse, pulse) - np.eye(3)), np.cross(axis, states)
     contrast, angle = ((bases * part).sum(axis=1) for part in (np.cross(axis, across), across))
     tipping = (states @ axis) * np.linalg.norm(np.cross(axis, bases), axis=1)
+    # A half turn does not mix the two directions across its axis, so each needs a setting.
+    first = bases[abs(contrast).round(6).argmax()]
+    second = contrast * (1 - abs(bases @ first) * (abs(unitary.angle - math.pi) < 1e-3))
     best: list[int] = []
-    for signal in (contrast, contrast, angle, tipping, tipping):
+    for signal in (contrast, second, angle, tipping, tipping):
         best.append(
             int(np.where(np.isin(range(len(signal)), best), -1, abs(signal).round(6)).argmax())
         )

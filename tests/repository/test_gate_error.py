@@ -1,5 +1,6 @@
 """gate_error from the experiment file to the result, on the simulated trap."""
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -52,6 +53,16 @@ def test_the_lengths_grow_gently_to_what_coherence_and_the_crate_allow(process, 
     assert lengths[:2] == [0, 1] and lengths[-1] == longest
     assert all(b <= 6 * a for a, b in pairwise(lengths[1:]))
     assert protocol.shots(1000).mean() == pytest.approx(1000, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("process", "degrees", "settings"),
+    [("rx(pi/2)", 90, {"z+ z", "z- z"}), ("y", 0, {"z+ z", "x+ x"}), ("s", 90, {"x+ x", "y+ y"})],
+)
+def test_the_echo_is_across_the_axis_and_so_are_its_settings(process, degrees, settings):
+    echoed = [c for c in protocols.gate_error(process).configurations if c.echo is not None]
+    assert {round(math.degrees(c.echo)) for c in echoed} == {degrees}
+    assert settings < {c.label[:4] for c in echoed[-3:]}
 
 
 @pytest.mark.parametrize(
