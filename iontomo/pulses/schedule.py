@@ -153,7 +153,7 @@ class ShotTimeline:
         # Phase words depend on the start, and the start on how many words change.
         stale: list[DdsOutput] = []
         while True:
-            writes = [WRITES[_tuning(output)] for output in stale]
+            writes = [WRITES[self._tuning(output)] for output in stale]
             fed_mu = self._fed(sum(write.events for write in writes) + shaping)
             self.now_mu = max(begun[0], _on_grid(fed_mu))
             start_mu = max(ready_mu, self.now_mu + sum(write.duration_mu for write in writes))
@@ -213,15 +213,30 @@ class ShotTimeline:
             return output.resonant and loaded.output.turns == output.turns
         return loaded.pow == output.pow(start_mu)
 
+    def _tuning(self, output: DdsOutput) -> int:
+        """Clearing the accumulator keeps the phase only where IO_UPDATE is synchronised."""
+        tracked = output.dds.synchronised and not self._keeps_phase(output)
+        return TUNE if tracked else _untracked(output)
+
+    def _keeps_phase(self, output: DdsOutput) -> bool:
+        """Whether a DDS with no phase of its own needs only a new amplitude."""
+        loaded = self._loaded.get(output.dds.name)
+        if loaded is None or self.in_train or output.gain or output.turns:
+            return False
+        return (loaded.output.ftw, loaded.pow) == (output.ftw, 0)
+
     def _load(self, output: DdsOutput, asf: int, pow_: int) -> None:
-        name, operation, register = output.dds.name, _tuning(output), pow_
+        name, operation, register = output.dds.name, self._tuning(output), pow_
         if operation == TUNE:  # as `AD9910.set_mu` computes it
             elapsed_mu = self.now_mu + WRITES[TUNE].effect_mu - TUNE_LATENCY_MU
             cycles = elapsed_mu * round(output.dds.clock * self._apparatus.mu)
             register = pow_ + (cycles * output.ftw >> 16) & 0xFFFF
+        elif self._keeps_phase(output):
+            register = self._loaded[name].register
         self.hops[name] += name not in self._loaded or self._loaded[name].output.ftw != output.ftw
         self._loaded[name] = _Loaded(output, asf, pow_, register)
-        self._write(Row(self.now_mu, operation, self._switches[name], output.ftw, pow_, asf))
+        word = pow_ if operation == TUNE else register
+        self._write(Row(self.now_mu, operation, self._switches[name], output.ftw, word, asf))
 
     def _shape(self, outputs: Sequence[DdsOutput], start_mu: int, steps_mu: list[int]) -> None:
         """The amplitude steps of a pulse, which leave the phase accumulator running."""
@@ -297,11 +312,6 @@ class ShotTimeline:
         for index in range(self.events - _LOOK_AHEAD, self.events - _LOOK_AHEAD + events):
             fed_mu = max(fed_mu, times[index] if 0 <= index < len(times) else 0) + self._event_mu
         return fed_mu
-
-
-def _tuning(output: DdsOutput) -> int:
-    """Clearing the accumulator keeps the phase only where IO_UPDATE is synchronised."""
-    return TUNE if output.dds.synchronised else _untracked(output)
 
 
 def _untracked(output: DdsOutput) -> int:

@@ -121,7 +121,8 @@ def test_a_wrong_trap_lowers_the_fidelity(overrides):
 
 
 def tunes(row, dds):
-    return row.operation == table.TUNE and row.channel == list(standard_apparatus().dds).index(dds)
+    channel = list(standard_apparatus().dds).index(dds)
+    return row.operation in (table.TUNE, table.RETUNE) and row.channel == channel
 
 
 def ends(row, line):

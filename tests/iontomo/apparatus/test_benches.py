@@ -94,7 +94,7 @@ def test_what_a_bench_cannot_play_is_refused_with_what_it_lacks(bench, protocol,
 
 
 def test_an_unsynchronised_dds_would_lose_the_phase_in_tracking_mode(monkeypatch):
-    monkeypatch.setattr(schedule, "_tuning", lambda output: table.TUNE)
+    monkeypatch.setattr(schedule, "_untracked", lambda output: table.TUNE)
     assert run("c", "sqpt", "ideal", process="rx(pi/2)").fidelity < 0.9
 
 

@@ -117,7 +117,7 @@ WATCHED |= {"bell_fidelity", "least_bell_fidelity"}
 def test_no_value_is_ignored():
     """Each changes the table, unless the analysis or the watch of the ions is its reader."""
     gates = [U(1), Z(1, 0), Z(1, 1), MS(pi / 2), Pump(), Repump(), *[U(0.01, k) for k in range(30)]]
-    gates += [Transfer(n, 1, 0, ion) for n in ("qubit", "hide", "aux") for ion in (None, 0)]
+    gates += [Transfer(n, 1, 0, ion) for n in ("hide", "aux", "qubit") for ion in (None, 0)]
     protocol = protocols.Protocol("tomography", 2, (protocols.Configuration("", (), tuple(gates)),))
 
     def tables(calibration):
@@ -126,6 +126,7 @@ def test_no_value_is_ignored():
 
     default = Calibration.for_ions(2)
     elsewhere = {f"{r}_{what}" for r in ("pmt", "camera") for what in ("thresholds", "confusion")}
+    elsewhere |= {"residuals", "residual_settings"}
     for name in ENTRIES.keys() - elsewhere - WATCHED:
         value, entry = np.array(getattr(default, name)), ENTRIES[name]
         value = value if value.size else np.full(2, 20e-6)

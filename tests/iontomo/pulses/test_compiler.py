@@ -177,6 +177,16 @@ def test_a_train_of_one_pulse_writes_no_dds():
     assert played.period == pytest.approx(4e-6)
 
 
+def test_a_new_amplitude_alone_takes_the_short_write():
+    """An MS gate's edge leaves the first AOM's amplitude low, and its phase as it was."""
+    channel = SWITCHES.index("dds_global")
+
+    def tracked(*gates):
+        return sum(row[1:3] == (table.TUNE, channel) for row in shot(*gates))
+
+    assert tracked(MS(pi / 2), U(1), MS(pi / 2), U(1)) == tracked(MS(pi / 2))
+
+
 def test_the_last_aom_makes_up_for_the_rounding_of_the_first():
     for offset in np.linspace(0, 0.5, 11):
         rows = shot(U(1), qubit_frequency=offset)
