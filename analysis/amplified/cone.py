@@ -6,6 +6,8 @@ from analysis.amplified.gate import weighted
 
 _MAX_STEPS = 60
 _SHARES = 0.8 ** np.arange(40)
+#: At the cone's very edge, rounding would make the equations of a step singular.
+_RIDGE = 1e-14
 
 
 def log_determinant(cone: np.ndarray, parameters: np.ndarray) -> float:
@@ -41,7 +43,8 @@ def minimise(
         slope[own] -= barrier * np.einsum("kii->k", whitened).real
         bend[own, own] += barrier * flat @ flat.T
         scale = bend.diagonal() ** -0.5
-        step = -scale * np.linalg.solve(bend * scale * scale[:, None], scale * slope)
+        scaled = bend * scale * scale[:, None] + _RIDGE * np.eye(len(scale))
+        step = -scale * np.linalg.solve(scaled, scale * slope)
         growth = np.linalg.eigvalsh(weighted(step[own], whitened))
         # The best of some lengths, none of which goes more than 90% of the way to the edge.
         lengths = min(0.9 / max(-growth[0], 1e-12), 4) * _SHARES

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 from analysis import Counts, InputError, analyze
+from analysis.amplified import cone
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.channels.pauli import PAULI
@@ -275,3 +276,11 @@ def test_counts_that_cannot_show_a_gates_error_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             analyze(data, target=target)
+
+
+def test_a_step_from_the_very_edge_of_the_cone_is_taken():
+    """The barrier's curvature there drowns that of the counts, and is the same along both axes."""
+    matrices = np.array([np.diag([1.0, 0]), np.diag([-1.0, 1])])
+    start = np.array([1e-3 + 1e-18, 1e-3])
+    found = cone.minimise(np.eye(2), -np.ones(2), start, matrices, 0.01)
+    assert cone.log_determinant(matrices, found) > cone.log_determinant(matrices, start)
