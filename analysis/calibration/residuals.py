@@ -11,8 +11,11 @@ from analysis.tomography.error_model import Apparatus, fit_errors
 
 #: These circuits magnify what the model lacks as well, so each counts as at most so many shots.
 _TRUSTED_SHOTS = 2000
-#: The most misfit that wider uncertainties may answer, as a multiple of the expected one.
-_WORST_MISFIT = 5.0
+#: The most misfit beyond that of the noise that wider uncertainties may answer, at so many shots.
+#: A fault of the model shows in proportion to the shots, and so with fewer the limit is lower.
+_WORST_EXCESS = 4.0
+#: A misfit that noise gives more often than this is never refused.
+_CHANCE = 1e-4
 
 
 def fit_residuals(scan: Scan, record: Record) -> ScanFit:
@@ -21,9 +24,11 @@ def fit_residuals(scan: Scan, record: Record) -> ScanFit:
     if points is None or record.evolution is None:
         return ScanFit("Some circuits have no shots, or no account of their gates.")
     apparatus = Apparatus(record, record.evolution, None)
-    model = fit_errors(apparatus, record.tally(), _TRUSTED_SHOTS)
-    problem = None
-    if not (model.converged and model.misfit < _WORST_MISFIT):
+    counts = record.tally()
+    model = fit_errors(apparatus, counts, _TRUSTED_SHOTS)
+    shots, problem = counts.sum(axis=1).mean(), None
+    worst = 1 + _WORST_EXCESS * shots / (shots + _TRUSTED_SHOTS)
+    if not model.converged or (model.misfit > worst and model.p_value < _CHANCE):
         problem = (
             f"The error model does not describe these gates: its misfit is {model.misfit:.1f} "
             "times that of the noise."
