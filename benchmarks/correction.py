@@ -191,7 +191,7 @@ def coverage(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=("bias", "coverage"))
-    parser.add_argument("--traps", nargs="+", default=["nominal", *map(str, range(2200, 2205))])
+    parser.add_argument("--traps", nargs="+", default=["nominal", *map(str, range(2300, 2305))])
     parser.add_argument("--methods", nargs="+", default=["dcqd", "gm", "ms"], help="or sqpt")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--bootstrap", type=int, default=80)

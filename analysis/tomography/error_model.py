@@ -33,6 +33,8 @@ _DRAWS = 200
 #: Probabilities: one that is added to every outcome's, and an uncertainty that is left out.
 _FLOOR, _NEGLIGIBLE = 1e-6, 3e-5
 _READOUT = ("dark read as bright", "bright read as dark")
+#: The fluorescence drifts, and takes all errors of a confusion matrix with it, by such a share.
+_GROWTH = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,10 @@ class Apparatus:
         kind, scale = (NOISE, 3e-3) if self.confusion is None else (OFFSET, 2e-3)
         names = [f"{name}, ion {k}" for k in range(self.record.ions) for name in _READOUT]
         names += ["dark read as bright, for each bright neighbour"] * (self.record.ions > 1)
-        return (*self.evolution.errors, *(Error(name, kind, scale, "") for name in names))
+        own = [Error(name, kind, scale, "") for name in names]
+        if self.confusion is not None:
+            own += [Error(f"{name}, relative change", OFFSET, _GROWTH, "") for name in _READOUT]
+        return (*self.evolution.errors, *own)
 
     def describes_its_run(self) -> bool:
         """Whether no error gives the record's own states and effects."""
@@ -129,13 +134,18 @@ class Apparatus:
         bits = np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1
         neighbours = (np.eye(ions, k=1) + np.eye(ions, k=-1)) @ bits
         own = values[:, len(self.evolution.errors) :, None]
-        stray = own[:, 2 * ions :].sum(axis=1, keepdims=True) * neighbours
+        stray = own[:, 2 * ions : 2 * ions + (ions > 1)].sum(axis=1, keepdims=True) * neighbours
         wrong = np.where(bits, own[:, 1 : 2 * ions : 2], own[:, : 2 * ions : 2] + stray)[:, :, None]
         flips = np.where(bits[:, :, None] == bits[:, None], 1 - wrong, wrong).prod(axis=1)
+        bright = bits.sum(axis=0)
         if self.record.readout == "pmt":
-            bright = [pattern.bit_count() for pattern in range(2**ions)]
-            flips = np.eye(ions + 1)[:, bright] @ flips
-        return flips if self.confusion is None else self.confusion @ flips
+            flips, bright = np.eye(ions + 1)[:, bright] @ flips, np.arange(ions + 1)
+        if self.confusion is None:
+            return flips
+        more = bright[:, None] - bright
+        growth = self.confusion * (own[:, -2, None] * (more > 0) + own[:, -1, None] * (more < 0))
+        growth -= growth.sum(axis=1, keepdims=True) * np.eye(len(bright))
+        return (self.confusion + growth) @ flips
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,9 @@ def against_reference(
             f"The reference has a fidelity of only {fidelity:.2f} to the identity; a "
             f"correction needs {_WORST_REFERENCE}. Check that it is a run of the identity."
         )
-    ours, theirs, model, notices = run.apparatus(), reference.apparatus(), None, []
+    # Readout errors that are fitted without a matrix must not come on top of the run's.
+    alike = replace(run, confusion=None) if reference.confusion is None else run
+    ours, theirs, model, notices = alike.apparatus(), reference.apparatus(), None, []
     if ours and theirs and [e.name for e in ours.errors] == [e.name for e in theirs.errors]:
         model = fit_errors(theirs, theirs.record.tally())
         try:

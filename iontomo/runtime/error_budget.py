@@ -31,7 +31,8 @@ _HIDING, _TONES = "phase left by a hiding pulse", "imbalance of the MS tones"
 _BEAM = tuple(f"{shape} of the global beam" for shape in ("slope", "curvature", "third order"))
 
 
-#: A measured error may since have drifted by this share of its assumed size.
+#: A measured error may since have drifted by this share of its assumed size, and a noise that
+#: is stronger than assumed by this share of itself.
 _DRIFT = 1 / 3
 
 
@@ -48,7 +49,7 @@ def errors(calibration: Calibration) -> tuple[Error, ...]:
         if changed.intersection(settings.split())
         else error._replace(
             expected=value if error.kind == OFFSET else max(value, 0.0),
-            scale=math.hypot(sigma, _DRIFT * error.scale),
+            scale=math.hypot(sigma, _DRIFT * max(error.scale, value * (error.kind != OFFSET))),
             measured=True,
         )
         for (error, settings), (value, sigma) in zip(

@@ -65,6 +65,23 @@ def test_ions_that_pumping_leaves_outside_the_qubit_are_not_charged_to_the_proce
     assert pumping["value"] == pytest.approx(0.01, rel=0.2)
 
 
+def test_a_confusion_matrix_from_a_dimmer_moment_is_not_held_against_the_process():
+    stale = reduce(np.kron, [np.array([[0.998, 0.012], [0.002, 0.988]])] * 4)
+    case = Case("nominal", "gm", "rx(pi/2)", "rx(pi/2)")
+    result = case.analyzed(SHOTS, None, 0, lambda run: replace(run, confusion=stale))
+    assert result.corrected.fidelity == pytest.approx(case.truth(), abs=0.006)
+    change = result.summary()["error_model"]["errors"]["bright read as dark, relative change"]
+    assert change["value"] == pytest.approx(-1, abs=0.3)
+
+
+def test_a_reference_that_rules_out_its_matrix_still_serves_the_model():
+    good, poor = (np.kron(*[np.array([[1 - p, p], [p, 1 - p]])] * 2) for p in (0.002, 0.2))
+    run, reference = replace(run_of("y"), confusion=good), run_of("identity")
+    result = analyze(run, reference=replace(reference, confusion=poor), bootstrap=0)
+    plain = analyze(run_of("y"), reference=reference, bootstrap=0)
+    assert result.error_model and result.corrected.fidelity == plain.corrected.fidelity
+
+
 def test_a_cameras_crosstalk_is_not_taken_for_an_error_of_the_gates():
     readout = np.eye(4)
     for true in (1, 2):  # a dark ion beside a bright one

@@ -70,6 +70,13 @@ def test_gates_that_the_model_does_not_describe_are_refused():
     assert "does not describe these gates" in summary["notices"][0] and not saved(job)
 
 
+def test_a_strong_noise_may_drift_in_proportion():
+    readings = np.zeros((len(errors(Calibration.for_ions(2))), 2))
+    readings[0] = 3000, 30
+    dephasing, *_ = errors(Calibration.for_ions(2).replaced({"residuals": readings.ravel()}))
+    assert (dephasing.expected, dephasing.scale) == pytest.approx((3000, 1000), rel=0.01)
+
+
 def test_the_stored_order_is_that_of_the_manual():
     page = (ROOT / "docs" / "calibration.md").read_text(encoding="utf-8")
     listed = " ".join(page.split("in this order:")[1].split(". ")[0].split()).split("; ")
