@@ -80,10 +80,12 @@ def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0
         spectral_infidelity(unitary, target),
     )
     full_interval = _interval(full, incoherent, of_full)
-    spectral_interval = _interval(spectral, incoherent, of_spectral)
-    # No train amplifies noise that tilts the axis. It is taken to be at most that of the angle.
+    low, high = _interval(spectral, incoherent, of_spectral)
+    # No train amplifies noise that tilts the axis, though it shortens the mean gate's eigenvalues.
+    # It is taken to be at most that of the angle.
     unseen = float(np.trace(model.noise(parameters))) / 4
-    full_interval = max(full_interval[0], spectral_interval[0]), min(full_interval[1] + unseen, 1)
+    spectral_interval = low, min(high + unseen, 1)
+    full_interval = max(full_interval[0], low), min(full_interval[1] + unseen, 1)
     transfer, kept, full, spectral = _debiased(model, (plain or linear).gate, noise)
     return GateEstimate(
         transfer,

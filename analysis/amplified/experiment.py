@@ -60,12 +60,11 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     markovian: float | None = found.spectral_infidelity if quiet else None
     if plain and not quiet:
         markovian = max(spectral_infidelity(model.mean_gate(plain.gate), model.start), 0.0)
-    if noisy and (markovian is None or markovian > found.spectral_infidelity_interval[1]):
+    if noisy:
         notices.append(
             "Long trains lose contrast faster than exponentially, which the fit puts down to noise "
             "from shot to shot. In a gate of several pulses such noise also tilts the axis, which "
-            "only the interval of the infidelity allows for. A fit without that noise, as in "
-            "gate-set tomography, "
+            "only the intervals allow for. A fit without that noise, as in gate-set tomography, "
             + (f"reads a spectral {markovian:.2e}." if markovian else "does not converge.")
         )
     return GateErrorResult(

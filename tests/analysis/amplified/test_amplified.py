@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 from analysis import Counts, InputError, analyze
 from analysis.amplified import cone
+from analysis.amplified.estimate import spectral_infidelity
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.channels.pauli import PAULI
@@ -276,6 +277,22 @@ def test_counts_that_cannot_show_a_gates_error_are_refused():
     ]:
         with pytest.raises(InputError, match=message):
             analyze(data, target=target)
+
+
+def test_both_intervals_allow_for_noise_that_tilts_the_axis():
+    """As in a gate of several pulses, one noise moves both the angle and the axis."""
+    nodes = np.linspace(-5, 5, 101)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    gates = [channel((HALF + 0.02 * node) * Z + 0.018 * node * X) for node in nodes]
+
+    def train(n):
+        return np.tensordot(weights, [np.linalg.matrix_power(gate, n) for gate in gates], 1)
+
+    result = analyze(counted(train, shots=10**6), target="rz(pi/2)")
+    truth = spectral_infidelity(train(1), channel(HALF * Z))
+    assert truth > 1.3 * result.spectral_infidelity
+    assert within(result.spectral_infidelity_interval, truth)
+    assert within(result.infidelity_interval, truth)
 
 
 def test_a_step_from_the_very_edge_of_the_cone_is_taken():
