@@ -190,7 +190,7 @@ class TomographyResult(Result):
             tables = [_chi_table(self.corrected, part, "χ, corrected") for part in ("Re", "Im")]
             assumptions = [_ASSUMPTIONS[name] for name in self.corrections]
             if self.error_model:
-                assumptions[-1] = _MODELLED
+                assumptions = [_MODELLED]
                 tables.append(_model_table(self.error_model))
             picture = {"χ as corrected": self._picture(self.corrected, "corrected F")}
             sections.append(Section("Corrections", assumptions, tables, picture))
@@ -260,7 +260,7 @@ def _fidelity(estimate: Estimate) -> str:
 def _model_row(model: ErrorModel) -> str:
     """Its test, and the errors that the reference shows clearly."""
     clear = [
-        f"{error.name} {value:.2g} {error.unit}".strip()
+        f"{error.name} {_rough(value)} {error.unit}".strip()
         for error, value, sigma in zip(model.errors, model.values, model.uncertainties, strict=True)
         if abs(value) > 2 * sigma
     ]
@@ -269,7 +269,7 @@ def _model_row(model: ErrorModel) -> str:
 
 def _model_table(model: ErrorModel) -> Table:
     rows = [
-        [error.name, f"{value:z.2g}", f"{sigma:.2g}", error.unit, _prior(error)]
+        [error.name, _rough(value), _rough(sigma), error.unit, _prior(error)]
         for error, value, sigma in zip(model.errors, model.values, model.uncertainties, strict=True)
     ]
     header = ["", "value", "1σ", "unit", "known beforehand"]
@@ -277,9 +277,13 @@ def _model_table(model: ErrorModel) -> Table:
 
 
 def _prior(error: Error) -> str:
-    return (
-        f"{error.expected:z.2g} ± {error.scale:.2g}, {'measured' if error.measured else 'assumed'}"
-    )
+    source = "measured" if error.measured else "assumed"
+    return f"{_rough(error.expected)} ± {_rough(error.scale)}, {source}"
+
+
+def _rough(value: float) -> str:
+    """Two digits, with 400 written as such."""
+    return f"{float(f'{value:.2g}'):zg}"
 
 
 def _chi_table(estimate: Estimate, part: str, name: str) -> Table:
