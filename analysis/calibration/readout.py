@@ -131,7 +131,7 @@ def _smoothed(tally: np.ndarray, ions: int) -> np.ndarray:
     prior = weights * simple[seen]
     evidence += (gammaln(prior + tally[seen]) - gammaln(prior)).sum(axis=1)
     weight = weights[evidence.argmax()]
-    return np.asarray(shots * (tally + weight * simple) / (shots + weight))
+    return np.asarray(shots * np.minimum((tally + weight * simple) / (shots + weight), 1))
 
 
 def _of_one_ion(read: np.ndarray, bit: int) -> np.ndarray:

@@ -142,6 +142,15 @@ def test_a_cameras_matrix_loses_its_noise_and_keeps_its_crosstalk(seed):
     assert fitted < 1.3 * plain
 
 
+@pytest.mark.parametrize("misread", range(12))
+def test_rounding_takes_no_chance_of_a_camera_above_one(misread):
+    prepared = np.repeat(range(4), 500)
+    read = prepared.copy()
+    read[:misread] = 1
+    record = record_of(10 * (read[:, None] >> [1, 0] & 1), prepared, 2, "camera", (5, 5))
+    assert max(fit_scan(Scan("c", "", "confusion", (0, 1, 2, 3)), record).values["c"]) <= 1
+
+
 def test_the_confusion_matrix_has_the_truth_in_its_columns():
     scan = Scan("c", "", "confusion", (0, 1))
     prepared = np.repeat([0, 1], 100)
