@@ -123,11 +123,10 @@ class Sequencer(HasEnvironment):
             raise
         self.run_report.result = result
         in_browser = self.get_device("scheduler").rid is None
-        for key, value in summary.items():
+        for key, value in (summary | {"ok": int(result.ok)}).items():
             if _is_numeric(value):
                 self.set_dataset(RESULT_PREFIX + key, value, broadcast=in_browser)
-        self.set_dataset(RESULT_PREFIX + "ok", int(result.ok), broadcast=in_browser)
-        notices = json.dumps(list(result.notices))
+        notices = json.dumps(list(result.all_notices))
         self.set_dataset(RESULT_PREFIX + "notices", notices, broadcast=in_browser)
         text = "\n".join([result.heading, *(f"  {label}: {value}" for label, value in rows)])
         if not in_worker():

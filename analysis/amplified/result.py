@@ -66,9 +66,8 @@ class GateErrorResult(Result):
     converged: bool
     trusted: bool
 
-    @property
-    def ok(self) -> bool:
-        return self.trusted and super().ok
+    def doubts(self) -> tuple[str, ...]:
+        return () if self.trusted else ("No single gate explains the counts.",)
 
     @property
     def qubits(self) -> int:
@@ -90,7 +89,7 @@ class GateErrorResult(Result):
     def transfer_matrix(self) -> np.ndarray:
         return to_transfer(self.chi)
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         return {
             "infidelity": self.infidelity,
             "infidelity_interval": list(self.infidelity_interval),
@@ -119,7 +118,7 @@ class GateErrorResult(Result):
             "target": self.target_name,
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
         noisy = self.markovian_spectral_infidelity != self.spectral_infidelity
         trains = f"up to {self.contrast.lengths[-1]} repetitions"
@@ -177,7 +176,8 @@ class GateErrorResult(Result):
         right.set_xlabel("share of the infidelity, with 1σ")
         full = _with_interval(self.infidelity, self.infidelity_interval)
         spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
-        heading = f"{printable(self.title[:60])}\ninfidelity {full}, spectral {spectral}"
+        heading = f"{printable(self.title[:60])}"
+        heading += "" if self.withheld else f"\ninfidelity {full}, spectral {spectral}"
         figure.suptitle(heading, parse_math=False, fontsize=11)
         return figure
 

@@ -43,11 +43,15 @@ class CalibrationResult(Result):
         """Whether every step that was asked for ended with a good fit."""
         return bool(self.outcomes) and all(outcome.good for outcome in self.outcomes)
 
-    def summary(self) -> dict[str, Any]:
+    @property
+    def withheld(self) -> bool:
+        """Each step stands or falls by itself."""
+        return False
+
+    def values(self) -> dict[str, Any]:
         values = {name: value for o in self.outcomes for name, value in o.values.items()}
         errors = {name: self._errors(name) for name in values if self._errors(name)}
         return {
-            "ok": self.ok,
             "ions": self.record and self.record.ions,
             "steps": {o.step: {"status": o.status, "reason": o.reason} for o in self.outcomes},
             "values": values,
@@ -61,7 +65,7 @@ class CalibrationResult(Result):
             "shots": self._shots(),
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         statuses = Counter(outcome.status for outcome in self.outcomes)
         steps = ", ".join(f"{number} {status}" for status, number in statuses.items())
         rows = [("Steps", steps)] if steps else self._scan_rows()

@@ -37,7 +37,7 @@ class PauliResult(DynamicsResult):
     def labels(self) -> list[str]:
         return pauli_labels(self.data.counts.design.qubits)
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         rates = None if self.rates is None else self.rates.tolist()
         intervals = None if self.intervals is None else self.intervals.tolist()
         index = _pauli_target(self.target)
@@ -51,8 +51,8 @@ class PauliResult(DynamicsResult):
             **self.data.size(),
         }
 
-    def rows(self) -> list[tuple[str, str]]:
-        summary = self.summary()
+    def headline(self) -> list[tuple[str, str]]:
+        summary = self.values()
         fidelity = "not determined"
         if summary["fidelity"] is not None:
             fidelity = f"{summary['fidelity']:.4f}  (95%: {_span(summary['fidelity_interval'])})"

@@ -52,15 +52,14 @@ class RelaxationResult(DynamicsResult):
     extra_summary: Mapping[str, Any] = field(default_factory=dict)
     extra_rows: Sequence[tuple[str, str]] = ()
 
-    @property
-    def ok(self) -> bool:
-        """Also False if no time is found, unless a signal hardly decayed, which bounds one."""
+    def doubts(self) -> tuple[str, ...]:
+        """It is one that no time is found, unless a signal hardly decayed, which bounds one."""
         fitted = [curve.fit_values - 2 * curve.fit_errors for curve in self.curves.values()]
         steady = any(len(values) and values.min() > _HARDLY_DECAYED for values in fitted)
         fits = self.p_value is None or self.p_value >= POOR_FIT
-        return super().ok and bool(self.t1 or self.t2 or (steady and fits))
+        return () if self.t1 or self.t2 or (steady and fits) else ("The counts fix no time.",)
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         return {
             **pairs(t1=self.t1, t2=self.t2, detuning=self.detuning),
             **self.extra_summary,
@@ -68,7 +67,7 @@ class RelaxationResult(DynamicsResult):
             **self.data.size(),
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         times = {"population": ("T1", self.t1), "coherence": ("T2", self.t2)}
         rows = [
             (name, time_text(time)) for key, (name, time) in times.items() if key in self.curves

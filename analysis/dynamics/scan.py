@@ -91,7 +91,7 @@ class ScanResult(DynamicsResult):
     curves: Mapping[str, Curve]
     dynamics: Dynamics
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         found, error = self.dynamics, self.chi_error
         return {
             **pairs(detuning=found.detuning, t1=found.t1, t2=found.t2),
@@ -112,7 +112,7 @@ class ScanResult(DynamicsResult):
             **self.data.size(),
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         found = self.dynamics
         rows = [("T1", time_text(found.t1)), ("T2", time_text(found.t2))]
         if found.detuning:

@@ -83,7 +83,7 @@ class Plan(Result):
             f"the fidelity by {quickest.gate_bias + quickest.readout_bias:+.2g}."
         )
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         return {
             "process": self.process,
             "uncertainty": self.uncertainty,
@@ -94,7 +94,7 @@ class Plan(Result):
             "quickest_for_chi": self.quickest_for_chi.method.name,
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         best, own = self.recommended, f"{self.own_fidelity:.{self._digits}f}"
         arguments = f"shots={best.run.shots}"
         if best.method.repeats is not None:

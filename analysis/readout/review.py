@@ -126,14 +126,14 @@ def reviewed(record: Record, *, keep: bool = False) -> Record:
         mended, notice = _mended(record, detectors, keep)
         record = record if keep else mended
         notices.append(notice)
-    untrusted = False
+    untrusted = None
     for detector in detectors:
         if doubt := _doubt(record, detector):
             notices.append(f"{detector.name[0].upper()}{detector.name[1:]} {doubt[0]}")
-            untrusted |= doubt[1] and not keep
+            untrusted = untrusted or (notices[-1] if doubt[1] and not keep else None)
     stored = list(record.settings.get("notices", []))
     changes = {"notices": stored + [notice for notice in notices if notice not in stored]}
-    settings = record.settings | changes | ({"untrusted": True} if untrusted else {})
+    settings = record.settings | changes | ({"untrusted": untrusted} if untrusted else {})
     return replace(record, settings=settings) if notices else record
 
 

@@ -17,25 +17,41 @@ from analysis.report.page import Section, Table, render_page
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The keys that describe a run or test its fit. They outlast a withheld result, as do all that
+#: end in `p_value`.
+_DIAGNOSTICS = frozenset(
+    {"shots", "configurations", "qubits", "target", "target_diagonal", "basis", "paulis", "waits"}
+    | {"lengths", "period", "converged", "bootstrap", "unconverged_resamples", "log_likelihood"}
+    | {"corrections", "false_alarm_rate", "non_markovian", "decay_shape"}
+)
+
 
 class Result(ABC):
-    """An analysed run. A subclass (a dataclass will do) supplies the three attributes below."""
+    """An analysed run. A subclass (a dataclass will do) supplies the three attributes below.
+
+    Whether its numbers are shown is decided here, for every output: a subclass gives them in
+    `values` and `headline`, and says in `doubts` what speaks against them.
+    """
 
     title: str
     notices: tuple[str, ...]  #: warnings and remarks in whole sentences
     record: Record | None  #: None for a counts table
 
     @abstractmethod
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         """The numbers as JSON data, with None for what is not known."""
 
     @abstractmethod
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         """The headline values as (label, formatted value), for the terminal and the page."""
 
     @abstractmethod
     def figure(self) -> "Figure":
         """The main picture. Start it with `new_figure`."""
+
+    def doubts(self) -> tuple[str, ...]:
+        """Why the numbers cannot be relied on, in whole sentences."""
+        return ()
 
     def figures(self) -> dict[str, "Figure"]:
         """Every picture of the report, by caption."""
@@ -54,9 +70,44 @@ class Result(ABC):
         return self.record is not None and self.record.simulated
 
     @property
+    def causes(self) -> tuple[str, ...]:
+        """Why the result is not `ok`. Bad counts explain whatever the fit then doubts."""
+        untrusted = self.record and self.record.settings.get("untrusted")
+        return (str(untrusted),) if untrusted else self.doubts()
+
+    @property
     def ok(self) -> bool:
-        """False if the numbers are worthless. The notices then say why."""
-        return self.record is None or not self.record.settings.get("untrusted")
+        return not self.causes
+
+    @property
+    def withheld(self) -> bool:
+        """Whether the outputs show the `causes` in place of the numbers."""
+        return not self.ok
+
+    @property
+    def all_notices(self) -> tuple[str, ...]:
+        """The `causes`, and then the other notices."""
+        return tuple(dict.fromkeys((*self.causes, *self.notices)))
+
+    def summary(self) -> dict[str, Any]:
+        """`ok` and the `values`, of which a withheld result keeps only its diagnostics."""
+        values = self.values()
+        if self.withheld:
+            kept = _DIAGNOSTICS | {key for key in values if key.endswith("p_value")}
+            values = {key: value if key in kept else None for key, value in values.items()}
+        return {"ok": self.ok, **values}
+
+    def rows(self) -> list[tuple[str, str]]:
+        if self.withheld:
+            return [("Result", "withheld"), *(("Cause", cause) for cause in self.causes)]
+        return self.headline()
+
+    def shown_tables(self) -> list[Table]:
+        return [] if self.withheld else self.tables()
+
+    def remarks(self) -> tuple[str, ...]:
+        """The notices that `rows` does not show already."""
+        return tuple(n for n in self.all_notices if not (self.withheld and n in self.causes))
 
     @property
     def heading(self) -> str:
@@ -64,12 +115,14 @@ class Result(ABC):
         return f"{self.title} (simulated)" if self.simulated else self.title
 
     def new_figure(self, width: float = 8.0, height: float = 4.0) -> "Figure":
-        """An empty figure of that size in inches, marked if the data are simulated."""
+        """An empty figure of that size in inches, marked if simulated or withheld."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(width, height), layout="constrained")
-        if self.simulated:
-            figure.supxlabel("simulated data", x=0.99, ha="right", color="0.4", fontsize=9)
+        marks = ["result withheld"] * self.withheld + ["simulated data"] * self.simulated
+        if marks:
+            colour = "C3" if self.withheld else "0.4"
+            figure.supxlabel("; ".join(marks), x=0.99, ha="right", color=colour, fontsize=9)
         return figure
 
     def to_json(self, extra: dict[str, Any] | None = None) -> str:
@@ -89,20 +142,20 @@ class Result(ABC):
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page."""
         sections = [
-            Section("Result", tables=[Table(self.rows()), *self.tables()]),
+            Section("Result", tables=[Table(self.rows()), *self.shown_tables()]),
             Section("Figures", figures=self.figures()),
-            *self.details(),
+            *([] if self.withheld else self.details()),
         ]
         if self.record is not None:
             sections.append(Section("Run settings", tables=[_settings(self.record)]))
-        page = render_page(self.title, sections, notices=self.notices, simulated=self.simulated)
+        page = render_page(self.title, sections, notices=self.remarks(), simulated=self.simulated)
         write_text(path, page, overwrite=overwrite)
 
     def __str__(self) -> str:
         rows = self.rows()
         width = max((len(label) for label, _ in rows), default=0)
         lines = [f"{label:{width}}  {value}" for label, value in rows]
-        notices = [f"Notice: {notice}" for notice in self.notices]
+        notices = [f"Notice: {notice}" for notice in self.remarks()]
         return "\n".join(map(printable, [self.heading, *lines, *notices]))
 
     def _repr_html_(self) -> str:
@@ -111,7 +164,7 @@ class Result(ABC):
 
     def _document(self) -> dict[str, Any]:
         simulated = None if self.record is None else self.record.simulated
-        about = {"title": self.title, "simulated": simulated, "notices": self.notices}
+        about = {"title": self.title, "simulated": simulated, "notices": self.all_notices}
         return self.summary() | about
 
 

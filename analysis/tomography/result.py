@@ -119,7 +119,7 @@ class TomographyResult(Result):
     def to_qutip(self) -> Any:
         return self.raw.to_qutip()
 
-    def summary(self) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         return self.raw.summary() | {
             "configurations": len(self.counts.labels),
             "shots": int(self.counts.shots.sum()),
@@ -133,7 +133,7 @@ class TomographyResult(Result):
             "error_model": self.error_model and self.error_model.summary(),
         }
 
-    def rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> list[tuple[str, str]]:
         rows = [("Target", self.target_name), ("Process fidelity", _fidelity(self.raw))]
         if self.corrected:
             cause = ", ".join(self.corrections)
@@ -215,7 +215,8 @@ class TomographyResult(Result):
 
         figure = self.new_figure(11, 3.9)
         draw_process(figure, estimate.chi, self.target)
-        heading = f"{printable(self.title[:60])}: {name} = {_fidelity(estimate)}"
+        heading = f"{printable(self.title[:60])}"
+        heading += "" if self.withheld else f": {name} = {_fidelity(estimate)}"
         figure.suptitle(heading, parse_math=False)
         return figure
 

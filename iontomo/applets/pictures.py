@@ -52,6 +52,8 @@ def of_photons(record: Record) -> Picture:
 def of_result(result: Any) -> Picture:
     """χ, its diagonal, a gate's error or the curves of a scan: whichever a result holds."""
     record = result.record
+    if result.withheld:
+        return blank(record, f"Withheld. {result.causes[0]}")
     if record.kind == "tomography":
         headline = f"Process fidelity {result.fidelity:.3f}"
         if result.fidelity_interval:

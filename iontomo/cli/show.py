@@ -24,7 +24,7 @@ def show(
         print(result.to_json(extra))
     else:
         _show_tables(result)
-    for notice in result.notices:
+    for notice in result.all_notices if as_json else result.remarks():
         if notice not in told:
             show_notice(notice)
 
@@ -40,7 +40,7 @@ def _show_tables(result: "Result") -> None:
     for label, value in result.rows():
         headline.add_row(_text(label, "cyan"), _text(value))
     console.print(headline)
-    for table in result.tables():
+    for table in result.shown_tables():
         show_table(table)
 
 
