@@ -7,8 +7,7 @@ import pytest
 import analysis
 from sim_backend.trap import Trap
 from tests.real_artiq import ROOT
-from tests.releases.surface import keys
-from tests.releases.test_promises import RELEASES, pinned
+from tests.reference import listed
 from tests.support import iontomo
 
 
@@ -123,10 +122,9 @@ def test_the_stand_in_never_hides_an_installed_artiq():
 
 def test_paper(command):
     status, output, _ = command("paper", "-o", "paper", "--seed", "0", "--json")
-    for release in RELEASES:
-        assert pinned(release, "paper") - {*keys("paper: json ", json.loads(output))} == set()
     assert status == 0
     summary = json.loads(output)
+    assert set(summary) == listed("`iontomo paper`")
     assert [len(summary[key]) for key in ("table_ii", "gm", "relaxation")] == [10, 4, 4]
     assert [row["shots"] for row in summary["table_ii"]] == [1000] * 5 + [1008] * 4 + [3000]
     for row in summary["relaxation"]:

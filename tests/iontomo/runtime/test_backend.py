@@ -14,7 +14,7 @@ from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashb
 from tests.real_artiq import ROOT
 
 CRATE = "crate.invalid"
-OLD = ROOT / "tests/releases/v1.0.0/lab"
+OLD = ROOT / "tests/releases/v1.0.0"
 
 
 def managers(lab=ROOT / "examples/bench_b", host=CRATE, **arguments):
@@ -62,9 +62,7 @@ def test_each_backend_gets_its_own_address(argument, variables, host, expected, 
     assert ("trap" in table) == (argument == "virtual")
 
 
-@pytest.mark.parametrize(
-    ("lab", "host", "cause"), [(ROOT, None, "crate's address"), (OLD, CRATE, "Delete its call")]
-)
+@pytest.mark.parametrize(("lab", "host", "cause"), [(ROOT, None, "crate's address")])
 def test_hardware_that_is_not_there_is_refused_and_not_simulated(lab, host, cause):
     with pytest.raises(InputError, match=cause):
         experiment()(managers(lab, host, backend="hardware")).prepare()

@@ -17,6 +17,7 @@ from analysis.planning.result import make_plan
 from iontomo.standalone.pilot import pilot
 from iontomo.standalone.planner import plan_for
 from iontomo.standalone.runner import Request, simulate
+from tests.reference import listed
 from tests.support import iontomo
 
 #: Bad enough for every step of the detection to matter.
@@ -133,6 +134,7 @@ def test_the_command_prints_one_object_and_a_picture(tmp_path):
     words = ("plan", "identity", "--json", "--plot", "plan.png")
     done = iontomo(*words, IONTOMO_TRAP="ideal", IONTOMO_SET="frame_loss=0.1")
     summary = json.loads(done.stdout)
+    assert set(summary) == listed("`iontomo plan`")
     assert summary["simulated"] is True and summary["recommendation"] == "dcqd"
     assert all(abs(m["gate_bias"]) < 1e-3 for m in summary["methods"].values())
     assert "leaves out frame_loss" in done.stderr
