@@ -22,8 +22,6 @@ from analysis.mle.checks import SIGNIFICANCE
 from analysis.tomography.result import TomographyResult
 from benchmarks.true_channel import Setup, exact_populations, readout_matrix, true_channel
 from iontomo import protocols
-from iontomo.calibration.values import Calibration
-from iontomo.runtime.error_budget import errors
 from sim_backend import standin
 from tests.redraw import redraw
 
@@ -77,13 +75,6 @@ def _unchanged(record: Record) -> Record:
     return record
 
 
-def _without_residuals(record: Record) -> Record:
-    """As if `calibrate` had left out that step, which changes no pulse."""
-    values = record.settings["calibration"] | {"residuals": ()}
-    assumed = errors(Calibration.for_ions(values.pop("ions"), values))
-    return replace(record, evolution=replace(record.evolution, errors=assumed))
-
-
 @dataclass(frozen=True)
 class Case:
     trap: str
@@ -134,8 +125,8 @@ def with_shots(
 
 def bias(traps: list[str], methods: list[str]) -> None:
     """One row a process, with the first trap's figures and the others' range of bias."""
-    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias | Without residuals |")
-    print("|---" * 8 + "|")
+    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias |")
+    print("|---" * 7 + "|")
     rows = [(m, p, p, p) for m, p in product(methods, PLAIN) if m != "ms"]
     rows += [(m, f"x, {name}", "x", p) for m in methods if m != "ms" for name, p in spoilt("x")]
     if "ms" in methods:
@@ -151,8 +142,8 @@ def bias(traps: list[str], methods: list[str]) -> None:
             result.corrected.fidelity,
         )
         cells = [method.upper(), name, *(f"{value:.4f}" for value in values)]
-        for change in (_unchanged, _without_residuals) * bool(others):
-            found = (case.analyzed(EXACT_SHOTS, None, 0, change) for case in others)
+        if others:
+            found = (case.analyzed(EXACT_SHOTS, None, 0) for case in others)
             biases = [r.corrected.fidelity - c.truth() for r, c in zip(found, others, strict=True)]
             cells.append(f"{min(biases):+.4f} to {max(biases):+.4f}")
         print("|", " | ".join(cells), "|", flush=True)

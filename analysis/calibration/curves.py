@@ -75,6 +75,14 @@ def fit_curve(scan: Scan, record: Record) -> ScanFit:
     )
 
 
+def unfitted(scan: Scan, record: Record) -> ScanFit:
+    """The points of a scan that has no model, and so gives no value."""
+    points = signal(scan, record)
+    if points is None:
+        return ScanFit("Some points have no shots.")
+    return ScanFit(x=np.array(scan.x), y=points[0], y_error=np.sqrt(points[1]))
+
+
 def signal(scan: Scan, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
     """The signal at each setting, and its variance. Ions may be correlated, so that is measured."""
     tally = record.tally()

@@ -9,7 +9,7 @@ import numpy as np
 
 from analysis.calibration.run import CalibrationRun, StepOutcome, fit_scan
 from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value, display_unit, quantity
-from analysis.data.record import Record
+from analysis.data.record import MAX_IONS, Record
 from analysis.report.page import Section, Table
 from analysis.report.result import Result
 
@@ -79,9 +79,7 @@ class CalibrationResult(Result):
         return [Table(rows, ("Value", "Before", "Measured", "Status"), "Values")] if rows else []
 
     def details(self) -> list[Section]:
-        tables = [Table(self._scan_rows(), ("Scan", "Fit"))]
-        probed = [panel for panel in self.scans if panel[0].model == "residuals"]
-        return [Section("Scans", tables=[*tables, *(_residuals(*panel) for panel in probed[-1:])])]
+        return [Section("Scans", tables=[Table(self._scan_rows(), ("Scan", "Fit"))])]
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
@@ -122,7 +120,8 @@ class CalibrationResult(Result):
         return [
             (
                 scan.title,
-                fit.problem or _text(scan.name, fit.values[scan.name], scan.unit, (fit.error,)),
+                fit.problem
+                or _text(scan.name, fit.values.get(scan.name, ()), scan.unit, (fit.error,)),
             )
             for scan, fit, _ in self.scans
         ]
@@ -137,22 +136,12 @@ def _text(name: str, value: Value, unit: str, errors: tuple[float, ...] = ()) ->
     values = value if isinstance(value, tuple) else (value,)
     if not values:
         return "none"
-    if name in ("residuals", "residual_settings"):
-        return f"{len(values) // 2} errors" if name == "residuals" else "noted"
     if name in _MATRICES:
         return f"{1 - np.mean(values[:: math.isqrt(len(values)) + 1]):.2%} read wrong"
+    if len(values) > MAX_IONS:
+        return f"{len(values)} numbers"
     padded = (*errors, *[math.nan] * len(values))
     return ", ".join(quantity(v, unit, error) for v, error in zip(values, padded, strict=False))
-
-
-def _residuals(scan: Scan, fit: ScanFit, record: Record) -> Table:
-    errors = record.evolution.errors if record.evolution else ()
-    pairs = np.reshape(fit.values.get(scan.name, ()), (-1, 2))
-    rows = [
-        (error.name, f"{value:z.2g}", f"{sigma:.2g}", error.unit)
-        for error, (value, sigma) in zip(errors, pairs, strict=False)
-    ]
-    return Table(rows, ("", "value", "1σ", "unit"), "What is left of each error")
 
 
 def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
@@ -178,9 +167,7 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         label, quantity_shown = "passes assumed", "dark"
     elif scan.model == "residuals":
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
-        axes.plot(fit.x, fit.curve(fit.x), "_", color="0.3", ms=8)
-        axes.set_xticks(fit.x[::5])
-        label, quantity_shown = "circuit", "dark (bars: error model)"
+        label, quantity_shown = "circuit", "dark"
     elif scan.model == "bell":
         smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
@@ -196,8 +183,8 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
         quantity_shown = "bright" if scan.bright else "dark"
         quantity_shown = "1 − parity" if scan.model == "loops" else quantity_shown
-    if scan.model not in ("confusion", "passes", "bell", "residuals") and not fit.problem:
-        for value in np.atleast_1d(fit.values[scan.name]):
+    if scan.model not in ("confusion", "passes", "bell") and not fit.problem:
+        for value in np.atleast_1d(fit.values.get(scan.name, ())):
             axes.axvline((value - origin) / worth, color="C1", linewidth=1)
     axes.set_xlabel(label + f" ({unit})" * bool(unit), fontsize=8, parse_math=False)
     axes.set_ylabel(quantity_shown, fontsize=8)

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from analysis.calibration.bell import fit_bell
-from analysis.calibration.curves import fit_curve
+from analysis.calibration.curves import fit_curve, unfitted
 from analysis.calibration.readout import fit_confusion, fit_thresholds
-from analysis.calibration.residuals import fit_residuals
 from analysis.calibration.scan import Scan, ScanFit, Value
 from analysis.calibration.searches import fit_onset, fit_passes
 from analysis.data.record import MAX_IONS, PREFIX, Record
@@ -30,7 +29,7 @@ _FITS = {
     "onset": fit_onset,
     "passes": fit_passes,
     "bell": fit_bell,
-    "residuals": fit_residuals,
+    "residuals": unfitted,  # in format 2 alone
 }
 
 

@@ -72,7 +72,6 @@ class Scan:
             and (self.duration > 0 or self.model not in ("line", "loops", "thresholds"))
             and (0 < self.low < self.high or self.model not in ("rotation", "twist"))
             and (len(self.x) == record.effects.shape[1] or self.model != "confusion")
-            and (record.readout == "camera" or self.model != "residuals")
             and (len(self.x) == 3 + 2 * record.ions or self.model != "bell")
             and (min(self.x[1:]) > 0 or self.model != "onset")
             and (len(set(self.x)) > 1 or self.model != "passes")

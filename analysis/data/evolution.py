@@ -26,7 +26,7 @@ class Error(NamedTuple):
     scale: float  #: how large it may well be in a calibrated trap
     unit: str
     expected: float = 0.0  #: what the calibration suggests; `scale` is about this value
-    measured: bool = False  #: whether the calibration measured `expected` and `scale`
+    measured: bool = False  #: in format 2, whether `expected` and `scale` were measured
 
 
 class Step(NamedTuple):

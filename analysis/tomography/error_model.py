@@ -201,11 +201,7 @@ class ErrorModel:
         return design, (shapes[felt].T * sizes[felt]).reshape(*counts.shape, felt.sum())
 
 
-def fit_errors(
-    reference: Apparatus,
-    counts: np.ndarray,
-    trusted_shots: int = TRUSTED_SHOTS,
-) -> ErrorModel:
+def fit_errors(reference: Apparatus, counts: np.ndarray) -> ErrorModel:
     """The most probable errors, by Fisher scoring. `counts` has the shape (C, K)."""
     from scipy.optimize import lsq_linear
 
@@ -215,7 +211,7 @@ def fit_errors(
     bounds = np.where(noisy, -centre / scales, -np.inf), np.full(len(scales), np.inf)
     taken = counts.sum(axis=1) > 0
     shots = counts[taken].sum(axis=1, keepdims=True)
-    trusted = 1 / (1 / shots + 1 / trusted_shots)
+    trusted = 1 / (1 / shots + 1 / TRUSTED_SHOTS)
     seen = (counts[taken] * trusted / shots).ravel()
 
     def expected(points: np.ndarray) -> np.ndarray:

@@ -111,7 +111,6 @@ def against_reference(
                 "apparatus has an error that the model lacks, so the corrected values may be off "
                 "by more than their error bars. Calibrate, and take both runs again."
             )
-        notices += _outdated(reference.data)
     return result, model, [*notices, *_doubts(run, reference, model is not None)]
 
 
@@ -181,18 +180,6 @@ def _doubts(run: Measured, reference: Measured, modelled: bool) -> Iterator[str]
             )
     if (hours := _hours_apart(own.get("started"), data.settings.get("started"))) > _STALE_HOURS:
         yield f"The reference was taken {hours:.0f} hours from the run, and errors change."
-
-
-def _outdated(reference: Record | Counts) -> Iterator[str]:
-    evolution = reference.evolution if isinstance(reference, Record) else None
-    errors = evolution.errors if evolution else ()
-    assumed = [error.name for error in errors if not error.measured]
-    if 0 < len(assumed) < len(errors):
-        yield (
-            "The calibration has changed since its step residuals, so the correction no longer "
-            f"knows these errors beforehand: {listing(assumed, 3)}. It is less precise, as its "
-            "interval shows. Run calibrate with steps=residuals before the next runs."
-        )
 
 
 def _plays_nothing(process: str) -> bool:

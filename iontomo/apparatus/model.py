@@ -8,9 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from analysis.errors import InputError
 
-Need = Literal[
-    "camera", "mains", "addressing", "entangling", "sigma_light", "synchronisation", "all_gates"
-]
+Need = Literal["camera", "mains", "addressing", "entangling", "sigma_light", "synchronisation"]
 _UNITS = {"frequency": ("MHz", 1e6), "amplitude": ("", 1.0), "attenuation": ("dB", 1.0)}
 
 
@@ -142,8 +140,6 @@ class Apparatus:
             self.dds[name].synchronised for name in self.beam(None).aoms[0].dds
         ):
             return "a synchronised Urukul, which keeps the qubit's phase over a change of line"
-        if need == "all_gates":
-            return self.lacks("entangling") or self.lacks("addressing", ions)
         return self._lacks_for_ms() if need == "entangling" else None
 
     def require(self, need: Need, ions: int, asker: str) -> None:

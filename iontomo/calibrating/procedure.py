@@ -169,8 +169,6 @@ class Procedure:
     def _take(self, step: str, advance: bool = False) -> dict[str, Value]:
         """Measure and keep the values of a step."""
         before = self._calibration()
-        if step == "residuals":  # or the old ones would be the priors of the new
-            before = before.replaced({step: ()})
         after = self._scan(self._rounds(step, before), before, step if advance else None)
         values = {name: getattr(after, name) for name in measured_values(step)}
         changes = values | self._outdated(step, before, after)
@@ -314,11 +312,7 @@ class Procedure:
             watch = session.store.knows("cooling_rate")
         record = session.measure(
             Protocol(
-                "calibration",
-                options.ions,
-                tuple(plan.configurations),
-                process=plan.scan.title,
-                modelled=plan.scan.model == "residuals",
+                "calibration", options.ions, tuple(plan.configurations), process=plan.scan.title
             ),
             self._as_bright_as_now(plan.scan, calibration),
             plan.readout or options.readout,

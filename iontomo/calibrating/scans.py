@@ -257,7 +257,7 @@ def addressed_times(name: str, calibration: Calibration) -> tuple[float, ...]:
 
 def _flop(name: str, ion: int | None, share: float, pulses: int, believed: Calibration) -> Circuit:
     if name == "stark" and ion is not None:
-        return stark_echo(ion, share, pulses, believed)
+        return _stark_echo(ion, share, pulses, believed)
     return (*_enter(name), *(Transfer(name, pi * share, ion=ion),) * pulses)
 
 
@@ -266,7 +266,7 @@ def _power_remedy(value: str, ion: int | None) -> str:
     return f"Check the beam's power and {check}, or set {value} nearer by hand."
 
 
-def stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
+def _stark_echo(ion: int, share: float, pulses: int, calibration: Calibration) -> Circuit:
     """Z gates in one arm of a spin echo, which cancels a detuning. Other ions end bright."""
     parts = math.ceil(share / 1.5) or 1  # Z(θ) takes θ modulo 2π
     gates = (Z(pi * share / parts, ion),) * parts * pulses

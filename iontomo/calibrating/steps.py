@@ -11,7 +11,7 @@ import numpy as np
 
 from analysis.errors import InputError
 from iontomo.apparatus.model import Apparatus, Lacking
-from iontomo.calibrating import ms_scans, residuals, scans
+from iontomo.calibrating import ms_scans, scans
 from iontomo.calibrating.scans import ADDRESSED, FREQUENCIES, PI_TIMES, ScanPlan
 from iontomo.calibration.values import ENTRIES, Calibration
 
@@ -41,7 +41,6 @@ NEEDS: dict[str, tuple[str, ...]] = {
     "pmt_confusion": ("pmt_thresholds", "pi_time", "addressed_pi_times"),
     "camera_confusion": ("camera_thresholds", "pi_time", "addressed_pi_times"),
     "bell_fidelity": ("ms_phase",),
-    "residuals": ("camera_thresholds", "bell_fidelity", "stark_pi_times", "hide_light_shift"),
 }
 GROUPS = {
     "all": tuple(NEEDS),
@@ -68,10 +67,7 @@ LEANS_ON: dict[str, tuple[str, ...]] = {
     "ms_amplitude": ("qubit_frequency", "ms_light_shift", "axial_frequency"),
     "ms_phase": ("qubit_frequency", "ms_light_shift"),
 }
-_ALSO_MEASURED = {
-    "pmt_thresholds": ("cooling_rate", "cooling_background"),
-    "residuals": ("residual_settings",),
-}
+_ALSO_MEASURED = {"pmt_thresholds": ("cooling_rate", "cooling_background")}
 #: The short form's factor on the shots: in most scans, and in those whose signal is weak.
 _SHORT_SHOTS = 0.26
 _WEAK_SHORT_SHOTS = {"axial_frequency": 3.0, "ms_amplitude": 1.3}
@@ -188,9 +184,6 @@ def rounds(
             return [partial(ms_scans.axial_frequency, n) for n in _ladder(most // 5)]
         case "ms_amplitude":
             return [partial(ms_scans.ms_amplitude, n) for n in _ladder(most // 3)]
-        case "residuals":
-            gains = sorted({3, min(max(most, 3), residuals.MOST)})
-            return [partial(residuals.residuals, n, options.ramsey_time) for n in gains]
         case "ms_phase":
             turns = [1] if options.ions % 2 else _ladder(most // 3)
             return [partial(ms_scans.ms_phase, n) for n in turns]

@@ -29,10 +29,12 @@ _CARRIED = (
 #: Calibrations of format 1 did not measure these.
 _ADDED = (
     *("pulse_offset", "addressed_hide_pi_times", "addressed_aux_pi_times"),
-    *("hide_light_shift", "ms_light_shift", "residuals"),
+    *("hide_light_shift", "ms_light_shift"),
 )
 #: Format 1 kept this for all strings at once. That dataset serves a string that has none.
 _ONCE_SHARED = "ms_light_shift"
+#: Calibrations of format 2 may hold these, which nothing reads.
+_UNUSED = ("residuals", "residual_settings")
 
 
 def dataset_key(name: str, ions: int, simulated: bool, group: str = "calibration") -> str:
@@ -47,7 +49,7 @@ def misspelt(keys: Iterable[str]) -> list[str]:
         prefix = _prefix(simulated)
         known = {dataset_key(n, i, simulated) for n in ENTRIES for i in range(1, MAX_IONS + 1)}
         for key in sorted(key for key in keys - known if key.startswith(prefix)):
-            if key != prefix + _ONCE_SHARED:
+            if key != prefix + _ONCE_SHARED and key.rpartition(".")[2] not in _UNUSED:
                 names = sorted(other.removeprefix(prefix) for other in known)
                 given = key.removeprefix(prefix)[:100]
                 close = [n for n in names if n.rpartition(".")[2] == given.rpartition(".")[2]]

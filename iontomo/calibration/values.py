@@ -5,7 +5,7 @@ import math
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,6 @@ _PI_TIMES = (
     *("pi_time", "hide_pi_time", "aux_pi_time", "stark_pi_times"),
     *("addressed_pi_times", "addressed_hide_pi_times", "addressed_aux_pi_times"),
 )
-#: `residual_settings` holds these values, in this order. The last has one number for each ion.
-PULSE_SETTINGS = (
-    *("qubit_frequency", "hide_splitting", "pi_time", "pulse_offset", "hide_pi_time"),
-    *("hide_light_shift", "axial_frequency", "ms_time", "edge_time", "ms_amplitude", "ms_phase"),
-    *("ms_light_shift", "stark_pi_times"),
-)
-#: `residuals` has so many errors, and two more for each ion. docs/calibration.md gives the order.
-_COMMON_ERRORS = 21
 
 
 class ImpossibleValue(InputError):
@@ -85,11 +77,6 @@ def _addressed(default: Callable[[int], tuple[float, ...]], meaning: str) -> Any
 
 def _of_ms(default: Any, unit: str, low: float, high: float, meaning: str) -> Any:
     return _measured(default, unit, low, high, meaning, least_ions=2, need="entangling")
-
-
-def _of_probes(meaning: str) -> Any:
-    use = {"readout": "camera", "least_ions": 2, "need": "all_gates"}
-    return _measured(lambda ions: (), "", -1e9, 1e9, meaning, **use)
 
 
 def _each(value: float) -> Callable[[int], tuple[float, ...]]:
@@ -173,10 +160,6 @@ class Calibration:
         lambda ions: 0.0, "", 0, 1, "What the last check of the calibration found")
     least_bell_fidelity: float = _entry(
         lambda ions: round(1 - 0.025 * ions, 3), "", 0, 1, "What that check must find")
-    residuals: tuple[float, ...] = _of_probes(
-        "What is left of each error of the gates, followed by its uncertainty")
-    residual_settings: tuple[float, ...] = _of_probes(
-        "The values of the pulses with which `residuals` were measured")
 
     pulse_offset: float = _measured(
         0.0, "s", -1e-6, 5e-6, "Dead time: added to each 729 nm pulse")
@@ -255,8 +238,6 @@ class Calibration:
         if "ms_amplitude" in values:
             power = (values["ms_amplitude"] / self.ms_amplitude) ** 2
             moved["ms_light_shift"] = self.ms_light_shift * power
-        if "residuals" in values:
-            moved["residual_settings"] = self._settings().tolist()
         if "pulse_offset" in values:  # a π time holds whatever dead time was not allowed for
             change = values["pulse_offset"] - self.pulse_offset
             for name in _PI_TIMES:
@@ -264,14 +245,6 @@ class Calibration:
                 times = np.clip(np.array(getattr(self, name)) - change, entry.low, entry.high)
                 moved[name] = times.tolist()
         return {name: value for name, value in moved.items() if name not in values}
-
-    def changed_since_residuals(self) -> set[str]:
-        """Which of `PULSE_SETTINGS` differ from those with which `residuals` were measured."""
-        if not self.residual_settings:
-            return set(PULSE_SETTINGS)
-        changed = ~np.isclose(self._settings(), self.residual_settings, rtol=1e-9, atol=0)
-        names = (name for name in PULSE_SETTINGS for _ in range(np.size(getattr(self, name))))
-        return set(compress(names, changed))
 
     def addressed_times(self, line: str) -> tuple[float, ...]:
         """Each ion's addressed π time on a line."""
@@ -292,9 +265,6 @@ class Calibration:
     def describe(self) -> dict[str, Any]:
         return asdict(self)
 
-    def _settings(self) -> np.ndarray:
-        return np.hstack([getattr(self, name) for name in PULSE_SETTINGS])
-
     def _checked(self, name: str) -> float | tuple[float, ...]:
         entry, given, default = ENTRIES[name], getattr(self, name), _default(name, self.ions)
         try:
@@ -302,12 +272,7 @@ class Calibration:
             values = np.array(listed, dtype=float).ravel().tolist()
         except (TypeError, ValueError, OverflowError):
             raise ImpossibleValue(name, f"is {reprlib.repr(given)}, not a number") from None
-        sizes = {
-            "pmt_confusion": (self.ions + 1) ** 2,
-            "camera_confusion": 4**self.ions,
-            "residuals": 2 * (_COMMON_ERRORS + 2 * self.ions),
-            "residual_settings": len(PULSE_SETTINGS) - 1 + self.ions,
-        }
+        sizes = {"pmt_confusion": (self.ions + 1) ** 2, "camera_confusion": 4**self.ions}
         size = np.size(default)
         if values and not size:  # it may be left empty
             size = sizes.get(name, self.ions)

@@ -47,8 +47,6 @@ class Protocol:
     process: str = "identity"
     target: np.ndarray = field(default_factory=lambda: process_chi("identity"))
     notices: tuple[str, ...] = ()
-    #: Whether its record says how the gates respond to errors, as that of tomography always does.
-    modelled: bool = False
 
     def shots(self, each: int) -> np.ndarray:
         """The shots of each configuration, when the run asks for `each`."""

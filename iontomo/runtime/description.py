@@ -46,6 +46,6 @@ def empty_record(
         period=table.period,
         echoes=echo_axes([c.echo for c in protocol.configurations]),
         evolution=evolution(protocol, table.gate_times, calibration)
-        if protocol.kind == "tomography" or protocol.modelled
+        if protocol.kind == "tomography"
         else None,
     )

@@ -31,78 +31,46 @@ _HIDING, _TONES = "phase left by a hiding pulse", "imbalance of the MS tones"
 _BEAM = tuple(f"{shape} of the global beam" for shape in ("slope", "curvature", "third order"))
 
 
-#: A measured error may since have drifted by this share of its assumed size, and a noise that
-#: is stronger than assumed by this share of itself.
-_DRIFT = 1 / 3
-
-
-def errors(calibration: Calibration) -> tuple[Error, ...]:
-    """Each error as `calibrate` measured it, or else as assumed.
-
-    A measurement holds until one of the calibration values changes that the error depends on.
-    """
-    assumed, changed = list(_assumed(calibration)), calibration.changed_since_residuals()
-    if not calibration.residuals:
-        return tuple(error for error, _ in assumed)
-    return tuple(
-        error
-        if changed.intersection(settings.split())
-        else error._replace(
-            expected=value if error.kind == OFFSET else max(value, 0.0),
-            scale=math.hypot(sigma, _DRIFT * max(error.scale, value * (error.kind != OFFSET))),
-            measured=True,
-        )
-        for (error, settings), (value, sigma) in zip(
-            assumed, np.reshape(calibration.residuals, (-1, 2)).tolist(), strict=True
-        )
-    )
-
-
-def _assumed(calibration: Calibration) -> Iterator[tuple[Error, str]]:
-    """Each error with its assumed size, and the values that it depends on.
-
-    Stored `residuals` rely on this order.
-    """
+def errors(calibration: Calibration) -> Iterator[Error]:
+    """Each error, with the size that it may well have in a calibrated trap."""
     # Other lines shift the qubit's in proportion to the power. Only that of MS pulses is measured
     # and followed, and it also holds a part from the imbalance of their tones.
     power = (calibration.carrier_amplitude / calibration.ms_amplitude) ** 2 / 2
     shift = calibration.ms_light_shift * power
-    loops = "axial_frequency ms_time edge_time"
-    area = f"{loops} ms_amplitude pulse_offset"
-    yield Error("collective dephasing", NOISE, 150.0, "1/s"), ""
-    yield Error("independent dephasing", NOISE, 10.0, "1/s"), ""
-    yield Error("pumping error", ABSENCE, 1.5e-3, ""), ""
-    yield Error("variance of pulse areas", NOISE, 2e-4, ""), ""
-    yield Error("variance of MS angles", NOISE, 6e-4, ""), ""
-    yield Error("motion left by MS(π/2)", NOISE, 3e-3, "phonons"), loops
-    yield Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²"), ""
-    yield Error(_SLOW_BEAM, SPREAD, 1.5e-4, ""), ""
-    yield Error("detuning", OFFSET, 20.0, "Hz"), "qubit_frequency"
-    yield Error("global pulse area", OFFSET, 0.004, ""), "pi_time pulse_offset"
-    yield Error("global pulse length", OFFSET, 15e-9, "s"), "pulse_offset"
-    yield Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift), ""
-    yield Error("MS angle", OFFSET, 0.015, ""), area
-    yield Error("MS angle, short gates", OFFSET, 0.015, ""), loops
-    yield Error("MS phase", OFFSET, 0.015, "rad"), "ms_phase"
-    yield Error("MS light shift", OFFSET, 40.0, "Hz"), "ms_light_shift"
-    yield Error("turn by the rising edge of MS", OFFSET, 0.006, "rad"), "edge_time pulse_offset"
-    yield Error("turn by the falling edge of MS", OFFSET, 0.006, "rad"), "edge_time pulse_offset"
+    yield Error("collective dephasing", NOISE, 150.0, "1/s")
+    yield Error("independent dephasing", NOISE, 10.0, "1/s")
+    yield Error("pumping error", ABSENCE, 1.5e-3, "")
+    yield Error("variance of pulse areas", NOISE, 2e-4, "")
+    yield Error("variance of MS angles", NOISE, 6e-4, "")
+    yield Error("motion left by MS(π/2)", NOISE, 3e-3, "phonons")
+    yield Error(_SLOW_FIELD, SPREAD, 100.0, "Hz²")
+    yield Error(_SLOW_BEAM, SPREAD, 1.5e-4, "")
+    yield Error("detuning", OFFSET, 20.0, "Hz")
+    yield Error("global pulse area", OFFSET, 0.004, "")
+    yield Error("global pulse length", OFFSET, 15e-9, "s")
+    yield Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift)
+    yield Error("MS angle", OFFSET, 0.015, "")
+    yield Error("MS angle, short gates", OFFSET, 0.015, "")
+    yield Error("MS phase", OFFSET, 0.015, "rad")
+    yield Error("MS light shift", OFFSET, 40.0, "Hz")
+    yield Error("turn by the rising edge of MS", OFFSET, 0.006, "rad")
+    yield Error("turn by the falling edge of MS", OFFSET, 0.006, "rad")
     # A share of the intensity: 3 to 7% of the field in Schmidt-Kaler et al., quant-ph/0312162.
-    yield Error("Z crosstalk", OFFSET, 0.003, "", 0.0025), ""
-    yield Error(_TONES, OFFSET, 0.02, ""), ""
-    yield Error(_HIDING, OFFSET, 0.01, "rad"), "hide_light_shift hide_pi_time"
-    yield Error("hide detuning", OFFSET, 100.0, "Hz"), "hide_splitting"
+    yield Error("Z crosstalk", OFFSET, 0.003, "", 0.0025)
+    yield Error(_TONES, OFFSET, 0.02, "")
+    yield Error(_HIDING, OFFSET, 0.01, "rad")
+    yield Error("hide detuning", OFFSET, 100.0, "Hz")
     for ion in range(calibration.ions):
-        yield Error(f"Z angle, ion {ion}", OFFSET, 0.005, ""), "stark_pi_times"
+        yield Error(f"Z angle, ion {ion}", OFFSET, 0.005, "")
     for name in _BEAM[: calibration.ions - 1]:
-        yield Error(name, OFFSET, 0.012, ""), ""
+        yield Error(name, OFFSET, 0.012, "")
 
 
 def evolution(
     protocol: Protocol, gate_times: Sequence[Sequence[Span]], calibration: Calibration
 ) -> Evolution | None:
     """`gate_times` has the start and end of each operation. None if there are too many."""
-    ions, budget = protocol.ions, errors(calibration)
+    ions, budget = protocol.ions, tuple(errors(calibration))
     spins = 1 - 2 * (np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1)
     total = spins.sum(axis=0)
     operators = {"S": total, "S²": total**2}

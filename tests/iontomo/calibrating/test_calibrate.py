@@ -99,7 +99,7 @@ def test_each_scan_is_broadcast_and_the_progress_bar_crosses_once(whole):
 def test_each_step_runs_alone_and_saves_only_its_own(step):
     job, summary = calibrate(steps=step, shots=15, ramsey_time=2e-4, search_span=1e5)
     assert statuses(summary) == {step: "saved"}
-    assert saved(job) - {"cooling_rate", "cooling_background", "residual_settings"} == {step}
+    assert saved(job) - {"cooling_rate", "cooling_background"} == {step}
 
 
 def test_a_lab_without_a_camera_calibrates_a_trap_that_is_off_the_other_way():

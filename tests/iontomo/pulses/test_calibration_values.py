@@ -126,7 +126,6 @@ def test_no_value_is_ignored():
 
     default = Calibration.for_ions(2)
     elsewhere = {f"{r}_{what}" for r in ("pmt", "camera") for what in ("thresholds", "confusion")}
-    elsewhere |= {"residuals", "residual_settings"}
     for name in ENTRIES.keys() - elsewhere - WATCHED:
         value, entry = np.array(getattr(default, name)), ENTRIES[name]
         value = value if value.size else np.full(2, 20e-6)
