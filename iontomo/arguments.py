@@ -24,10 +24,10 @@ class _Scan(Protocol):
     points: int
 
 
-def ask_process(experiment: Environment) -> None:
+def ask_process(experiment: Environment, default: str = "identity") -> None:
     experiment.setattr_argument(
         "process",
-        StringValue("identity"),
+        StringValue(default),
         None,
         "A gate such as x, h, s, t, sx, X90, cnot, cz, swap, rx(a), rxx(a), u(theta, phi) or "
         "ms(theta, phi); or identity, amplitude_damping(p), phase_damping(p), wait(seconds). "

@@ -12,7 +12,7 @@ class GateError(Sequencer, EnvExperiment):
     """
 
     def build(self) -> None:
-        arguments.ask_process(self)
+        arguments.ask_process(self, "rx(pi/2)")
         self.setattr_argument(
             "longest",
             NumberValue(0, min=0, max=LONGEST, step=100, precision=0),

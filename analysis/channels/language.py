@@ -19,6 +19,8 @@ from analysis.errors import InputError
 MAX_CHARACTERS = 2000
 MAX_ANGLE = 100 * math.pi
 MAX_WAIT = 600.0
+#: A turn, rounded up. A plain number beyond it is more likely degrees than radians.
+MAX_BARE_ANGLE = 6.3
 
 _PARAMETERS = {
     **dict.fromkeys(("identity", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg"), ()),
@@ -93,15 +95,6 @@ def process_qubits(steps: tuple[ProcessStep, ...]) -> int:
     return 2 if any(step.name in _TWO_QUBITS or step.qubit for step in steps) else 1
 
 
-def process_notices(text: str) -> tuple[str, ...]:
-    """What its author may not have meant: more than a turn, written as a plain number."""
-    large = [angle for step in parse_process(text) for angle in step.bare if abs(angle) > 6.3]
-    return tuple(
-        f"In '{text}', {angle:g} is read as radians. For degrees, write {angle:g}deg."
-        for angle in dict.fromkeys(large)
-    )
-
-
 def process_chi(text: str, qubits: int | None = None) -> np.ndarray:
     """The textbook χ of a process, on `qubits` qubits or on as few as it needs."""
     steps = parse_process(text)
@@ -160,11 +153,16 @@ def _parse_step(text: str, bare_unit: float) -> ProcessStep:
         else:
             value = _number(word, text) * (bare_unit if is_angle else 1)
             bare += [value] * is_angle
+            if is_angle and MAX_BARE_ANGLE < abs(value) < math.inf:
+                raise InputError(
+                    f"In {text!r}, {word} would be read as radians, and is more than a turn. "
+                    f"Write {word}deg for degrees, or {word}rad if you do mean radians."
+                )
         low, high = _RANGES.get(parameter, (-MAX_ANGLE, MAX_ANGLE))
         if not low <= value <= high:
-            hint = " radians. Write degrees as 360deg" * is_angle
+            unit = " radians" * is_angle
             raise InputError(
-                f"In {text!r}, {parameter} must lie between {low:g} and {high:g}{hint}."
+                f"In {text!r}, {parameter} must lie between {low:g} and {high:g}{unit}."
             )
         values.append(value)
     return _as_rotation(ProcessStep(name, tuple(values), int(place or 0), name, tuple(bare)))

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from analysis.channels.forms import adjoint, from_choi, from_transfer, to_transfer
-from analysis.channels.language import parse_process, process_chi, process_notices, process_qubits
+from analysis.channels.language import parse_process, process_chi, process_qubits
 from analysis.channels.pauli import chi_from_kraus
 from analysis.errors import InputError
 
@@ -33,7 +33,7 @@ def as_target(target: TargetLike, qubits: Iterable[int]) -> Target:
     if isinstance(target, str):
         needed = process_qubits(parse_process(target))
         chi = process_chi(target, next((size for size in sizes if size >= needed), sizes[-1]))
-        return Target(target, chi, target, process_notices(target))
+        return Target(target, chi, target)
     libraries = {str(kind.__module__).partition(".")[0] for kind in type(target).__mro__}
     name = None
     notices: list[str] = []

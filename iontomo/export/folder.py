@@ -94,7 +94,7 @@ def _process(protocol: Protocol) -> tuple[list[str], str]:
         return qasm.of_steps(steps), protocol.process
     gates = simplified(circuit, protocol.ions)
     text = "; ".join(
-        f"rxx({gate.theta:.9f})"
+        f"rxx({gate.theta:.9f}rad)"
         if isinstance(gate, Ising)
         else "; ".join(
             f"r{axis}({angle:.9f})@{gate.qubit}"

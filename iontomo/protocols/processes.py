@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from analysis.channels.forms import qubits_of
-from analysis.channels.language import ProcessStep, parse_process
+from analysis.channels.language import MAX_BARE_ANGLE, ProcessStep, parse_process
 from analysis.channels.pauli import chi_from_kraus
 from analysis.channels.targets import TargetLike, as_target
 from analysis.errors import InputError
@@ -47,6 +47,7 @@ class Process:
         if target is not None and not (isinstance(target, str) and not target):
             intended = as_target(target, range(max(min(qubits or needed, 2), 1), 3))
             needed = max(needed, qubits_of(intended.chi))
+        _refuse_degrees(self.circuit, intended.text if intended else None)
         self.qubits = qubits or needed
         if not needed <= self.qubits <= 2:
             raise InputError(
@@ -67,6 +68,19 @@ def as_process(process: str | Process) -> Process:
         return process
     circuit = [gate for step in parse_process(process) for gate in _pulses(step)]
     return Process(circuit, target=process)
+
+
+def _refuse_degrees(circuit: Circuit, target: str | None) -> None:
+    """A round number beyond a turn is no angle in radians, unless the target names it too."""
+    named = {value for step in (parse_process(target) if target else ()) for value in step.values}
+    for gate in circuit:
+        for angle in (getattr(gate, "theta", 0.0), getattr(gate, "phi", 0.0)):
+            if abs(angle) > MAX_BARE_ANGLE and angle % 0.25 == 0 and angle not in named:
+                raise InputError(
+                    f"In {gate}, {angle:g} looks like degrees, but angles are radians. Write "
+                    f"math.radians({angle:g}). If you do mean radians, say so in the target, as "
+                    f"in target='rx({angle:g}rad)'."
+                )
 
 
 def _pulses(step: ProcessStep) -> Circuit:

@@ -177,6 +177,12 @@ class _Shot:
         rehearsal = _Shot(self.apparatus, self.calibration)
         rehearsal.timeline.in_train = True
         rehearsal._play(process)
+        if all(start == end for start, end in rehearsal.gate_times):
+            raise Lacking(
+                "The process plays no pulse on this bench and takes no time, so a train of it has "
+                "no error to measure. Give a gate such as rx(pi/2), or an idle gate such as "
+                "wait(1e-5)."
+            )
         turn, events = rehearsal.qubit_phase, rehearsal.timeline.events
         rehearsal.qubit_phase = self.qubit_phase - turn
         rehearsal._play(process)

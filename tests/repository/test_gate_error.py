@@ -66,6 +66,22 @@ def test_the_echo_is_across_the_axis_and_so_are_its_settings(process, degrees, s
 
 
 @pytest.mark.parametrize(
+    ("process", "bench"),
+    [("identity", None), ("rx(0); wait(0)", None), ("z", EXAMPLES / "bench_b" / "device_db.py")],
+)
+def test_a_process_that_plays_nothing_is_refused(process, bench):
+    arguments = {"process": process, "longest": 4, "shots": 1}
+    with pytest.raises(InputError, match=r"plays no pulse.*wait\(1e-5\)"):
+        simulate(Request("gate_error", arguments, device_db=bench))
+
+
+@pytest.mark.parametrize("arguments", [{}, {"process": "wait(1e-5)"}])
+def test_the_default_process_and_an_idle_gate_take_time(arguments):
+    run = simulate(Request("gate_error", arguments | {"longest": 4, "shots": 1}))
+    assert run.analyze().period > 1e-6
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [(("phase_damping(0.1)",), "not unitary"), *((("x", n), "longest is") for n in (3, -1, 8.5))],
 )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import qutip
 
-from analysis.channels.language import parse_process, process_chi, process_notices
+from analysis.channels.language import parse_process, process_chi
 from analysis.channels.pauli import pauli_basis, pauli_labels
 from analysis.errors import InputError
 
@@ -68,7 +68,7 @@ def test_spellings(text):
         ("phase_damping(1.2)", "between 0 and 1"),
         ("wait(-1)", "between 0 and"),
         ("x1", "Unknown process 'x1'"),
-        ("rx(360)", "Write degrees as 360deg"),
+        ("rx(360)", "360deg for degrees"),
         ("wait(1deg)", "not a number"),
         ("cz@1", "names a qubit"),
         ("x@2", "names a qubit"),
@@ -88,6 +88,16 @@ def test_nothing_is_evaluated(tmp_path):
     assert not (tmp_path / "made").exists()
 
 
-def test_only_a_plain_number_beyond_a_turn_draws_a_notice():
-    assert "90 is read as radians" in process_notices("x; u(1, 90)")[0]
-    assert not process_notices("rx(6); rx(10pi); rx(90deg); rx(90 rad); X90; wait(90)")
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [("rx(90)", "90"), ("x; u(1, -45)", "-45"), ("ms(pi/2, 180)", "180"), ("rzz(45/2)", "45/2")],
+)
+def test_a_plain_number_beyond_a_turn_needs_its_unit(text, number):
+    with pytest.raises(InputError, match=f"{number}deg for degrees, or {number}rad"):
+        parse_process(text)
+    assert parse_process(text.replace(number, f"{number}deg"))
+
+
+def test_angles_that_are_not_in_doubt_are_taken_as_written():
+    steps = parse_process("rx(6.28); rx(10pi); rx(90 rad); wait(90)")
+    assert [step.values[0] for step in steps] == [6.28, 10 * np.pi, 90, 90]

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from analysis.channels.language import process_chi
-from iontomo.gates import MS, unitary
-from iontomo.protocols.processes import as_process
+from analysis.errors import InputError
+from iontomo.gates import MS, Pulse, U, Z, unitary
+from iontomo.protocols.processes import Process, as_process
 from tests.support import exact_chi
 
 R, C, S = 0.5**0.5, np.cos(0.4), np.sin(0.4)
@@ -56,3 +57,14 @@ def test_a_gate_is_its_matrix_from_the_fewest_ms_gates(name):
 @pytest.mark.parametrize("name", [name for name in GATES if "@" not in name and "+" not in name])
 def test_the_ideal_trap_plays_a_gate_as_its_matrix(name):
     assert np.abs(exact_chi("dcqd", process=name) - chi_of(GATES[name][0])).max() < 0.02
+
+
+@pytest.mark.parametrize("gate", [U(90), U(1, -45), Z(22.5), MS(1, 180), Pulse(1e-6, phi=90)])
+def test_degrees_in_a_circuit_are_refused(gate):
+    with pytest.raises(InputError, match=r"looks like degrees.*math\.radians"):
+        Process([gate], target="x")
+
+
+def test_many_radians_are_played_where_they_are_meant():
+    assert as_process("rx(90rad)").circuit == (U(90, ion=0),)
+    assert Process([U(9 * np.pi)]).target[1, 1] == pytest.approx(1)
