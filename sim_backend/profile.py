@@ -74,7 +74,7 @@ class Profile(BaseModel):
     aom_delay: Delay = 0.0
     addressed_delay: Delay = 0.0
     dead_time: Delay = 0.0
-    dds_latency: Delay = 0.0
+    dds_latency: Delay = 90e-9
     crosstalk: Fraction
     deflector_settling: float = Field(15e-6, ge=0, le=1e-2)
 

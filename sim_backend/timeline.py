@@ -22,7 +22,7 @@ class Switch(NamedTuple):
 
 
 class Tune(NamedTuple):
-    """New words taking effect in an AD9910. `clear` zeroes its phase accumulator first."""
+    """New words entering a DDS's pipeline. `clear` zeroes its phase accumulator first."""
 
     time_mu: int
     channel: str

@@ -166,6 +166,7 @@ class Player:
             self._do(setup, row)
         self.rf_is_set = True
         self.core.break_realtime()
+        delay_mu(int64(6000))  # the last words are still in their DDS's pipeline
         self._switch_to_idle()
 
     @kernel

@@ -11,7 +11,7 @@ from analysis.errors import InputError
 from iontomo.apparatus.model import Apparatus, Dds, Lacking, Rf
 from iontomo.calibration.values import Calibration
 from iontomo.pulses.light import Flash
-from iontomo.pulses.table import TUNE_LATENCY_MU
+from iontomo.pulses.table import PIPELINE_CYCLES, TUNE_LATENCY_MU
 
 _FULL_SCALE = 0x3FFF
 _ACCUMULATOR_BITS = {"AD9910": 32, "AD9912": 48}
@@ -90,6 +90,8 @@ def outputs_for(
             phase = tone.phase + qubit_phase * (flash.line == "qubit")
             gain = (output.frequency - resonance) * apparatus.mu
             turns = phase / math.tau / last.passes
+            if len(levels) == 1:  # a shaped pulse's edges pass the pipeline as its phase does
+                turns += (output.frequency - resonance) * PIPELINE_CYCLES / dds.clock
             output = replace(output, turns=turns, gain=gain, resonant=not tone.detuning)
         outputs.append(output)
     return outputs

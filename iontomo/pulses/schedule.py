@@ -15,6 +15,7 @@ from iontomo.pulses.table import (
     END,
     LEAD_TIME,
     RETUNE,
+    SETTLING_CYCLES,
     SWITCH,
     TUNE,
     TUNE_AD9912,
@@ -63,6 +64,9 @@ class ShotTimeline:
     def __init__(self, apparatus: Apparatus, calibration: Calibration) -> None:
         self._apparatus = apparatus
         self._switches = {line: index for index, line in enumerate(apparatus.switches)}
+        self._settling_mu = [
+            self.to_mu(SETTLING_CYCLES / dds.clock) for dds in apparatus.dds.values()
+        ]
         self._gap_mu = self.to_mu(calibration.aom_settling_time)
         self._deflector_mu = self.to_mu(calibration.deflector_settling_time)
         self._event_mu = self.to_mu(calibration.event_time)
@@ -153,10 +157,10 @@ class ShotTimeline:
         # Phase words depend on the start, and the start on how many words change.
         stale: list[DdsOutput] = []
         while True:
-            writes = [WRITES[self._tuning(output)] for output in stale]
-            fed_mu = self._fed(sum(write.events for write in writes) + shaping)
+            writes = [(self._tuning(o), self._switches[o.dds.name]) for o in stale]
+            fed_mu = self._fed(sum(WRITES[operation].events for operation, _ in writes) + shaping)
             self.now_mu = max(begun[0], _on_grid(fed_mu))
-            start_mu = max(ready_mu, self.now_mu + sum(write.duration_mu for write in writes))
+            start_mu = max(ready_mu, self.now_mu + sum(self._busy_mu(*write) for write in writes))
             more = [o for o in outputs if o not in stale and not self._holds(o, start_mu)]
             if not more:
                 break
@@ -243,19 +247,18 @@ class ShotTimeline:
         self.now_mu = start_mu - WRITES[RETUNE].effect_mu
         for step, step_mu in enumerate(steps_mu, 1):
             for output in (o for o in outputs if o.levels[step] != o.levels[step - 1]):
+                name, asf = output.dds.name, output.levels[step]
+                channel = self._switches[name]
                 write_mu = start_mu + round(step_mu / COARSE_MU) * COARSE_MU
                 write_mu -= WRITES[RETUNE].effect_mu
                 if write_mu < max(self.now_mu, start_mu):
-                    least = WRITES[RETUNE].duration_mu * self._apparatus.mu
+                    least = self._busy_mu(RETUNE, channel) * self._apparatus.mu
                     raise InputError(
                         f"A step of a pulse's edge is shorter than the {least * 1e6:.2f} µs that a "
                         "DDS takes to be written. Raise the calibration value edge_time."
                     )
-                name, asf = output.dds.name, output.levels[step]
                 loaded = self._loaded[name] = self._loaded[name]._replace(asf=asf)
-                self._write(
-                    Row(write_mu, RETUNE, self._switches[name], output.ftw, loaded.register, asf)
-                )
+                self._write(Row(write_mu, RETUNE, channel, output.ftw, loaded.register, asf))
 
     def _lines(self, channels: Iterable[str]) -> Mapping[str, None]:
         return {line: None for channel in channels for line in self._apparatus.lines(channel)}
@@ -290,7 +293,12 @@ class ShotTimeline:
     def _write(self, row: Row) -> None:
         events, duration_mu, _ = WRITES[row.operation]
         self._add(row, events, duration_mu)
-        self.now_mu = row.time_mu + duration_mu
+        self.now_mu = row.time_mu + self._busy_mu(row.operation, row.channel)
+
+    def _busy_mu(self, operation: int, channel: int) -> int:
+        """From the start of a write until the bus is free, and the RF is what was written."""
+        _, duration_mu, effect_mu = WRITES[operation]
+        return _on_grid(max(duration_mu, effect_mu + self._settling_mu[channel]))
 
     def _add(self, row: Row, events: int = 1, duration_mu: int = 0) -> None:
         self._rows.append(row)

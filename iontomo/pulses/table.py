@@ -17,7 +17,7 @@ LEAD_TIME = 500e-6
 
 
 class Write(NamedTuple):
-    """What one of ARTIQ's driver calls costs, and when its new value takes effect."""
+    """What one of ARTIQ's driver calls costs, and when its new value enters the chip."""
 
     events: int
     duration_mu: int
@@ -30,8 +30,12 @@ WRITES = {
     TUNE_AD9912: Write(8, 1392, 1376),
     ATTENUATE: Write(2, 1600, 1600),
 }
-#: How long after the reference time the output of a TUNE has the phase of its phase word.
+#: How long after the reference time a TUNE has the phase of its phase word, ahead of the pipeline.
 TUNE_LATENCY_MU = 1248
+#: An AD9910's output follows its IO_UPDATE by 80 to 100 cycles of its clock.
+PIPELINE_CYCLES = 90
+#: A switch waits so long after any write to its channel, the AD9912's and the attenuator's too.
+SETTLING_CYCLES = 128
 
 
 class Row(NamedTuple):

@@ -1,4 +1,4 @@
-"""When the 729 nm light really arrives: the AOMs' delay and dead time, and the DDSs' latency."""
+"""When the 729 nm light really arrives: the AOMs' delay and dead time."""
 
 from bisect import bisect
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ class _Flash(NamedTuple):
 def arriving(profile: Profile, spans: Sequence[Span]) -> list[Span]:
     """The spans at the ions, given those that the RF asks for. Light past their end is lost."""
     delays = (profile.aom_delay, profile.addressed_delay)
-    if not (any(delays) or profile.dead_time or profile.dds_latency):
+    if not (any(delays) or profile.dead_time):
         return [span._replace(tones=tuple(t for t in span.tones if t.rabi)) for span in spans]
     edges = [0, *accumulate(span.duration_mu for span in spans)]
     beams = [
@@ -48,23 +48,16 @@ def arriving(profile: Profile, spans: Sequence[Span]) -> list[Span]:
 def _flashes(
     profile: Profile, spans: Sequence[Span], edges: list[int], addressed: bool, delay_mu: int
 ) -> Iterator[_Flash]:
-    """Light starts late by the dead time. An edge that no switch makes is late by the latency."""
-    dead_mu, latency_mu = round(profile.dead_time * 1e9), round(profile.dds_latency * 1e9)
+    """Light starts late by the dead time."""
+    dead_mu = round(profile.dead_time * 1e9)
     beam = [[t for t in span.tones if (t.position is not None) == addressed] for span in spans]
-    paths = [0, *map(len, beam), 0]
-    times = [
-        edge + (latency_mu if before == after else 0)
-        for edge, (before, after) in zip(edges, pairwise(paths), strict=True)
-    ]
-    # No step outlasts the switch that ends it.
-    times = list(accumulate(reversed(times), min))[::-1]
     lit_from = None
     for index, tones in enumerate(beam):
         shining = tuple(tone for tone in tones if tone.rabi)
         if not shining:
             lit_from = None
             continue
-        lit_from = times[index] + dead_mu if lit_from is None else lit_from
-        start, end = max(times[index], lit_from) + delay_mu, times[index + 1] + delay_mu
+        lit_from = edges[index] + dead_mu if lit_from is None else lit_from
+        start, end = max(edges[index], lit_from) + delay_mu, edges[index + 1] + delay_mu
         if end > start:
-            yield _Flash(start, end, edges[index] + latency_mu + delay_mu, shining)
+            yield _Flash(start, end, edges[index] + delay_mu, shining)

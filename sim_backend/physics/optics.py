@@ -5,6 +5,7 @@ moves on, so a state that lasts no time leaves no trace.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import count, pairwise, product
 from typing import NamedTuple
@@ -53,6 +54,8 @@ class Replay(NamedTuple):
     cues: list[Cue]
     tunes: dict[str, Tune]  #: each channel's last clearing of its accumulator
     words: tuple[Event, ...]  #: the other DDS and attenuator events that outlast it
+    in_flight: tuple[Event, ...]  #: those that have yet to act
+    now: int
     lines: int
     lit: Lit
     lit_since: int
@@ -90,6 +93,9 @@ class Optics:
         self._light_channels = list({c: None for *_, tuned in self._states for c, _ in tuned})
         self._beams = [(bench.global_beam, None), *zip(bench.addressed, count())]
         self._dds = dict.fromkeys(bench.dds, Dds())
+        self._latency_mu = round(profile.dds_latency * 1e9)
+        #: The words in the chips' pipelines, each with the time at which it will act.
+        self._in_flight: deque[tuple[Event, int]] = deque()
         #: channel -> (event, offset) that replaces its entry in _dds, once anything reads that
         self._deferred: dict[str, tuple[Tune, int]] = {}
         self._attenuators = dict.fromkeys(bench.dds, 0)
@@ -118,15 +124,14 @@ class Optics:
             self._now = int(events[0][0]) + offset_mu
             self.forget_program()
         cues: list[Cue] = []
-        self._tuned.clear()
         head = 0
         while head < len(events) and events[head][0] + offset_mu <= self._now:
             head += 1
         self._run(events[:head], offset_mu, cues)
         if head == len(events):
             return cues
-        self._advance(int(events[head][0]) + offset_mu, offset_mu, cues)
-        if not self._lit.shining & FLUORESCENCE:
+        self._move_on(int(events[head][0]) + offset_mu, offset_mu, cues)
+        if self._in_flight or not self._lit.shining & FLUORESCENCE:
             self._run(events[head:], offset_mu, cues)
             return cues
 
@@ -140,6 +145,7 @@ class Optics:
             self._restore(recording, offset_mu)
             return cues + recording.cues
         rest: list[Cue] = []
+        self._tuned.clear()
         self._repeatable = True
         self._run(events[head:], offset_mu, rest)
         if self._repeatable and not self._lit.rays and not self._references:
@@ -152,8 +158,9 @@ class Optics:
     ) -> Replay:
         tunes: dict[str, Tune] = {}
         words: list[Event] = []
-        for event in reversed(events[head:]):
-            if isinstance(event, Switch) or (isinstance(event, Tune) and event.channel in tunes):
+        written = [event for event in events[head:] if not isinstance(event, Switch)]
+        for event in reversed(written[: len(written) - len(self._in_flight)]):
+            if isinstance(event, Tune) and event.channel in tunes:
                 continue
             if isinstance(event, Tune) and event.clear:
                 tunes[event.channel] = event
@@ -165,6 +172,8 @@ class Optics:
             cues,
             tunes,
             tuple(reversed(words)),
+            tuple(event for event, _ in self._in_flight),
+            (self._now or 0) - offset,
             self._lines,
             self._lit,
             self._lit_since - offset,
@@ -174,11 +183,13 @@ class Optics:
         )
 
     def _restore(self, recording: Replay, offset: int) -> None:
+        late = offset + self._latency_mu
         for channel, tune in recording.tunes.items():
-            self._deferred[channel] = tune, offset
+            self._deferred[channel] = tune, late
         for event in recording.words:
-            self._write(event, int(event[0]) + offset)
-        self._now = int(recording.events[-1][0]) + offset
+            self._write(event, int(event[0]) + late)
+        self._in_flight.extend((event, int(event[0]) + late) for event in recording.in_flight)
+        self._now = recording.now + offset
         self._lines, self._lit = recording.lines, recording.lit
         self._lit_since = recording.lit_since + offset
         self._dark_since = recording.dark_since + offset
@@ -190,14 +201,22 @@ class Optics:
     def _run(self, events: Sequence[Event], offset: int, cues: list[Cue]) -> None:
         for event in events:
             time = int(event[0]) + offset
-            if time != self._now:
-                self._advance(time, offset, cues)
             if not isinstance(event, Switch):
-                self._write(event, time)
-            elif bool((self._lines ^ self._inverted) & (bit := self._bits[event.line])) != event.on:
+                self._in_flight.append((event, time + self._latency_mu))
+                continue
+            self._move_on(time, offset, cues)
+            if bool((self._lines ^ self._inverted) & (bit := self._bits[event.line])) != event.on:
                 self._lines ^= bit
                 if bit & self._gates:
                     cues.append((time - offset, Gate(bit == self._camera, bool(self._lines & bit))))
+
+    def _move_on(self, time: int, offset: int, cues: list[Cue]) -> None:
+        """Let the words act that leave their pipelines by `time`."""
+        while self._in_flight and self._in_flight[0][1] <= time:
+            event, due = self._in_flight.popleft()
+            self._advance(due, offset, cues)
+            self._write(event, due)
+        self._advance(time, offset, cues)
 
     def _write(self, event: Event, time: int) -> None:
         if isinstance(event, Tune):
@@ -215,6 +234,8 @@ class Optics:
     def _advance(self, time: int, offset: int, cues: list[Cue]) -> None:
         """Commit the light that the events so far have set, and move on to `time`."""
         now = self._now or 0
+        if time == now:
+            return
         if time < now:
             raise ValueError(f"An event at {time} mu follows one at {now} mu. Sort them by time.")
         self._now = time

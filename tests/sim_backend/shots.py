@@ -13,6 +13,8 @@ AXIAL = 1.2e6
 HIDE = -2.00225664 * 1.39962449e6 * 4.2
 AUX = -2 * 1.2003340 * 1.39962449e6 * 4.2
 PI = math.pi
+#: Words are written early by the stock traps' `dds_latency`, in ns.
+LATENCY = 90
 #: Half the field for three half periods of the beat note, so that the two steps' kicks cancel.
 EDGE = ((1.24e-6, 0.5),)
 
@@ -43,7 +45,8 @@ class Shot:
     def tune(self, channel, frequency, phase, amplitude):
         ftw = round(frequency * 2**32 / 1e9)
         word = round((phase / math.tau + ftw * self.now % 2**32 / 2**32) * 2**16) % 2**16
-        self.events.append(Tune(self.now, channel, ftw, word, round(amplitude * 0x3FFF), True))
+        asf = round(amplitude * 0x3FFF)
+        self.events.append(Tune(self.now - LATENCY, channel, ftw, word, asf, True))
         return self
 
     def tones(self, seconds, *tones, centre=0.0, edge=()):
@@ -60,7 +63,8 @@ class Shot:
         self.wait(self.gap).switch(True, "dds_global", *channels).wait(steps[0][0])
         for length, share in steps[1:]:
             asf = round(math.sqrt(share) * 0x3FFF)
-            self.events.append(double_pass._replace(time_mu=self.now, asf=asf, clear=False))
+            step = double_pass._replace(time_mu=self.now - LATENCY, asf=asf, clear=False)
+            self.events.append(step)
             self.wait(length)
         return self.switch(False, "dds_global", *channels)
 
@@ -99,7 +103,7 @@ class Shot:
     def detect(self, camera=False):
         gate = (3e-3, "ttl_camera") if camera else (2e-3, "pmt")
         self.pulse(*gate, "ttl_detection").switch(True, "ttl_repump", "ttl_cooling")
-        return tuple(self.events)
+        return tuple(sorted(self.events, key=lambda event: event.time_mu))
 
 
 def make_trap(ions=2, base="ideal", seed=1, **settings):

@@ -111,6 +111,23 @@ def test_a_repeat_does_not_reuse_light_that_depends_on_what_came_before():
     assert seen[1] < 0.05
 
 
+def test_words_that_are_still_in_the_pipeline_outlast_a_repeat():
+    """The shot ends by silencing the tone, and a pulse follows 40 ns later."""
+    shot = Shot(1).u(2 * PI, 0)
+    events = shot.detect()
+    events += tuple(shot.wait(1e-6).switch(False, "ttl_cooling", "ttl_repump").events[-2:])
+    events += (Tune(shot.now, "dds_tone_a", 0, 0, 0, False),)
+    after = Shot(1)
+    after.events, after.now = [], shot.now + 40
+    after.pulse(5e-6, "dds_global", "dds_tone_a").wait(1e-6).pulse(1e-6, "ttl_detection")
+    trap, seen = make_trap(1), []
+    for start in (0, 10**8, 2 * 10**8):
+        trap.play(events, start)
+        trap.play(tuple(after.events), start)
+        seen.append(trap.populations[0])
+    assert seen == pytest.approx([math.sin(PI * 100e3 * 50e-9) ** 2 / 2] * 3, rel=0.01)
+
+
 def test_a_repeat_sees_a_new_attenuation():
     events = tuple(e for e in Shot(1).u(PI, 0).detect() if not isinstance(e, Attenuate))
     trap, start, seen = make_trap(1), 0, []

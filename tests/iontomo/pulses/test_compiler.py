@@ -14,6 +14,7 @@ from iontomo.pulses import compiler, table
 from iontomo.pulses.compiler import compile_table
 
 SWITCHES = standard_apparatus().switches
+LATENCY_MU = table.TUNE_LATENCY_MU + table.PIPELINE_CYCLES
 
 
 def shot(*gates, ions=2, readout="pmt", **calibration):
@@ -33,7 +34,7 @@ def tone(rows, dds, time_mu):
     channel = SWITCHES.index(dds)
     tunes = [r for r in rows if r.operation == table.TUNE and r.channel == channel]
     row = [r for r in tunes if r.time_mu < time_mu][-1]
-    turns = row.pow / 2**16 + row.value * (time_mu - table.TUNE_LATENCY_MU) % 2**32 / 2**32
+    turns = row.pow / 2**16 + row.value * (time_mu - LATENCY_MU) % 2**32 / 2**32
     return row.value / 2**32 * 1e9, 2 * pi * turns, row.asf / 0x3FFF
 
 
@@ -57,7 +58,7 @@ def test_the_ms_words_give_the_gate_under_the_full_hamiltonian():
     kick = (1j * 0.06 / 2**0.5 * (phonon + phonon.dag())).expm()
     coupling = ((raising & one) + (one & raising)) & kick
     # Phases count from a reference at the line's own frequency.
-    line = 2 * pi * 480e6 * (start - table.TUNE_LATENCY_MU) * 1e-9
+    line = 2 * pi * 480e6 * (start - LATENCY_MU) * 1e-9
     frequency, phase, _ = tone(rows, "dds_global", start)
     tones = [tone(rows, f"dds_tone_{x}", start) for x in "ab"]
 

@@ -39,8 +39,8 @@ def test_the_latency_delays_every_edge_that_the_dds_makes():
 
     switched = stepped()
     del switched.events[-3]  # the step back to amplitude 0, so that the switch ends the light
-    assert dark(stepped(), dds_latency=2e-7) == flop([PI * 2 / 5])
-    assert dark(switched, dds_latency=2e-7) == flop([PI * 2.8 / 5])
+    assert dark(stepped(), dds_latency=290e-9) == flop([PI * 2 / 5])
+    assert dark(switched, dds_latency=290e-9) == flop([PI * 2.8 / 5])
 
 
 @pytest.mark.parametrize(("line", "name"), [(HIDE, "hide"), (AUX, "aux")])
