@@ -106,6 +106,7 @@ class Sequencer(HasEnvironment):
 
     def analyze(self, bootstrap: int | None = None) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""
+        in_browser = self._begin_analysis()
         # Raising would stop artiq_run from writing the shots.
         try:
             record = Record.from_datasets(lambda key: self.get_dataset(key, archive=False))
@@ -122,7 +123,6 @@ class Sequencer(HasEnvironment):
                 logger.warning("The analysis was interrupted. The shots are kept in %s.", path)
             raise
         self.run_report.result = result
-        in_browser = self.get_device("scheduler").rid is None
         for key, value in (summary | {"ok": int(result.ok)}).items():
             if _is_numeric(value):
                 self.set_dataset(RESULT_PREFIX + key, value, broadcast=in_browser)
@@ -173,6 +173,13 @@ class Sequencer(HasEnvironment):
                 f"make at most {MAX_SHOTS}."
             )
         return protocol
+
+    def _begin_analysis(self) -> bool:
+        """The run counts as failed until a result says otherwise. True in the browser."""
+        in_browser = self.get_device("scheduler").rid is None
+        self.run_report.expects_result = True
+        self.set_dataset(RESULT_PREFIX + "ok", 0, broadcast=in_browser)
+        return in_browser
 
     def _require_bench(self) -> None:
         """Other refusals depend on the calibration, which may change before the run."""

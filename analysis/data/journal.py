@@ -91,8 +91,13 @@ class Journal:
 
     def _write(self, entry: dict[str, Any]) -> None:
         line = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
-        while line:
-            line = line[self._file.write(line) :]
+        end = self._file.tell()
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError:  # a later line must not continue half of this one
+            self._file.truncate(self._file.seek(end))
+            raise
         if time.monotonic() - self._synced > _SYNC_INTERVAL:
             self.sync()
 

@@ -205,7 +205,7 @@ def _doubt(record: Record, detector: _Detector) -> tuple[str, bool] | None:
     certain = record.kind in _MAY_BE_CERTAIN
     if detector.sizes[0] > detector.sizes[-1] and not (certain and detector.sizes[1:].any()):
         words = f"never read a bright ion ({typical} a shot), so it may have been blind."
-        return f"{words} Check that it sees the ions, and run calibrate.", not certain
+        return f"{words} Check that it sees the ions, and run calibrate.", True
     words = f"never read a dark ion ({typical} a shot). Either stray light floods it, or no pulse "
     return None if certain else (f"{words}reached the ion. Check both, and run calibrate.", True)
 

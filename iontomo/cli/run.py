@@ -115,6 +115,8 @@ def run(
         raise failure
     if failure or any(problems):
         raise RunError(" ".join(filter(None, [str(failure or ""), *problems])))
+    if job.scheduler.stopping and not job.report.result:
+        raise RunError("The run was stopped before it had a result.")
     if job.report.result and not job.report.result.ok:
         raise RunError("The result cannot be relied on. The notices say why.")
 
@@ -142,7 +144,7 @@ def _analyze(job: Run, bootstrap: int | None, output: Path) -> str | None:
 
 def _present(job: Run, output: Path, as_json: bool, plot: Path | None, told: list[str]) -> None:
     if (result := job.report.result) is None:
-        if as_json or plot:
+        if as_json or plot or job.report.expects_result:
             raise RunError(f"There is no result to show. The datasets are in {output}.")
         return
     extra = {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from analysis.data.journal import Journal, ShotLog
+from analysis.data.journal import Journal, ShotLog, read_journal
 from analysis.data.record import Record
 from iontomo.errors import RunError
 from iontomo.interfaces import Scheduler
@@ -35,6 +35,11 @@ class RunJournal:
     @property
     def path(self) -> Path:
         return self._journal.path
+
+    @property
+    def kept(self) -> int:
+        """The valid shots on the disk, which after a failed write can be fewer than the log's."""
+        return int(read_journal(self.path).valid.sum()) if self._failure else self.log.valid
 
     def add(self, **columns: np.ndarray) -> None:
         self.log.add(**columns)

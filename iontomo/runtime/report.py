@@ -17,3 +17,5 @@ class RunReport:
     notices: list[str] = field(default_factory=list)
     timeline_seconds: float = 0.0
     result: "Result | None" = None  #: None until the shots have been analysed
+    #: False for a lab's experiment with an analysis of its own.
+    expects_result: bool = False

@@ -30,8 +30,9 @@ from iontomo.versions import installed
 
 logger = logging.getLogger(__name__)
 
-#: The scheduler is asked at most this often. Only a simulation plays blocks faster.
-_POLL_SECONDS = 0.1
+#: The scheduler is asked after this long on the computer's clock, or else on the trap's. Only a
+#: simulation plays blocks faster.
+_POLL_SECONDS, _POLL_TRAP_SECONDS = 0.1, 5.0
 _MAINS_PERIOD = 0.02
 
 
@@ -55,7 +56,7 @@ class Session:
         self._ions = ions
         self._arguments = arguments
         self._scheduler = experiment.get_device("scheduler")
-        self._polled = time.monotonic()
+        self._polled, self._poll_due = time.monotonic(), _POLL_TRAP_SECONDS
         self._logged: set[str] = set()
         self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
         self._rng = np.random.default_rng([self._trap["seed"], 1])
@@ -97,12 +98,12 @@ class Session:
         order = shuffled_order(protocol.shots(shots), self._rng)
         live = LiveView(self._experiment, log, len(order))
         with closing(RunJournal(log, self._scheduler)) as journal:
-            acquisition = Acquisition(
+            acquisition: Acquisition = Acquisition(
                 table,
                 order,
                 journal,
                 IonWatch(calibration) if watch_ions and self._experiment.watch_ions else None,
-                lambda: self._between_blocks(live),
+                lambda: self._between_blocks(live, acquisition.timeline_seconds),
                 self._experiment.ion_timeout,
                 (_MAINS_PERIOD + calibration.mains_delay) * self._crate.mains,
             )
@@ -114,7 +115,8 @@ class Session:
                 ending = "The run was stopped on request"
             except RunError as error:
                 ending = f"{error} The run ended"
-                raise RunError(f"{error} {log.valid} shots are kept in {journal.path}.") from None
+                kept = f"{journal.kept} shots are kept in {journal.path}"
+                raise RunError(f"{error} {kept}.") from None
             finally:
                 record = self._archive(acquisition, journal, len(order), ending, prefix)
         live.update(final=True)
@@ -135,11 +137,12 @@ class Session:
             self._crate.load_ions(self._ions, int(self._rng.integers(2**31)))
             acquisition.recheck_ions()
 
-    def _between_blocks(self, live: LiveView) -> bool:
-        if time.monotonic() - self._polled < _POLL_SECONDS:
+    def _between_blocks(self, live: LiveView, played: float) -> bool:
+        played += self._experiment.run_report.timeline_seconds
+        if time.monotonic() - self._polled < _POLL_SECONDS and played < self._poll_due:
             return False
         live.update()
-        self._polled = time.monotonic()
+        self._polled, self._poll_due = time.monotonic(), played + _POLL_TRAP_SECONDS
         return self._scheduler.check_pause()
 
     def _archive(

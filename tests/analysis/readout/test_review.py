@@ -82,14 +82,14 @@ def test_shots_that_were_set_aside_do_not_count():
         (Detector(signal=4, background=17), "pauli", "cannot tell bright from dark", True),
         (Detector(signal=0), "tomography", "never read a bright ion", True),
         (Detector(signal=0, background=0), "ramsey", "never read a bright ion", True),
-        (Detector(signal=0, **EMCCD), "pauli", "may have been blind", False),
+        (Detector(signal=0, **EMCCD), "pauli", "may have been blind", True),
         (Detector(signal=0, background=40), "tomography", "never read a dark ion", True),
         (Detector(signal=13, background=12), "tomography", "misreads about", False),
     ],
 )
 def test_what_no_threshold_mends_is_named(detector, kind, cause, untrusted):
     result = reviewed(detector.record(1, 2000, 0, probed=False, kind=kind)[0])
-    assert cause in notices(result) and result.settings.get("untrusted", False) == untrusted
+    assert cause in notices(result) and bool(result.settings.get("untrusted")) == untrusted
 
 
 @pytest.mark.parametrize("stored", ["x", [[1, 2, 3]], [[None, 1]], [[-5, 1e30]], 7])

@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -31,7 +32,8 @@ LIVE = "iontomo.live.calibration."
 def whole():
     """A default calibration of the trap that is off, and what it broadcast."""
     heard = []
-    job, summary = calibrate(OFF, listen=lambda job, *update: heard.append(update))
+    with patch("iontomo.runtime.session._POLL_SECONDS", np.inf):  # as on the fastest machine
+        job, summary = calibrate(OFF, listen=lambda job, *update: heard.append(update))
     return job, summary, heard
 
 
@@ -82,8 +84,8 @@ def test_every_measured_value_is_saved_and_is_the_truth(whole):
 def test_each_scan_is_broadcast_and_the_progress_bar_crosses_once(whole):
     job, summary, heard = whole
     percents = [value for key, value in heard if key == PROGRESS]
-    # The bar goes with trap time, of which the longest scan takes 7%.
-    assert (np.diff(percents) > -1e-9).all() and np.diff(percents).max() < 8
+    # The bar goes with trap time, and moves within a scan too.
+    assert (np.diff(percents) > -1e-9).all() and np.diff(percents).max() < 4
     left = [value for key, value in heard if key == SECONDS_LEFT]
     assert (left[0], left[-1]) == (pytest.approx(job.report.timeline_seconds, rel=0.1), 0)
     assert (percents[0], percents[-1]) == (0, 100)

@@ -1,3 +1,5 @@
+import errno
+import io
 import math
 import os
 from pathlib import Path
@@ -122,3 +124,34 @@ def test_a_journal_knows_which_shots_were_set_aside():
         run.run()
     assert not run.record.valid.all()
     assert np.array_equal(read_journal(*Path().glob("*.journal")).valid, run.record.valid)
+
+
+@pytest.mark.parametrize("freed", [False, True], ids=["stays full", "gets room again"])
+def test_a_full_disk_with_no_other_says_how_many_shots_it_holds(monkeypatch, freed):
+    class Full(io.FileIO):
+        room = True
+
+        def write(self, data):
+            if Full.room and self.tell() + len(data) > 60_000 and b'"add"' in data:
+                Full.room = None
+                return super().write(data[:100])
+            if not Full.room:
+                Full.room = freed
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data)
+
+    def begin(journal, *arguments, **options):
+        start(journal, *arguments, **options)
+        journal.close()
+        journal._file = Full(journal.path, "a")
+
+    start = Journal.__init__
+    monkeypatch.setattr(Journal, "__init__", begin)
+    monkeypatch.setattr("tempfile.gettempdir", lambda: "no/such/folder")
+    with (
+        pytest.raises(RunError, match="No space") as failure,
+        prepared(Request("sqpt", {"shots": 500}, "ideal", seed=0), Path()) as run,
+    ):
+        run.run()
+    kept = read_journal(*Path().glob("*.journal")).valid.sum()
+    assert 0 < kept < run.record.valid.sum() and f" {kept} shots are kept" in str(failure.value)
