@@ -1,6 +1,7 @@
 """The folder of an export: a file for each circuit, the table to fill in, and a note."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from iontomo.protocols.refocusing import confine
 
 NOTE = "README.txt"
 MAX_BYTES = 256 << 20
+#: As `_table` writes it: each row ends in its suggested shots, its outcome and no count.
+_BLANK_TABLE = re.compile(rb"circuit,[\w,]*,outcome,count\r?\n(?:\w+\.qasm,.*,\d+,[01]+,\r?\n)*")
 
 _NOTE = """\
 Circuits in OpenQASM 2 for the process {process}, written by iontomo export.
@@ -71,12 +74,13 @@ def export(protocol: Protocol, shots: int, folder: Path, overwrite: bool = False
             f"The circuits would take more than the limit of {MAX_BYTES >> 20} MiB. Use a shorter "
             "process, or lower longest."
         )
-    _clear(folder, overwrite)
+    table = _table(circuits, protocol, target)
+    _clear(folder, table, overwrite)
     for name, circuit in circuits.items():
         text = _program(name, circuit.configuration, process, protocol.ions)
         write_text(folder / name, text, overwrite=overwrite)
     write_text(folder / NOTE, _note(protocol, next(iter(circuits))), overwrite=overwrite)
-    write_text(folder / EXPORTED_TABLE, _table(circuits, protocol, target), overwrite=overwrite)
+    write_text(folder / EXPORTED_TABLE, table, overwrite=overwrite)
     return len(circuits)
 
 
@@ -205,7 +209,7 @@ def _note(protocol: Protocol, first: str) -> str:
     )
 
 
-def _clear(folder: Path, overwrite: bool) -> None:
+def _clear(folder: Path, table: str, overwrite: bool) -> None:
     """Make the folder, with no circuit of an earlier export left to be run by mistake."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -213,10 +217,11 @@ def _clear(folder: Path, overwrite: bool) -> None:
             *folder.glob("*.qasm"),
             *filter(Path.exists, (folder / NOTE, folder / EXPORTED_TABLE)),
         ]
+        if (folder / EXPORTED_TABLE).exists():
+            _protect_counts(folder / EXPORTED_TABLE, table)
         if earlier and not overwrite:
             raise InputError(
-                f"{earlier[-1]} exists already. Choose another folder, or pass --overwrite, which "
-                f"also replaces {EXPORTED_TABLE}."
+                f"{earlier[-1]} exists already. Choose another folder, or pass --overwrite."
             )
         for path in folder.glob("*.qasm"):
             with path.open("rb") as file:
@@ -225,3 +230,20 @@ def _clear(folder: Path, overwrite: bool) -> None:
                 path.unlink()
     except OSError as error:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+
+
+def _protect_counts(path: Path, table: str) -> None:
+    """Refuse to blank a table, or to change the one that gives counts beside it their target."""
+    old = path.read_bytes()
+    if not _BLANK_TABLE.fullmatch(old):
+        raise InputError(
+            f"{path} has been filled in or edited, and is never replaced. Move it away, or choose "
+            "another folder."
+        )
+    beside = [p for p in path.parent.iterdir() if p.suffix.lower() in (".csv", ".json")]
+    beside = [p.name for p in sorted(beside) if p != path]
+    if beside and old != table.encode():
+        raise InputError(
+            f"{beside[0]} may hold counts of the export in {path.parent}, which take their target "
+            f"from {EXPORTED_TABLE}. Move both away, or choose another folder."
+        )

@@ -67,9 +67,9 @@ def run(folder, qubits, counts=expected_counts):
 
 
 def fill(folder, counts):
-    with (folder / "counts.csv").open(newline="") as file:
+    with (folder / "counts.csv").open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    with (folder / "counts.csv").open("w", newline="") as file:
+    with (folder / "counts.csv").open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()
         for row in rows:
@@ -228,6 +228,26 @@ def test_an_earlier_export_is_kept_or_else_replaced_whole(tmp_path):
         export(protocols.gm("x"), 1, tmp_path)
     export(protocols.gm("x"), 1, tmp_path, overwrite=True)
     assert sorted(path.name for path in tmp_path.glob("*.qasm")) == ["gm_gm.qasm", "mine.qasm"]
+
+
+@pytest.mark.parametrize(("delimiter", "encoding"), [(",", "utf-8"), (";", "utf-16")])
+def test_a_table_that_was_filled_in_is_never_replaced(delimiter, encoding, tmp_path):
+    export(protocols.sqpt("x"), 1, tmp_path)
+    table = tmp_path / "counts.csv"
+    filled = table.read_text().replace(",\n", ",7\n", 1).replace(",", delimiter)
+    table.write_text(filled, encoding)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(InputError, match=r"counts\.csv has been filled in"):
+        export(protocols.gm("x"), 1, tmp_path, overwrite=True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_counts_beside_the_table_are_not_given_another_target(tmp_path):
+    export(protocols.dcqd("x"), 1, tmp_path)
+    save(tmp_path / "back.json", {})
+    export(protocols.dcqd("x"), 1, tmp_path, overwrite=True)
+    with pytest.raises(InputError, match=r"back\.json may hold counts"):
+        export(protocols.dcqd("h"), 1, tmp_path, overwrite=True)
 
 
 def test_trains_of_a_gate_give_its_own_error(tmp_path):
