@@ -176,6 +176,24 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
         raise ProfileError(f"{source}: {key} is {value!r:.60}. {reason}.") from None
 
 
+def trap_name(trap: str, overrides: Mapping[str, str]) -> str:
+    """Which trap `load_profile` gives, whatever is set on it: its name or file, and its draw."""
+    stock = trap.strip().lower() in STOCK
+    own: dict[str, Any] = {"base": trap} if stock else _read(Path(trap).expanduser())
+    own |= {key.strip().lower(): value for key, value in overrides.items()}
+    name = trap.strip().lower() if stock else Path(trap).name
+    if own.get("base", "").strip().lower() != "realistic":
+        return name
+    return f"{name}, draw {_draw(own.get('draw'), trap)}"
+
+
+def _draw(draw: Any, source: str) -> int:
+    digits = "0" if draw is None else str(draw).strip().strip("\"'")
+    if not (digits.isdecimal() and len(digits) < 20):
+        raise ProfileError(f"{source}: draw is {draw!r:.60}. Give a whole number, 0 or more.")
+    return int(digits)
+
+
 def _stock(name: str, draw: Any, source: str) -> dict[str, Any]:
     folder = Path(__file__).with_name("profiles")
     if name != "realistic":
@@ -185,15 +203,13 @@ def _stock(name: str, draw: Any, source: str) -> dict[str, Any]:
                 'Give --trap realistic, or base = "realistic" in a file.'
             )
         return _read(folder / f"{name}.toml")
-    digits = "0" if draw is None else str(draw).strip().strip("\"'")
-    if not (digits.isdecimal() and len(digits) < 20):
-        raise ProfileError(f"{source}: draw is {draw!r:.60}. Give a whole number, 0 or more.")
+    number = _draw(draw, source)
     values = _read(folder / "nominal.toml")
     for key, value in _read(folder / "realistic.toml").items():
         if isinstance(value, list):
             # A stream for each key, so that a new key leaves the others as they were.
             low, high = value
-            drawn = low + (high - low) * random.Random(f"{key} {int(digits)}").random()
+            drawn = low + (high - low) * random.Random(f"{key} {number}").random()
             value = round(drawn) if isinstance(low, int) else drawn
         values[key] = value
     return values

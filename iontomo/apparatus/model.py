@@ -99,7 +99,8 @@ class Apparatus:
 
     def describe(self) -> dict[str, Any]:
         """As JSON data, for the result file."""
-        return asdict(self) | {"active_low": sorted(self.active_low), "file": str(self.file)}
+        file = self.file and str(self.file)
+        return asdict(self) | {"active_low": sorted(self.active_low), "file": file}
 
     def lines(self, channel: str) -> tuple[str, ...]:
         """The switches that must be open for a TTL's or a DDS's light to pass."""

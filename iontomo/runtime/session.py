@@ -174,7 +174,7 @@ class Session:
     def _settings(self, notices: list[str]) -> dict[str, Any]:
         return {
             "arguments": {key: _plain(value) for key, value in self._arguments.items()},
-            "apparatus": self.apparatus.file and self.apparatus.describe(),
+            "apparatus": self.apparatus.describe(),
             **self._trap,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "versions": {name: installed(name) for name in ("iontomo", "artiq")},

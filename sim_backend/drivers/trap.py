@@ -7,7 +7,7 @@ from typing import Any
 from sim_backend.bench import STANDARD, load_bench
 from sim_backend.camera import Objective
 from sim_backend.drivers.detectors import Grabber
-from sim_backend.profile import load_profile
+from sim_backend.profile import load_profile, trap_name
 from sim_backend.timeline import Event
 from sim_backend.trap import Trap
 from sim_backend.wiring import camera_controller, lines_by_device, resolve
@@ -28,6 +28,7 @@ class SimulatedTrap:
         self._dmgr, self._controller = dmgr, controller
         self._seed = secrets.randbits(31) if seed is None else seed
         self.profile = load_profile(trap, overrides)
+        self._name = trap_name(trap, overrides)
         self.bench = STANDARD
         self._wire()
 
@@ -62,4 +63,5 @@ class SimulatedTrap:
             self.objective.close()
 
     def describe(self) -> dict[str, Any]:
-        return {"backend": "sim", "seed": self.ions.seed, "profile": self.profile.describe()}
+        trap = {"trap": self._name, "profile": self.profile.describe()}
+        return {"backend": "sim", "seed": self.ions.seed, **trap}

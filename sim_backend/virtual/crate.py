@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sim_backend.bench import FILE, load_bench
-from sim_backend.profile import load_profile
+from sim_backend.profile import load_profile, trap_name
 from sim_backend.timeline import Timebase
 from sim_backend.trap import Trap
 from sim_backend.virtual.cpu.memory import Abort
@@ -86,6 +86,7 @@ class VirtualCrate:
             **{k: max(self.timebase.mu(v), 1) for k, v in vars(settings.costs).items()}
         )
         self._seed = settings.seed
+        self._name = trap_name(settings.trap, settings.overrides)
         self.apparatus = Apparatus(Trap(profile, self._configured_seed(), bench), self.timebase)
         self.rtio = Rtio(settings.lanes)
         self.wiring = Wiring(device_db, self.rtio, self.apparatus, settings.io_update_delays)
@@ -122,7 +123,8 @@ class VirtualCrate:
 
     def describe(self) -> dict[str, Any]:
         trap = self.apparatus.trap
-        return {"backend": "virtual", "seed": trap.seed, "profile": trap.profile.describe()}
+        profile = trap.profile.describe()
+        return {"backend": "virtual", "seed": trap.seed, "trap": self._name, "profile": profile}
 
     def _pace(self, time_mu: int) -> None:
         seconds, self._paced_mu = (time_mu - self._paced_mu) / 1e9, time_mu
