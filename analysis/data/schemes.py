@@ -115,21 +115,31 @@ DCQD_BITS = Scheme(
     },
 )
 # fmt: off
-#: The state that `protocols.gm` prepares. Tables in other labs rely on it, so it stays as it is.
-_GM_STATE = np.array([
+#: GM's inputs, of which `protocols.gm` prepares the last. Stored tables rely on each label.
+_GM_STATES = {"gm": np.array([
     0.304165697, -0.172584156 + 0.131181078j, -0.211659328 + 0.053777826j,
     0.110637863 + 0.262962953j, -0.24224129 + 0.235591328j, 0.110573969 + 0.128765314j,
     0.187943502 - 0.107024797j, 0.084099412 + 0.265130365j, -0.081228946 + 0.407115685j,
     0.065026072 + 0.116731132j, -0.139739016 + 0.03017632j, 0.144049102 - 0.323102823j,
     -0.202096415 + 0.113753487j, 0.017851815 - 0.156829313j, 0.013732027 - 0.108609349j,
     0.012205496 - 0.194069189j,
-])
+]), "gm2": np.array([
+    0.119134840 + 0.000000000j, -0.202114195 - 0.050160131j, 0.134595190 - 0.042220309j,
+    0.076393529 - 0.201710404j, 0.321120741 - 0.013300774j, -0.249169802 - 0.292249773j,
+    0.202855267 + 0.076622537j, 0.043517047 + 0.136374228j, 0.042623411 + 0.134468081j,
+    0.201938399 + 0.075788797j, 0.246386666 + 0.289428571j, 0.005756566 + 0.125207415j,
+    -0.076014373 + 0.203083942j, -0.136243225 + 0.043925473j, 0.340033624 + 0.366302365j,
+    0.117447284 + 0.001199921j,
+])}
 # fmt: on
 #: The kets that MS(π/2, 0) takes to each pair of bits.
 _MS_BASIS = {
     f"{k:02b}": ket for k, ket in enumerate((np.eye(4) + 1j * np.eye(4)[::-1]) / math.sqrt(2))
 }
 GM = Scheme(
-    "GM", 1, {"gm": _GM_STATE / np.linalg.norm(_GM_STATE)}, {"gm": _on_two_pairs(_MS_BASIS)}
+    "GM",
+    1,
+    {label: ket / np.linalg.norm(ket) for label, ket in _GM_STATES.items()},
+    {"gm": _on_two_pairs(_MS_BASIS)},
 )
 SCHEMES = (SQPT, DCQD, SQPT_TWO_QUBITS, DCQD_BITS, _two_qubits(DCQD), _two_qubits(DCQD_BITS), GM)

@@ -227,7 +227,7 @@ def test_an_earlier_export_is_kept_or_else_replaced_whole(tmp_path):
     with pytest.raises(InputError, match=r"counts\.csv exists already"):
         export(protocols.gm("x"), 1, tmp_path)
     export(protocols.gm("x"), 1, tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.glob("*.qasm")) == ["gm_gm.qasm", "mine.qasm"]
+    assert sorted(path.name for path in tmp_path.glob("*.qasm")) == ["gm2_gm.qasm", "mine.qasm"]
 
 
 @pytest.mark.parametrize(("delimiter", "encoding"), [(",", "utf-8"), (";", "utf-16")])
