@@ -1,5 +1,6 @@
 """From a file or a record to the analysis that fits it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -19,7 +20,8 @@ from analysis.errors import InputError
 from analysis.files import read
 from analysis.readout import reviewed
 from analysis.report.result import Result
-from analysis.tables.reader import SCANS, read_confusion
+from analysis.tables.reader import read_confusion
+from analysis.tables.reading import Reading
 from analysis.tables.slips import slip_notices
 from analysis.tomography.reconstruction import analyze_tomography
 
@@ -48,6 +50,9 @@ def analyze(
     seed: int = 0,
     gate: str | None = None,
     scan: str | None = None,
+    dataset: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    labels: Mapping[str, str | int] | None = None,
 ) -> Result:
     """Analyse a result file, a journal, a counts table, a `Record` or `Counts`.
 
@@ -60,16 +65,18 @@ def analyze(
     seed: of the resampling. The same seed gives the same result.
     gate: the one to analyse, in a data set of pyGSTi or a table with the column ``gate``.
     scan: ``"decay"`` or ``"ramsey"``, for a table of waits.
+    dataset: the one to analyse, in a file that holds several.
+    columns: what the columns of a table are, such as ``{"delay": "wait_us", "photons": "ignore"}``.
+    labels: what its labels mean, such as ``{"bright": 0, "R": "y+"}``.
     """
     _check_resampling(bootstrap, seed)
-    if scan not in (None, *SCANS) or not isinstance(gate, str | None):
-        raise InputError(f"scan is {' or '.join(SCANS)}, and gate is a name such as 'Gx'.")
-    data = _open(source, thresholds, gate, scan)
+    reading = Reading(gate, scan, dataset, columns or {}, labels or {})
+    data = _open(source, thresholds, reading)
     if isinstance(data, CalibrationRun):
         if any(option is not None for option in (target, thresholds, reference, confusion)):
             raise InputError("A calibration takes no target, thresholds, reference or confusion.")
         return CalibrationResult(data)
-    baseline = None if reference is None else _open(reference, thresholds)
+    baseline = None if reference is None else _open(reference, thresholds, reading.of_others())
     if isinstance(baseline, CalibrationRun):
         raise InputError("The reference cannot be a calibration. Give an identity or a Ramsey run.")
     takes = _OPTIONS.get(data.kind, ("reference",))
@@ -79,6 +86,13 @@ def analyze(
                 f"A {data.kind} run takes no {name}{' matrix' * (name == 'confusion')}."
             )
     aim, remarks = _aim(data, target)
+    if isinstance(confusion, str | PathLike):
+        if isinstance(data, Record):  # whose outcome 1 is bright
+            reading.confirm("bright")
+        outcomes = (data if isinstance(data, Counts) else Counts.from_record(data)).outcomes
+        confusion, noted = read_confusion(Path(confusion), outcomes, reading)
+        remarks += tuple(f"In the readout table: {notice}" for notice in noted)
+    reading.require_used()
     # The matrices are too small for threads, which only spin against each other.
     with threadpool_limits(1):
         result: Any
@@ -116,7 +130,7 @@ def _tomography(
     aim: Target | None,
     bootstrap: int | None,
     baseline: Record | Counts | None,
-    confusion: ArrayLike | PathLike[str] | None,
+    confusion: ArrayLike | None,
     seed: int,
 ) -> Result:
     table = data if isinstance(data, Counts) else None
@@ -125,10 +139,6 @@ def _tomography(
     notices = (
         [f"In the reference: {n}" for n in baseline.notices] if isinstance(baseline, Counts) else []
     )
-    if isinstance(confusion, str | PathLike):
-        outcomes = (data if isinstance(data, Counts) else Counts.from_record(data)).outcomes
-        confusion, assumed = read_confusion(Path(confusion), outcomes)
-        notices += [f"In the readout table: {notice}" for notice in assumed]
     if bootstrap is None:
         qubits = data.design.qubits if isinstance(data, Counts) else data.qubits
         bootstrap = DEFAULT_RESAMPLES if qubits == 1 else DEFAULT_RESAMPLES_TWO_QUBITS
@@ -165,14 +175,15 @@ def _check_resampling(bootstrap: int | None, seed: int) -> None:
 
 
 def _open(
-    source: Source, thresholds: ArrayLike | None, gate: str | None = None, scan: str | None = None
+    source: Source, thresholds: ArrayLike | None, reading: Reading
 ) -> Record | Counts | CalibrationRun:
     """The data. A record gets the new thresholds, and its notices are brought up to date."""
     if not isinstance(source, str | PathLike | Record | Counts):
         raise InputError(f"Give a path, a Record or Counts, not the type {type(source).__name__}.")
-    data = source if isinstance(source, Record | Counts) else read(source, gate, scan)
-    if (gate or scan) and (data is source or not isinstance(data, Counts)):
-        raise InputError("Only the file of a table takes a gate or a scan. Leave them out.")
+    data = source if isinstance(source, Record | Counts) else read(source, reading)
+    chosen = reading.gate or reading.scan or reading.dataset
+    if chosen and (data is source or not isinstance(data, Counts)):
+        raise InputError("Only the file of a table takes --gate, --scan or --dataset.")
     if isinstance(data, CalibrationRun):
         return data
     if isinstance(data, Record) and data.kind == "calibration":  # the journal of one scan

@@ -14,6 +14,7 @@ from analysis.data.journal import is_journal, read_journal
 from analysis.data.record import MAX_SHOTS, PREFIX, Record
 from analysis.errors import InputError
 from analysis.tables.reader import read_counts
+from analysis.tables.reading import Reading
 
 MAX_BYTES = 2 << 30
 #: For a dataset that does not grow with the shots.
@@ -33,7 +34,7 @@ def load(path: str | PathLike[str]) -> Record:
 
 
 def read(
-    path: str | PathLike[str], gate: str | None = None, scan: str | None = None
+    path: str | PathLike[str], reading: Reading | None = None
 ) -> Record | Counts | CalibrationRun:
     """Whatever the file holds. Its content decides, not its name."""
     path = Path(path)
@@ -47,7 +48,7 @@ def read(
             return read_journal(path)
         with path.open("rb") as file:
             is_hdf5 = file.read(4) == b"\x89HDF"
-        return _read_hdf5(path) if is_hdf5 else read_counts(path, gate, scan)
+        return _read_hdf5(path) if is_hdf5 else read_counts(path, reading)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

@@ -1,5 +1,5 @@
 """Counts as people keep them: tables, JSON and pyGSTi's data sets. See docs/tables.md.
 
-Every form becomes a `Sheet` of text cells. `spellings` says what its words mean, `tally` adds up
-its rows, and `reader` gives them a design.
+Every form becomes a `Sheet` of text cells. `spellings` says what its words mean, unless the user's
+`Reading` says otherwise. `tally` adds up its rows, and `settings` or `scans` gives them a design.
 """

@@ -2,19 +2,25 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import count, islice
 from typing import Any
 
+from analysis.data.counts import listing
 from analysis.errors import InputError
 from analysis.tables.labels import Labels
+from analysis.tables.reading import Reading
 from analysis.tables.sheet import AMOUNTS, MAX_COLUMNS, Sheet
-from analysis.tables.spellings import heading, quoted
+from analysis.tables.spellings import is_outcome, plain, quoted
 
 #: The label of a dictionary of counts that has none, followed by its number in the file.
 UNNAMED = "entry "
 _DEEPEST = 6
+#: The most outcomes that a setting has. A longer list of numbers holds single shots.
+_MOST_OUTCOMES = 16
 _MOST_ROWS = 100_000
 _TOO_MANY = f"this JSON has more than the limit of {_MOST_ROWS} counts."
 _LABELS = ("prepare", "measure", "setting", "wait")
@@ -30,8 +36,8 @@ def is_json(text: str) -> bool:
     return bool(re.match(r"\s*(\{\s*[\"']|\[\s*[{\[\]])", text))
 
 
-def json_sheet(text: str) -> Sheet:
-    rows = list(islice(_rows(_parse(text), {}, "", count(1), 0), _MOST_ROWS + 1))
+def json_sheet(text: str, reading: Reading) -> Sheet:
+    rows = list(islice(_rows(_parse(text), {}, "", count(1), reading), _MOST_ROWS + 1))
     if len(rows) > _MOST_ROWS:
         raise InputError(_TOO_MANY)
     if not rows:
@@ -39,22 +45,16 @@ def json_sheet(text: str) -> Sheet:
             'this JSON holds no counts. Write them by setting, as {"z+,x": {"0": 490, "1": 510}}.'
         )
     header = list(dict.fromkeys(name for row in rows for name in row))
-    sheet = Sheet(header)
+    sheet = Sheet(header, ",", reading)
     for number, row in enumerate(rows, start=1):
-        labels = [
-            row[k]
-            for k, h in zip(header, sheet.headings, strict=True)
-            if h.role in _LABELS and k in row
-        ]
-        place = f"at {quoted(' '.join(labels))}" if labels else f"record {number}"
+        labels = " ".join(row.get(header[k], "") for k, _ in sheet.of(*_LABELS)).strip()
+        place = f"at {quoted(labels)}" if labels else f"record {number}"
         sheet.add(place, [row.get(name, "") for name in header])
     return sheet
 
 
 def _parse(text: str) -> Any:
     """One value, or one on each line. Numbers stay as they were written."""
-    if '"' not in text:  # as Python prints a dictionary
-        text = text.replace("'", '"')
     decoder = json.JSONDecoder(
         object_pairs_hook=_Object, parse_int=_Number, parse_float=_decimal, parse_constant=_Number
     )
@@ -82,86 +82,94 @@ def _decimal(text: str) -> _Number:
     return _Number(text + "0" if re.fullmatch(r"\d+\.\d{3}", text) else text)
 
 
-def _is_scalar(value: Any) -> bool:
-    return not isinstance(value, list)
-
-
-def _rows(node: Any, known: Row, path: str, numbers: Iterator[int], depth: int) -> Iterator[Row]:
+def _rows(
+    node: Any, known: Row, path: str, numbers: Iterator[int], reading: Reading, depth: int = 0
+) -> Iterator[Row]:
     """The rows below a node. `known` has the fields around it, and `path` the keys above it."""
-    if _is_scalar(node) or not node or depth > _DEEPEST:
+    if not isinstance(node, list) or not node or depth > _DEEPEST:
         return
-    if len(node) > _MOST_ROWS:
-        raise InputError(_TOO_MANY)
-    if not isinstance(node, _Object):
-        if not all(isinstance(item, _Number) for item in node):
-            for item in node:
-                yield from _rows(item, known, path, numbers, depth + 1)
-            return
-        bits = max(len(node) - 1, 1).bit_length()  # counts in the order of the outcomes
-        node = _Object((f"{k:0{bits}b}", item) for k, item in enumerate(node))
     label = {"setting": path.strip()} if path else {}
-    if _is_counts(node):
-        if not path and not any(map(_names_setting, known.items())):
+    if counts := _as_counts(node, reading):
+        if not path and not _is_named(known, reading):
             label = {"setting": f"{UNNAMED}{next(numbers)}"}
         # A frequency may be a count or a share.
-        for outcome, value in node:
+        for outcome, value in counts:
             yield known | label | {"outcome": outcome, "frequency": _text(value) or "null"}
         return
-    fields = {key: _text(value) for key, value in node if _is_scalar(value)}
-    if len(known) + len(fields) > MAX_COLUMNS:
-        raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
-    inner = [(key, value) for key, value in node if not _is_scalar(value)]
+    if not isinstance(node, _Object):
+        for item in node:
+            yield from _rows(item, known, path, numbers, reading, depth + 1)
+        return
+    fields, inner = _fields(node), [(key, value) for key, value in node if isinstance(value, list)]
+    roles = {key: reading.heading(key) for key, _ in node[:MAX_COLUMNS]}
+    amounts = {key for key, found in roles.items() if found.role in ("outcome", *AMOUNTS)}
     holders = [
         (key, value)
         for key, value in inner
-        if (_holds_counts(key) and not heading(key).outcome) or key == "data"
+        if key in ("data", "results") or (key in amounts and not roles[key].outcome)
     ]
-    if any(heading(key).role in _LABELS for key, _ in inner) and _are_columns(inner):
-        for cells in zip(*(value for _, value in inner), strict=True):
-            yield (
-                known
-                | fields
-                | {key: _text(cell) for (key, _), cell in zip(inner, cells, strict=True)}
-            )
-    elif not holders and any(map(_holds_counts, fields)):  # one row of a table
+    lists = {key: value for key, value in inner if type(value) is list and _is_flat(value)}
+    if any(key in roles and roles[key].role in _LABELS for key in lists):  # the columns of a table
+        if len({len(value) for value in lists.values()}) > 1:
+            raise InputError(f"the lists {listing(map(quoted, lists))} differ in length.")
+        for cells in zip(*lists.values(), strict=True):
+            yield known | fields | dict(zip(lists, map(_text, cells), strict=True))
+        return
+    if not holders and amounts & set(fields):  # one row of a table
         yield known | label | fields
-    else:
-        known = known | {key: cell for key, cell in fields.items() if not _holds_counts(key)}
-        for key, value in holders or inner:
-            yield from _rows(value, known, path if holders else f"{path} {key}", numbers, depth + 1)
+        return
+    for pair in inner if holders else ():  # what is noted beside the counts
+        fields = fields if pair in holders else _fields(pair[1]) | fields
+    known = known | {key: cell for key, cell in fields.items() if key not in amounts}
+    if len(known) > MAX_COLUMNS:
+        raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
+    named = _is_named(known | label, reading)
+    objects = [pair for pair in inner if named and _as_counts(pair[1], reading) is pair[1]]
+    for key, value in holders or objects or inner:
+        # Two sets of counts for one setting, such as raw and corrected ones, must not be added.
+        keys = {"dataset": f"{known.get('dataset', '')} {key}".strip()} if named else {}
+        below = path if holders or named else f"{path} {key}"
+        yield from _rows(value, known | keys, below, numbers, reading, depth + 1)
+
+
+def _as_counts(node: list[Any], reading: Reading) -> list[tuple[str, Any]]:
+    """The outcomes with their counts, if that is what the node holds. It may list the shots."""
+    if isinstance(node, _Object):
+        outcomes = (plain(key) in reading.settled or is_outcome(plain(key)) for key, _ in node)
+        return node if all(outcomes) and _is_flat([value for _, value in node]) else []
+    if all(type(item) is list and _is_flat(item) and set(item) <= {"0", "1"} for item in node):
+        return list(Counter(map("".join, node)).items())
+    if len(node) <= _MOST_OUTCOMES and all(isinstance(item, _Number) for item in node):
+        bits = max(len(node) - 1, 1).bit_length()  # counts in the order of the outcomes
+        return [(f"{k:0{bits}b}", item) for k, item in enumerate(node)]
+    shots = Counter(node) if all(isinstance(item, str) for item in node) else Counter()
+    return list(shots.items()) if all(is_outcome(plain(shot)) for shot in shots) else []
+
+
+def _fields(node: list[Any]) -> Row:
+    pairs = node if isinstance(node, _Object) else []
+    return {key: _text(value) for key, value in pairs if not isinstance(value, list)}
+
+
+def _is_flat(values: list[Any]) -> bool:
+    return not any(isinstance(value, list) for value in values)
 
 
 def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _holds_counts(key: str) -> bool:
-    return heading(key).role in ("outcome", *AMOUNTS)
-
-
-def _are_columns(inner: list[tuple[str, Any]]) -> bool:
-    plain = all(type(value) is list and all(map(_is_scalar, value)) for _, value in inner)
-    return plain and len({len(value) for _, value in inner}) == 1
-
-
-def _is_counts(node: Any) -> bool:
-    """Whether it maps outcomes to numbers, and holds nothing else."""
-    return isinstance(node, _Object) and all(
-        _is_scalar(value) and (re.fullmatch(r"[\d ]+|0[xb][\da-f]+", key) or _is_outcome(key))
-        for key, value in node
+def _is_named(fields: Row, reading: Reading) -> bool:
+    """Whether they say which setting it is. A name or a label may also be that of the whole run."""
+    roles = [(reading.heading(key).role, cell) for key, cell in fields.items()]
+    return any(
+        role in ("prepare", "wait") or (role == "setting" and _is_setting(cell, reading))
+        for role, cell in roles
     )
 
 
-def _is_outcome(key: str) -> bool:
-    found = heading(key)
-    return bool(found.outcome) and found.role == "amount"
-
-
-def _names_setting(field: tuple[str, str]) -> bool:
-    """A name or a label may also be that of the whole run."""
-    role = heading(field[0]).role
+@lru_cache(4096)
+def _is_setting(cell: str, reading: Reading) -> bool:
     with suppress(InputError):
-        return role in ("prepare", "wait") or (
-            role == "setting" and bool(Labels().joined_setting(field[1]))
-        )
+        return bool(Labels(reading).joined_setting(cell))
     return False

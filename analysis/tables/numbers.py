@@ -2,102 +2,63 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from decimal import Decimal
+from collections.abc import Mapping
 
 from analysis.data.counts import MAX_COUNT
 from analysis.errors import InputError
-from analysis.tables.sheet import about
-from analysis.tables.spellings import quoted, words
+from analysis.tables.spellings import plain, quoted
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
-_WITH_UNIT = re.compile(r"([+-]?[\d.,]*(?:e[+-]?\d+)?)\s*(.*)", re.DOTALL)
-_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*", re.ASCII)
-_SPACED = re.compile(r"[1-9]\d{0,2}(?:[ '’_]\d{3})+(?!\d)", re.ASCII)
-#: A count that was computed from a probability is off by this much of itself at most.
-_FLOAT_ERROR = Decimal("1e-6")
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]*(?:e[+-]?\d+)?)[\s*]*(.*?)(?:/([1-9]\d*))?$", re.DOTALL)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([ '’.,])\d{3}(\1\d{3})*(?!\d|\1|e)", re.ASCII)
 
 
-def _plain(cell: str) -> str:
+def real(cell: str, mark: str, what: str, units: Mapping[str, float]) -> tuple[float, float | None]:
+    """The number in a cell, and the size of the unit that follows it, if one does.
+
+    :param mark: the decimal mark, if it is known.
+    """
     text = unicodedata.normalize("NFKC", cell[:60]).lower().replace("−", "-").strip("'\" \u200b")
-    spaced = _SPACED.match(text)
-    return re.sub(r"\D", "", spaced[0]) + text[spaced.end() :] if spaced else text
+    if grouped := _THOUSANDS.match(text):
+        rest = text[grouped.end() :]
+        if grouped[2] or rest.startswith((".", ",")) or grouped[1] not in (mark or ".,"):
+            text = grouped[0].replace(grouped[1], "") + rest
+        elif not mark:
+            raise InputError(
+                f"the {what} {quoted(cell)} could have a decimal mark or a thousands separator. "
+                "Write it without the separator, or with one more decimal."
+            )
+    number, unit, divisor = _WITH_UNIT.findall(text)[0]
+    unit = plain(unit)
+    number = number.replace(",", ".") + "1" * (unit == "pi" and not number.strip("+-"))
+    known = (not unit or unit in units) and (unit == "pi" or not divisor)
+    if len(cell) > 40 or not known or not _NUMBER.fullmatch(number):
+        allowed = f", whose unit may be {', '.join(units)}" * bool(units)
+        raise InputError(f"the {what} {quoted(cell)} is not a number. Write one number{allowed}.")
+    if abs(float(number)) > (1e30 if units else MAX_COUNT):
+        raise InputError(f"the {what} {cell} is above the limit.")
+    return float(number) / int(divisor or 1), units.get(unit)
+
+
+def decimal_mark(cells: list[str], delimiter: str) -> str:
+    """The one that a column uses, or none if a number such as 1.000 leaves that open."""
+    numbers = {_WITH_UNIT.findall(cell[:60].lower())[0][0] for cell in cells}
+    certain = [n for n in numbers if not _THOUSANDS.fullmatch(n) and set(n) & set(".,")]
+    marks = {max(".,", key=number.rfind) for number in certain}
+    if not marks and delimiter != ";" and not any(re.search(r",|^\d\d+$", n) for n in numbers):
+        return "."
+    return marks.pop() if len(marks) == 1 else ""
 
 
 def whole(cell: str, delimiter: str, what: str = "count") -> int:
     """A whole number from 0 up."""
     if cell.isascii() and cell.isdecimal() and len(cell) < 12:
         return int(cell)
-    text, name = _plain(cell), f"the {what} {quoted(cell)}"
-    grouped = _GROUPED.fullmatch(text)
-    if grouped and (grouped[2] or grouped[1] == delimiter):
-        text = text.replace(grouped[1], "")
-    elif grouped:
-        raise InputError(
-            f"{name} could have a decimal mark or a thousands separator. Write it with digits only."
-        )
-    if re.fullmatch(r"[\d,]+\.\d*", text) and _GROUPED.fullmatch(text.partition(".")[0]):
-        text = text.replace(",", "")
-    text = text.replace(",", ".")
-    if len(cell) > 40 or not _NUMBER.fullmatch(text):
-        raise InputError(f"{name} is not a number. Write one whole number.")
-    value = Decimal(text)
+    value, _ = real(cell, "." if delimiter == "," and "," in cell else "", what, {})
     if value < 0:
         raise InputError(f"the {what} {cell} is negative. Write a whole number from 0 up.")
-    if value > MAX_COUNT:
-        raise InputError(f"the {what} {cell} is above the limit of {MAX_COUNT:.0e}.")
-    if abs(value - round(value)) > _FLOAT_ERROR * min(max(value, Decimal(1)), Decimal(10_000)):
-        remedy = " For probabilities, name the column probability and add a column shots."
+    # A count that was computed from a probability is off by its rounding.
+    if abs(value - round(value)) > 1e-6 * min(max(value, 1), 10_000):
+        remedy = " For probabilities, give --column NAME=probability, or p1 for the outcome 1."
         raise InputError(f"the {what} {cell} is fractional.{remedy * (what == 'count')}")
     return round(value)
-
-
-def reals(
-    cells: Sequence[str], places: Sequence[str], what: str, units: Mapping[str, float]
-) -> list[tuple[float, float | None]]:
-    """The number in each cell of a column, and the size of the unit that follows it, if one does.
-
-    The column as a whole settles whether a comma or a point is the decimal mark.
-    """
-    parts: dict[str, tuple[str, str]] = {
-        cell: _WITH_UNIT.findall(_plain(cell))[0] for cell in dict.fromkeys(cells)
-    }
-    numbers = [number for number, _ in parts.values()]
-    doubtful = {number for number in numbers if _GROUPED.fullmatch(number)}
-    marks = {max(".,", key=n.rfind) for n in numbers if n not in doubtful and set(n) & set(".,")}
-    if not marks and doubtful:
-        marks = {mark for number in doubtful for mark in ".," if mark in number}
-        if "%" not in units and (
-            "," in marks or any(len(n) > 1 and n.isdecimal() for n in numbers)
-        ):
-            cell = next(cell for cell in cells if parts[cell][0] in doubtful)
-            raise InputError(
-                f"{places[cells.index(cell)]}: the {what} {quoted(cell)} could have a decimal "
-                "mark or a thousands separator. Write it without the separator, or with one "
-                "more decimal."
-            )
-    values: dict[str, tuple[float, float | None]] = {}
-    for cell, place in zip(cells, places, strict=True):
-        if cell not in values:
-            with about(place):
-                values[cell] = _real(
-                    cell, *parts[cell], "," if marks == {","} else ".", what, units
-                )
-    return [values[cell] for cell in cells]
-
-
-def _real(
-    cell: str, number: str, unit: str, mark: str, what: str, units: Mapping[str, float]
-) -> tuple[float, float | None]:
-    integer, separator = number.partition(mark)[0], ".,".replace(mark, "")
-    if _GROUPED.fullmatch(integer):
-        number = number.replace(separator, "")
-    name, divisor = "".join(words(unit)), 1
-    if fraction := re.fullmatch(r"\*?(?:pi|π)(?:/([1-9]\d*))?", unit):
-        name, divisor = "pi", int(fraction[1] or 1)
-        number += "1" * (not number.strip("+-"))
-    number = number.replace(mark, ".")
-    finite = len(cell) <= 40 and _NUMBER.fullmatch(number) and abs(float(number)) < 1e30
-    if not finite or (unit and name not in units):
-        raise InputError(f"the {what} {quoted(cell)} is not a number. Write one number.")
-    return float(number) / divisor, units.get(name)

@@ -1,27 +1,32 @@
-"""From the bytes of a table to its cells, and from its header to the roles of its columns."""
+"""From a file to a header and rows of text cells."""
 
-import codecs
 import csv
 import io
+import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import charset_normalizer
+import numpy as np
+
 from analysis.data.counts import listing
 from analysis.errors import InputError
-from analysis.tables.spellings import Heading, heading, quoted, words
+from analysis.tables.numbers import decimal_mark, real, whole
+from analysis.tables.reading import Reading
+from analysis.tables.spellings import Heading, plain, quoted
 
 MAX_BYTES = 4 << 20
 MAX_COLUMNS = 200
 AMOUNTS = ("count", "amount", "probability", "percent")
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _HEADER_WITHIN = 50
-_DELIMITERS = ",;\t| "
-_DITTOS = frozenset(('"', "''", "〃", "”", "“", "„", "″", '-"-'))
-_CELL_LINES = 20
+_DITTOS = frozenset(('"', "''", "〃", "”", "“"))
 #: What follows the sign tells a comment from the error value of a spreadsheet.
-_COMMENT = re.compile(r"#(?!n/a$|[a-z/0]+[!?]$)", re.IGNORECASE)
+_COMMENT = re.compile(r'\s*"?#(?!n/a\b|[a-z/0]+[!?])', re.IGNORECASE)
+_NUMERIC = re.compile(r"[+−-]?[.,]?\d")
 
 
 @dataclass(eq=False)
@@ -30,14 +35,16 @@ class Sheet:
 
     header: list[str]
     delimiter: str = ","
+    reading: Reading = field(default_factory=Reading)
     rows: list[list[str]] = field(default_factory=list)
     places: list[str] = field(default_factory=list)  #: where each row stands, such as "line 3"
     notices: list[str] = field(default_factory=list)
+    open_end: str = ""  #: the place of the last row, if no line break follows it
 
     def __post_init__(self) -> None:
         if len(self.header) > MAX_COLUMNS:
             raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
-        self.headings: list[Heading] = [heading(cell) for cell in self.header]
+        self.headings = [self.reading.heading(cell) for cell in self.header]
         self.used: set[int] = set()  #: the columns that have been read
 
     def add(self, place: str, cells: list[str]) -> None:
@@ -53,34 +60,33 @@ class Sheet:
 
     def wide(self) -> list[int]:
         """The columns that each hold one outcome: those of counts, or else of probabilities."""
-        for roles in (("count",), ("amount",), ("probability",), ("percent",)):
-            found = [k for k, h in enumerate(self.headings) if h.outcome and h.role in roles]
-            if found:
-                return found
-        return []
+        found = {k: (h.rank, -AMOUNTS.index(h.role)) for k, h in self.of(*AMOUNTS) if h.outcome}
+        return [k for k, rank in found.items() if rank == max(found.values())]
+
+    def of(self, *roles: str) -> list[tuple[int, Heading]]:
+        return [(k, h) for k, h in enumerate(self.headings) if h.role in roles]
 
     def columns(self, role: str) -> list[int]:
         """The column of a role, or its column for each qubit."""
-        found = [k for k, h in enumerate(self.headings) if h.role == role and not h.outcome]
-        found = [k for k in found if self.headings[k].exact] or found
+        ranks = {k: h.rank for k, h in self.of(role) if not h.outcome}
+        found = [k for k, rank in ranks.items() if rank == max(ranks.values())]
         qubits = {self.headings[k].qubit for k in found}
         if len(found) > 1 and ("" in qubits or len(qubits) < len(found)):
-            names = " and ".join(quoted(self.header[k]) for k in found)
             raise InputError(
-                f"the header has the column {role} twice: {names}. Remove or rename one."
+                f"the header has the column {role} twice: "
+                f"{listing(quoted(self.header[k]) for k in found)}. Remove or rename one."
             )
         self.used.update(found)
         return sorted(found, key=lambda k: self.headings[k].qubit)
 
-    def cells(self, role: str) -> list[str]:
-        """The cell of each row in that role. None may be empty."""
+    def name(self, role: str) -> str:
+        return self.header[self.columns(role)[0]]
+
+    def cells(self, role: str, empty: bool = False) -> list[str]:
+        """The cell of each row in that role. With `empty`, they or the column may be missing."""
         columns = self.columns(role)
-        for column in columns:
+        for column in () if empty else columns:
             self.require(column, role)
-        if len(columns) == 1:
-            return [row[columns[0]] for row in self.rows]
-        names = " and ".join(quoted(self.header[k]) for k in columns)
-        self.notices.append(f"The columns {names} are read as the qubits in that order.")
         return [" ".join(row[k] for k in columns) for row in self.rows]
 
     def require(self, column: int, what: str) -> None:
@@ -90,6 +96,33 @@ class Sheet:
                     f"{place} has no {what}. If the file was cut off, copy it again; otherwise "
                     "complete or delete the line."
                 )
+
+    def wholes(self, column: int, what: str) -> np.ndarray:
+        """The numbers in a column, with NaN for an empty cell."""
+        return self._parsed(column, lambda c: whole(c, self.delimiter, what) if c else math.nan)
+
+    def reals(self, column: int, what: str, units: Mapping[str, float], size: float) -> np.ndarray:
+        """The numbers in a column, each times its own unit or else times `size`."""
+        mark = decimal_mark([row[column] for row in self.rows], self.delimiter)
+        values, own = self._parsed(column, lambda cell: real(cell, mark, what, units)).T
+        return np.where(values == 0, 0, values * np.where(np.isnan(own), size, own))
+
+    def _parsed(self, column: int, parse: Callable[[str], object]) -> np.ndarray:
+        self.used.add(column)
+        values = {}
+        for place, row in zip(self.places, self.rows, strict=True):
+            if row[column] not in values:
+                with about(place):
+                    values[row[column]] = parse(row[column])
+        return np.array([values[row[column]] for row in self.rows], float)
+
+    def lacks(self, what: str, *meanings: str) -> InputError:
+        """The question for a header in which no column is known to hold `what`."""
+        spare = self.of("") or self.of("n", "shots", *AMOUNTS)
+        names = listing(quoted(self.header[k]) for k, _ in spare if k not in self.used)
+        ways = " or ".join(f"--column NAME={meaning}" for meaning in meanings)
+        remedy = f"If one of {names} does, say so with {ways}. Otherwise add" if names else "Add"
+        return InputError(f"no column is known to hold {what}. {remedy} one.")
 
 
 @contextmanager
@@ -110,119 +143,99 @@ def read_text(path: Path, what: str) -> str:
                 f"this is larger than the limit of {MAX_BYTES >> 20} MiB for a table. "
                 "Keep one row for each outcome."
             )
-        text = _decode(path.read_bytes())
+        data = path.read_bytes()
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
-    return io.StringIO(text.rstrip("\x1a\0").lstrip("\ufeff"), newline=None).read()
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a spreadsheet or an archive. Save the table as CSV.")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # In the wrong code page a label or a unit becomes unknown, and never another one.
-        return data.decode("cp1252", "replace")
+    # A table is no prose: by its language, `best()` takes a short one with µ or σ for Chinese.
+    readings = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    text = str(min(readings, key=lambda match: _ENCODINGS.index(match.encoding)))
+    return io.StringIO(re.sub("[\0\x1a\ufeff]", "", text), newline=None).read()
 
 
-def delimited(text: str, is_header: Callable[[Sheet], bool], problem: str) -> Sheet:
-    """The table below the first line that `is_header` accepts."""
+def delimited(text: str, reading: Reading) -> Sheet:
+    """The table below the line that looks most like a header."""
     lines = text.split("\n")
-    nearest: list[str] = []
-    for start, line in enumerate(lines[:_HEADER_WITHIN]):
-        for delimiter in filter(line.__contains__, _DELIMITERS):
-            cells = _split(line[:10_000].lstrip("#% "), delimiter)[:MAX_COLUMNS]
-            if delimiter == " ":  # a unit belongs to the name before it
-                cells = re.split(r"\t(?![(\[])", "\t".join(cells))
-            sheet = Sheet(cells, delimiter)
-            if is_header(sheet):
-                _fill(sheet, lines, start + 1)
-                return sheet
-            known = [cell for cell, h in zip(cells, sheet.headings, strict=True) if h.role]
-            nearest = max(nearest, known, key=len)
-    found = f" Of this file's, only {listing(map(quoted, nearest))} are known." * (len(nearest) > 1)
-    raise InputError(f"{problem} in its first {_HEADER_WITHIN} lines.{found}")
+    found = [
+        (score, -start, sheet)
+        for start, line in enumerate(lines[:_HEADER_WITHIN])
+        for delimiter in filter(line.__contains__, ",;\t| ")
+        for score, sheet in _as_header(lines[start : start + _HEADER_WITHIN], delimiter, reading)
+    ]
+    if not found:
+        raise InputError(
+            f"none of its first {_HEADER_WITHIN} lines is the header of a table. If it holds "
+            "counts, add a first line that names its columns, such as wait (ms),dark,shots."
+        )
+    _, start, sheet = max(found, key=lambda entry: entry[:2])
+    _fill(sheet, lines, 1 - start)
+    return sheet
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    """The cells of one line. A quote that is not closed is a character like any other."""
+def _as_header(lines: list[str], delimiter: str, reading: Reading) -> Iterator[tuple[float, Sheet]]:
+    """The first line, if it names columns: with known names, or with words that head numbers."""
+    with suppress(csv.Error):
+        cells = next(_split([lines[0].lstrip("#% ")], delimiter))[1]
+        if delimiter == " ":  # a unit belongs to the name before it
+            cells = re.split(r"\t(?![(\[])", "\t".join(cells))
+        filled = (line for line in lines[1:] if re.search(r"\w", line) and not _COMMENT.match(line))
+        row = next(_split([next(filled, "")], delimiter))[1]
+        pairs = zip(cells, row, strict=False)
+        heads = sum(bool(_NUMERIC.match(b) and a and not _NUMERIC.match(a)) for a, b in pairs)
+        known = sum(bool((h := reading.heading(c)).role) and plain(c) != h.outcome for c in cells)
+        fits = len(row) == len(cells) > 1
+        if known > 1 or (fits and (known or heads)):
+            yield known + 1.5 * fits + bool(heads), Sheet(cells, delimiter, reading)
+
+
+def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each row, after the number of its last line."""
     if delimiter == " ":
-        line = line.strip().replace("\t", " ")
-    if '"' in line:
-        try:
-            cells = next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
-            if not cells[-1].endswith("\n"):
-                return [cell.strip() for cell in cells]
-        except csv.Error:
-            pass
-    return _plain_split(line, delimiter)
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    ditto = re.compile(rf'(?<![^{delimiter}])"(?![^{delimiter}])')
+    text = (ditto.sub("〃", line) + "\n" for line in lines)
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
 
 
-def _plain_split(line: str, delimiter: str) -> list[str]:
-    return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-
-
-def _records(sheet: Sheet, lines: list[str], start: int) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of each row. No quote can swallow the rows that follow it."""
-    delimiter, width = sheet.delimiter, len(sheet.header)
-    known = [k for k, h in enumerate(sheet.headings) if h.role not in ("", "remark")]
-    done = start
-    for number, line in enumerate(lines[start:], start + 1):
-        if number <= done or not line.strip():
-            continue
-        cells = _plain_split(line, delimiter)
-        if _COMMENT.match(cells[0].lstrip('"')) and (
-            0 in known or sum(map(bool, cells)) < len(known)
-        ):
-            continue
-        if " #" in line and len(_split(line.partition(" #")[0], delimiter)) == width:
-            line = line.partition(" #")[0]
-            cells = _plain_split(line, delimiter)
-        if '"' in line and not ('"' in cells and len(cells) == width):
-            cells = _split(line, delimiter)
-            for end in range(number + 1, number + _CELL_LINES if line.count('"') % 2 else 0):
-                joined = " ".join(lines[number - 1 : end])
-                if joined.count('"') % 2 == 0:  # a cell with line breaks, unless rows lie within it
-                    whole = _split(joined, delimiter)
-                    inner = lines[number:end]
-                    rows = sum(
-                        len(_plain_split(s, delimiter)) >= len(known) for s in [line, *inner]
-                    )
-                    if len(whole) == width and rows < 2:
-                        cells, done = whole, end
-                    break
-        yield number, cells
+def _uncommented(line: str, sheet: Sheet) -> str:
+    before, mark, _ = line.partition(" #")
+    full = before.count(sheet.delimiter) >= len(sheet.header) - 1 and not before.count('"') % 2
+    if _COMMENT.match(line) and (sheet.headings[0].role not in ("", "ignore") or not full):
+        return ""
+    return before if mark and full else line
 
 
 def _fill(sheet: Sheet, lines: list[str], start: int) -> None:
-    width, names = len(sheet.header), [words(cell.lstrip("# ")) for cell in sheet.header]
-    labels = [k for k, h in enumerate(sheet.headings) if h.role in ("prepare", "measure", "gate")]
-    anchors = [k for k, h in enumerate(sheet.headings) if h.role in ("measure", "outcome")]
-    copied = []
-    for number, cells in _records(sheet, lines, start):
-        if not any(cells) or set("".join(cells)) <= set("-:=+`"):  # a rule, or a fence
-            continue
-        if any(cells[width:]):
-            raise InputError(
-                f"line {number} has more cells than the header. Write counts without separators."
-            )
-        cells = cells[:width] + [""] * (width - len(cells))
-        if words(cells[-1]) == names[-1] and [words(c.lstrip("# ")) for c in cells] == names:
-            continue
-        # Merged cells of a spreadsheet leave a label in the first of their rows.
-        same = [k for k, cell in enumerate(cells) if cell in _DITTOS or (not cell and k in labels)]
-        if same and sheet.rows and any(cells[k] for k in anchors or range(width)):
-            above = sheet.rows[-1]
-            copied += [str(number)] * any(sheet.headings[k].role != "remark" for k in same)
-            cells = [above[k] if k in same else cell for k, cell in enumerate(cells)]
-        sheet.add(f"line {number}", cells)
+    width, names = len(sheet.header), [plain(cell.lstrip("# ")) for cell in sheet.header]
+    labels = [k for k, _ in sheet.of("prepare", "measure", "gate")]
+    anchors = [k for k, _ in sheet.of("measure", "outcome")] or range(width)
+    copied, done = [], start
+    try:
+        for end, cells in _split([_uncommented(s, sheet) for s in lines[start:]], sheet.delimiter):
+            if any(cell.count(sheet.delimiter) >= width - 1 for cell in cells if "\n" in cell):
+                raise csv.Error
+            number, done = done + 1, start + end
+            if set("".join(cells)) <= set("-:=+`"):  # empty, a rule or a fence
+                continue
+            if any(cells[width:]):
+                raise InputError(
+                    f"line {number} has more cells than the header. Write counts without "
+                    "separators, and put a note that holds one in quotes."
+                )
+            cells = cells[:width] + [""] * (width - len(cells))
+            if plain(cells[-1]) == names[-1] and [plain(c.lstrip("# ")) for c in cells] == names:
+                continue
+            # Merged cells of a spreadsheet leave a label in the first of their rows.
+            same = [k for k, c in enumerate(cells) if c in _DITTOS or (not c and k in labels)]
+            if same and sheet.rows and any(cells[k] for k in anchors):
+                copied += [str(number)] * any(sheet.headings[k].role != "ignore" for k in same)
+                cells = [sheet.rows[-1][k] if k in same else c for k, c in enumerate(cells)]
+            sheet.add(f"line {number}", cells)
+    except csv.Error:
+        raise InputError(f"line {done + 1} has a quote that is not closed. Remove it.") from None
+    sheet.open_end = f"line {len(lines)}"
     if copied:
         sheet.notices.append(
             f"A ditto mark or an empty label is read as the cell above (lines {listing(copied)})."

@@ -43,7 +43,7 @@ def slip_notices(chi: np.ndarray | None, target: Target, counts: Counts | None) 
         return []
     fitting = [slip for slip, value in trials.items() if value > best - _ALIKE]
     return [
-        f"The fidelity would be {best:.4f}, not {fidelity:.4f}, if {'; or if '.join(fitting)}. "
+        f"The fidelity would be {best:.4f} if {'; or if '.join(fitting)}. "
         "Nothing was changed: check the conventions, and mend the counts or the target."
     ]
 
@@ -63,7 +63,7 @@ def _other_targets(target: Target) -> Iterator[tuple[str, np.ndarray]]:
     steps = parse_process(target.text)
     if any(step.bare for step in steps):
         in_degrees = parse_process(target.text, math.pi / 180)
-        yield "the target's angles were degrees (write 90deg)", steps_chi(in_degrees, qubits)
+        yield "the target's angles were degrees (write 5deg)", steps_chi(in_degrees, qubits)
     if any(step.name == "amplitude_damping" for step in steps):
         (flip,) = parse_process("x")
         mirrored = [
@@ -81,13 +81,9 @@ def _other_targets(target: Target) -> Iterator[tuple[str, np.ndarray]]:
 def _other_designs(counts: Counts) -> Iterator[tuple[str, Design]]:
     states, effects, qubits = counts.design.states, counts.design.effects, counts.design.qubits
     names = counts.outcomes
-    exchanged = str.maketrans("01", "10")
-    for slip, others in {
-        "the outcomes had their bits reversed": [name[::-1] for name in names],
-        "the outcomes 0 and 1 were swapped": [name.translate(exchanged) for name in names],
-    }.items():
-        if sorted(others) == sorted(names) and tuple(others) != names:
-            yield slip, Design(states, effects[:, [names.index(name) for name in others]], qubits)
+    if sorted(reverse := [name[::-1] for name in names]) == list(names) != reverse:
+        order = [names.index(name) for name in reverse]
+        yield "the outcomes had their bits reversed", Design(states, effects[:, order], qubits)
     # Complex conjugation exchanges y+ with y-, and leaves x and z alone.
     for where, design in {
         "the states": Design(states.conj(), effects, qubits),

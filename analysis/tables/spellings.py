@@ -1,4 +1,7 @@
-"""What people call columns, states, bases, outcomes and units."""
+"""The names of columns, states, bases, outcomes and units that need no explaining.
+
+docs/tables.md lists them. For any other, users have `--column` and `--label`: add no more here.
+"""
 
 import math
 import re
@@ -7,94 +10,57 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
+from analysis.data.schemes import DCQD, GM
+
 
 def _meanings(names: Mapping[str, str]) -> dict[str, str]:
     return {word: meaning for meaning, words in names.items() for word in words.split()}
 
 
-#: A column that bears the role's own name wins over one with any other of its names.
 _ROLES = _meanings(
     {
-        "prepare": "prepare prep prepared preparation prepstate preparedstate stateprep input "
-        "inputstate in initial initialstate init state",
-        "measure": "measure meas measurement basis measbasis measurebasis measurementbasis axis "
-        "measaxis measurementaxis observable pauli",
-        "setting": "setting circuit configuration config label name",
-        "outcome": "outcome result bit bitstring output out read readout",
-        "count": "count occurrence event hit tally number ncount numcount",
-        "probability": "probability probabilities prob p population pop fraction excitation",
-        "percent": "percent percentage pct",
-        "amount": "frequency frequencies freq",
-        "shots": "shots nshots numshots numberofshots totalshots total counttotal totalcount "
-        "ntotal ntot trials ntrials repetitions reps nreps samples",
-        "n": "n",
-        "repeats": "repeats nrepeats gaterepeats",
-        "echo": "echo",
-        "gate": "gate process operation",
-        "target": "target",
-        "wait": "wait waittime waitingtime delay delaytime time t tau τ duration ramseytime "
-        "darktime idletime evolutiontime",
-        "phase": "phase phi analysisphase ramseyphase",
-        # Rows that differ in these alone are of one experiment.
-        "remark": "run batch block round repeat repetition rep trial shot index idx id i no nr row "
-        "date day timestamp datetime note comment remark file unnamed0",
+        "prepare": "prepare prep prepared input state inputstate initialstate",
+        "measure": "measure meas measurement basis axis observable",
+        "setting": "setting circuit label name",
+        "outcome": "outcome result bit bits bitstring read",
+        "count": "count counts occurrences",
+        "probability": "probability p population",
+        "percent": "percent",
+        "amount": "frequency",  # counts or probabilities, as the cells show
+        "shots": "shots total trials repetitions counttotal",
+        "gate": "gate process",
+        "wait": "wait delay time t tau",
+        "phase": "phase phi",
+        "ignore": "ignore run batch shot index date timestamp note comment",
+        **{role: role for role in ("n", "repeats", "echo", "target", "dataset", "unit")},
     }
 )
-_AMOUNTS = _meanings(
-    {
-        "count": "counts count num n shots outcome",
-        "probability": "probability prob population pop fraction frac p",
-        "percent": "percent pct",
-        "amount": "frequency freq",
-    }
-)
+#: What stands before or after an outcome, in the name of a column that holds it alone.
+_AMOUNTS = {
+    "": "amount",
+    "frequency": "amount",
+    **_meanings({"count": "n count counts", "probability": "p", "percent": "percent"}),
+}
 UNITS = {
-    "wait": {
-        name: size
-        for size, names in {
-            60.0: "min minutes",
-            1.0: "s sec secs second seconds",
-            1e-3: "ms msec millisecond milliseconds",
-            1e-6: "us μs usec μsec microsecond microseconds",
-            1e-9: "ns nsec nanosecond nanoseconds",
-        }.items()
-        for name in names.split()
-    },
-    "phase": {
-        **dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180),
-        **dict.fromkeys(("rad", "radian", "radians"), 1.0),
-        **dict.fromkeys(("turn", "turns", "2pi"), math.tau),
-        "pi": math.pi,
-    },
+    "wait": {"min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "phase": {"deg": math.pi / 180, "rad": 1.0, "pi": math.pi, "turns": math.tau},
 }
 STATES = _meanings(
     {
-        "z+": "z+ +z zp zplus plusz 0 h dark up ↑ g ground",
-        "z-": "z- -z zm zminus minusz 1 v bright down ↓ e excited",
-        "x+": "x+ +x xp xplus plusx + plus d",
-        "x-": "x- -x xm xminus minusx - minus a",
-        "y+": "y+ +y yp yplus plusy +i i plusi",
-        "y-": "y- -y ym yminus minusy -i minusi",
-        "?": "r l",
-        **{f"psi{k}": f"psi{k}" for k in range(1, 5)},
-        "gm": "gm",
+        "z+": "z+ +z zp zplus 0 h dark up g",
+        "z-": "z- -z zm zminus 1 v bright down e",
+        "x+": "x+ +x xp xplus + d",
+        "x-": "x- -x xm xminus - a",
+        "y+": "y+ +y yp yplus +i",
+        "y-": "y- -y ym yminus -i",
+        **{name: name for name in (*DCQD.states, *GM.states)},
     }
 )
-AXES = {f"{word}{axis}": axis for axis in "xyz" for word in ("", "s", "σ", "sigma", "pauli")}
-BITS = _meanings(
-    {
-        "0": "0 +1 + plus dark d up ↑ g ground",
-        "1": "1 -1 - minus bright b s down ↓ e excited",
-    }
-)
-BELL = {
-    f"{name}{word}": f"{name}{sign}"
-    for name in ("phi", "psi")
-    for sign, words in (("+", "+ p plus"), ("-", "- m minus"))
-    for word in words.split()
-}
-#: Labs differ on these, so a notice says how they were read.
-BY_CONVENTION = {*"hvdabsge↑↓", "dark", "bright", "up", "down", "ground", "excited", "+1", "-1"}
+AXES = {f"{word}{axis}": axis for axis in "xyz" for word in ("", "s", "σ", "sigma")}
+BITS = _meanings({"0": "0 +1 + plus dark d up g h", "1": "1 -1 - minus bright b s down e v"})
+BELL = {name: name for name in ("phi+", "psi+", "psi-", "phi-")}
+#: Labs differ on which of each pair is |0>. In the tables above it is the first.
+CONVENTIONS = (("dark", "bright"), ("d", "b"), ("d", "s"), ("g", "e"), ("up", "down"), ("h", "v"))
 
 #: pyGSTi's standard gates, in the process language.
 GST_GATES = {
@@ -117,11 +83,10 @@ GST_GATES = {
 GST_OUTCOMES = {"plus": "1", "minus": "0", "upup": "00", "updn": "01", "dnup": "10", "dndn": "11"}
 
 _LETTERS = str.maketrans(
-    {"−": "-", "–": "-", "ψ": "psi", "φ": "phi", "π": "pi", "\u200b": "", "\ufeff": ""}
+    {"−": "-", "–": "-", "ψ": "psi", "φ": "phi", "π": "pi", "μ": "u", "°": "deg"}
+    | dict.fromkeys("\u200b\ufeff", "")
 )
 _BETWEEN = re.compile(r"[\s_,;/:=|<>⟩〉⊗()\[\]{}'\"‘’“”]+")
-_QUBIT = re.compile(r"(q|qubit|ion)?\d")
-_PAIRS = ("bb", "bd", "db", "dd")
 _LONGEST = 80
 
 
@@ -132,9 +97,21 @@ def words(cell: str) -> tuple[str, ...]:
     return tuple(filter(None, _BETWEEN.split(text)))
 
 
+def plain(cell: str) -> str:
+    """The cell without its letter case, spaces and brackets."""
+    return "".join(words(cell))
+
+
 def quoted(cell: str) -> str:
     """The cell as the user wrote it, for a message."""
     return repr(cell if len(cell) <= 40 else cell[:40] + "…")
+
+
+def unit_size(role: str, unit: str) -> float | None:
+    """A unit of a wait or a phase, or a multiple such as 8ns, in seconds or radians."""
+    found = re.fullmatch(r"(\d{0,9}\.?\d{1,9})?(\D+)", unit)
+    size = found and UNITS[role].get(found[2])
+    return (size * float(found[1] or 1) or None) if found and size else None
 
 
 @dataclass(frozen=True)
@@ -142,7 +119,7 @@ class Heading:
     """What the name of a column says of it."""
 
     role: str = ""  #: none if it is unknown
-    exact: bool = False  #: whether it bears the role's own name
+    rank: int = 0  #: 1 for the role's own name, and 2 if the user gave it. The highest is read
     unit: str = ""
     outcome: str = ""  #: the one outcome whose counts it holds, as in n0 or P(bright)
     qubit: str = ""  #: the one qubit whose labels it holds, as in prep1
@@ -150,39 +127,31 @@ class Heading:
 
 @lru_cache(4096)
 def heading(cell: str) -> Heading:
-    name = re.sub(r"(?<=[a-z])\.|\.0+$", "", "".join(words(cell.lstrip("# "))))
-    if not re.search(r"[^\d.+e-]", name) and not re.fullmatch(r"[\d+-]{1,4}", name):
-        return Heading()  # a number, in a line that is no header
-    name = re.sub(r"(?<=[a-z])-(?=[a-z]{3})", "", name)
-    percent, name = "%" in name, re.sub("(in)?%", "", name)
-    role = _ROLES.get(name) or _ROLES.get(name.removesuffix("s")) or ""
-    if percent and role in ("", "probability", "amount", "count") and (role or not name):
-        return Heading("percent")
-    if role and not (role == "wait" and words(cell)[-1] == "s"):
-        return Heading(role, name in (role, f"{role}s"))
-    for stem, rest in ((name[:end], name[end:]) for end in range(len(name) - 1, 0, -1)):
-        role = _ROLES.get(stem, "")
-        if role in UNITS:
-            unit = rest.removeprefix("in")
-            if unit in UNITS[role] or "".join(words(re.split(r"[(\[]", cell)[0])) == stem:
-                return Heading(role, stem == role, unit)
-        per_qubit = role in ("prepare", "measure", "outcome") and _QUBIT.fullmatch(rest)
-        if per_qubit and name not in ("outcome0", "outcome1"):  # those hold counts, as n0 does
-            return Heading(role, qubit=rest[-1])
-    return _of_outcome(name, percent)
-
-
-def _of_outcome(name: str, percent: bool) -> Heading:
-    for word, role in {"": "amount", **_AMOUNTS}.items():
-        for rest in sorted({name.removeprefix(word), name.removesuffix(word)} - {word and name}):
-            letters = rest.isalpha() and len(rest) < 3 and rest != "up"
-            if letters and not (word and len(rest) == 1) and rest not in _PAIRS:
-                continue  # such as B, sd or se
-            if re.fullmatch(r"\d{1,4}|0x[\da-f]", rest) or any(
-                splits((rest,), table, size) for table in (BITS, BELL) for size in (1, 2)
-            ):
-                return Heading("percent" if percent else role, outcome=rest)
+    percent, (first, *rest) = "%" in cell, words(cell.replace("%", "").lstrip("# ")) or ("",)
+    name, unit = first + "".join(rest), "".join(word for word in rest if word not in ("in", "time"))
+    if role := _ROLES.get(name):
+        return Heading(
+            "percent" if percent and role in _AMOUNTS.values() else role, int(name == role)
+        )
+    role = _ROLES.get(first, "")
+    if role in UNITS and (unit in ("", "mu") or unit_size(role, unit) or set(cell) & set("([")):
+        return Heading(role, int(first == role), unit)
+    one = re.fullmatch(r"([a-z]+?)(?:q|qubit|ion)?(\d)", name)
+    if one and _ROLES.get(one[1]) in ("prepare", "measure"):
+        return Heading(_ROLES[one[1]], qubit=one[2])
+    for word, role in _AMOUNTS.items():
+        for outcome in sorted({name.removeprefix(word), name.removesuffix(word)} - {word and name}):
+            # Alone, B may be a field and sd an error bar.
+            letters = re.fullmatch(r"(?!up|[bd]{2})[a-z]{1,2}", outcome)
+            if (not letters or (word and len(outcome) == 1)) and is_outcome(outcome):
+                return Heading("percent" if percent else role, outcome=outcome)
     return Heading()
+
+
+def is_outcome(name: str) -> bool:
+    return bool(re.fullmatch(r"\d{1,4}|0x[\da-f]", name)) or any(
+        splits((name,), table, size) for table in (BITS, BELL) for size in (1, 2)
+    )
 
 
 def splits(parts: tuple[str, ...], table: Mapping[str, str], size: int) -> list[tuple[str, ...]]:

@@ -32,6 +32,20 @@ def analyze(
     scan: Annotated[
         str | None, typer.Option(metavar="decay|ramsey", help="What a table of waits measured.")
     ] = None,
+    dataset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which data set, in a file with several.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=MEANING",
+            help="What a column of a table is, such as delay=wait_us, hits=n1 or photons=ignore.",
+        ),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=MEANING", help="What a label means, such as bright=0 or R=y+."),
+    ] = None,
     bootstrap: Annotated[
         int | None,
         typer.Option(
@@ -81,6 +95,9 @@ def analyze(
         seed=seed,
         gate=gate,
         scan=scan and scan.lower(),
+        dataset=dataset,
+        columns=_meanings("--column", column or []),
+        labels=_meanings("--label", label or []),
     )
     for output, write in ((report, result.report), (csv, result.save_csv)):
         if output:
@@ -89,6 +106,15 @@ def analyze(
     show(result, as_json)
     if not result.ok:
         raise RunError("The result cannot be relied on. The notices say why.")
+
+
+def _meanings(option: str, pairs: list[str]) -> dict[str, str]:
+    meanings: dict[str, str] = {}
+    for pair in pairs:
+        name, sign, meaning = pair.rpartition("=")
+        if not sign or meanings.setdefault(name, meaning) != meaning:
+            raise InputError(f"{option} takes NAME=MEANING, once for each name, not {pair!r}.")
+    return meanings
 
 
 def _confusion(text: str) -> Path | list[list[float]]:

@@ -16,16 +16,6 @@ WIDE = [(*zero[:2], zero[3], one[3]) for zero, one in zip(ROWS[::2], ROWS[1::2],
 COUNTS = [row[3] for row in ROWS]
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
-
-
 def as_on_windows(name):
     text = (EXAMPLES / name).read_text().replace("\n", "\r\n")
     if name.endswith(".csv"):
@@ -38,8 +28,7 @@ def as_on_windows(name):
     ("name", "target", "fidelity", "notice"),
     [
         ("quoted_comments.csv", "identity", 0.9536, "No single process"),
-        ("bright_only_rx.csv", "sx", 0.9850, "rest of each setting's shots count as outcome 0"),
-        ("rx90.csv", "rx(90)", 0.9331, "90 is read as radians"),
+        ("bright_only_rx.csv", "sx", 0.9850, None),
         *(("rx90.csv", name, 0.9850, None) for name in ("X90", "Rx(90deg)", "Rx(90°)")),
         ("h.csv", "H", 0.9850, None),
         ("cnot.csv", "cnot", 0.98125, None),
@@ -47,7 +36,7 @@ def as_on_windows(name):
             "little_endian_cnot.csv",
             "cnot",
             0.3992,
-            "0.9812, not 0.3992, if the outcomes had their bits rev",
+            "0.9812 if the outcomes had their bits rev",
         ),
         ("ad_textbook.csv", "amplitude_damping(0.6)", 0.4, "if the target were mirrored"),
         ("float_counts.csv", "sx", 0.9849, None),
@@ -57,7 +46,7 @@ def as_on_windows(name):
         ("head_prep_meas.csv", "sx", 0.9850, None),
         ("prep_kets01.csv", "sx", 0.9850, None),
         ("prep_ZpZm.csv", "sx", 0.9850, None),
-        ("out_brightdark.csv", "sx", 0.9850, "dark is read as 0"),
+        ("out_brightdark.csv", "sx", 0.9850, "'dark' is read as 0"),
         ("int_outcomes_2q.csv", "ms(pi/2, 0)", 0.98125, "2 is 10"),
     ],
 )
@@ -71,8 +60,8 @@ def test_examples(name, target, fidelity, notice, saved, write):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("two_gates.csv", "column 'gate' differs between rows that would be added: 'Gx' in line 2"),
-        ("prep_pol.csv", r"'R' is ambiguous.*whether R or L is y\+. Write y\+ for"),
+        ("two_gates.csv", "column 'gate' holds 'Gx', 'Gy'. Choose one of these with --gate"),
+        ("prep_pol.csv", r"'R' is ambiguous.*whether R or L is y\+.*--label R=y\+"),
         ("extra_bits_2reg.csv", "'1 0' has 2 bits.*Sum the counts over the extra bits"),
     ],
 )
@@ -93,9 +82,9 @@ def test_one_of_two_gates_is_chosen_by_name():
     for gate, target in (("Gx", "rx(pi/2)"), ("gy", "ry(pi/2)")):
         result = analyze(EXAMPLES / "two_gates.csv", gate=gate, bootstrap=0)
         assert (result.target_name, round(result.fidelity, 4)) == (target, 0.985)
-    with pytest.raises(InputError, match="Choose from Gx, Gy"):
+    with pytest.raises(InputError, match="holds 'Gx', 'Gy'"):
         analyze(EXAMPLES / "two_gates.csv", gate="Gz")
-    with pytest.raises(InputError, match="no column gate"):
+    with pytest.raises(InputError, match=r"no column is known to hold the gate.*--target"):
         analyze(EXAMPLES / "h.csv", gate="h")
 
 
@@ -120,12 +109,15 @@ def renamed(**names):
 
 FORMS = {
     "wide": (wide("Input state,Basis,N0,N1", lambda p, m, a, b: f"{p},{m},{a},{b}"), None),
-    "bright first": (wide("prep,meas,bright,dark", lambda p, m, a, b: f"{p},σ{m},{b},{a}"), "dark"),
+    "bright first": (
+        wide("prep,meas,bright,dark", lambda p, m, a, b: f"{p},σ{m},{b},{a}"),
+        "bright",
+    ),
     "bright of n": (
         wide("prep,axis,bright counts,N", lambda p, m, a, b: f"{p},{m},{b},50"),
-        "rest",
+        "'bright' is read as 1",
     ),
-    "signs": (wide("prep,meas,-1,+1", lambda p, m, a, b: f"{p},{m},{b},{a}"), "+1 is read as 0"),
+    "signs": (wide("prep,meas,-1,+1", lambda p, m, a, b: f"{p},{m},{b},{a}"), None),
     "percent": (
         wide("prep;meas;P(1) [%];shots", lambda p, m, a, b: f"{p};{m};{2 * b},0;50"),
         "times",
@@ -134,17 +126,13 @@ FORMS = {
         wide("prep,meas,dark,shots", lambda p, m, a, b: f"{p},{m},{2 * a}%,50"),
         "times",
     ),
-    "no percent sign": (
-        wide("prep,meas,p0,total", lambda p, m, a, b: f"{p},{m},{2 * a},50"),
-        "percentages",
-    ),
     "shares": (
         wide("prep,meas,0,1,shots", lambda p, m, a, b: f"{p},{m},{a / 50},{b / 50},50"),
         "times",
     ),
     "counts win": (
         wide("prep,meas,p1,n1,shots,sd", lambda p, m, a, b: f"{p},{m},0.3,{b},50,1"),
-        "rest",
+        None,
     ),
     "one label": (wide("setting\t0\t1", lambda p, m, a, b: f"{p}/{m}\t{a}\t{b}"), None),
     "markdown": (
@@ -158,26 +146,20 @@ FORMS = {
         ),
         "times",
     ),
-    "shots as counts": (PLAIN.replace("count", "shots"), None),
     "n as counts": (PLAIN.replace("count", "N"), None),
     "own names win": (PLAIN.replace("\n", ",w\n").replace("count,w", "count,state"), None),
     "single shots": (
         shots("shot,prep,meas,result", lambda p, m, o, k: f"{k},{p},{m},{o}"),
         "one shot",
     ),
-    "with photons": (
-        shots("prep,meas,bit,photons", lambda p, m, o, k: f"{p},{m},{o},{40 * o + k % 7}"),
-        "differ in 'photons'",
-    ),
     "kets": (renamed(states=("|0⟩", "|1>", "|+>", "|+i>")), None),
     "sign first": (renamed(states=("+Z", "−z", "+x", "Y_plus")), None),
-    "polarisation": (renamed(states=("H", "V", "D", "y+")), "d is read as x+"),
-    "eigenvalues": (renamed(outcomes=("1", "-1")), "+1 is read as 0"),
-    "eigenvalues as floats": (renamed(outcomes=("1.0", "-1.0")), "-1 is read as 1"),
+    "polarisation": (renamed(states=("H", "V", "D", "y+")), "'h' is read as 0"),
+    "eigenvalues": (renamed(outcomes=("1", "-1")), None),
+    "eigenvalues as floats": (renamed(outcomes=("1.0", "-1.0")), None),
     "dittos": (wide(HEADER[:-1], lambda p, m, a, b: f'{p},{m},0,{a}\n",",1,{b}'), "ditto mark"),
     "merged cells": (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},0,{a}\n,,1,{b}"), "cell above"),
     "ditto as a note": (PLAIN.replace("\n", ',"\n').replace('count,"', "count,note"), None),
-    "open quotes": (PLAIN.replace("\n", ',"odd\n').replace('count,"odd', "count,note"), None),
     "a note of two lines": (
         "note," + PLAIN.replace("\n", '\n"one,\ntwo",').removesuffix('"one,\ntwo",'),
         None,
@@ -195,7 +177,7 @@ FORMS = {
         json.dumps(
             [{"prep": p, "meas": m, "shots": 50, "counts": {"0x1": b}} for p, m, a, b in WIDE]
         ),
-        "rest",
+        None,
     ),
     "JSON rows": (
         "\n".join(json.dumps(dict(zip(HEADER[:-1].split(","), row, strict=True))) for row in ROWS),
@@ -233,7 +215,13 @@ FORMS = {
         wide("prep,meas,p1,shots,B", lambda p, m, a, b: f"{p},{m},{b / 50},50,4"),
         "times",
     ),
-    "printed by Python": (str({f"{p}_{m}": {"0": a, "1": b} for p, m, a, b in WIDE}), None),
+    "JSON shots": (json.dumps({f"{p},{m}": [1] * b + [0] * a for p, m, a, b in WIDE}), None),
+    "JSON bits": (json.dumps({f"{p},{m}": [[1]] * b + [[0]] * a for p, m, a, b in WIDE}), None),
+    "a title of known words": ("# wait for the bright counts\nprep meas\n" + PLAIN, None),
+    "a share in percent": (
+        wide("prep,meas,outcome,count (%),n", lambda p, m, a, b: f"{p},{m},1,{2 * b},50"),
+        "times",
+    ),
 }
 
 
@@ -286,36 +274,43 @@ def twice(column, first, second):
     [
         (PLAIN + "x-,z,0,243 7", "the count '243 7' is not a number"),
         (PLAIN + "x-,z,Maybe Not,1", "unknown outcome label 'Maybe Not'"),
-        (with_shots(40), "line 2: .* add up to 50, but the column shots has 40"),
-        (with_shots(50) + "x-,z,0,10,50", "add up to 10, but the column shots has 50"),
-        (with_shots(50) + "x-,z,0,10,50\nx-,z,1,10,20", r"disagree on its shots \(50, 20\)"),
-        (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},1,{b}"), "no counts of the outcome 0 are"),
+        (with_shots(40), "line 2: .* add up to 50, but it has 40 shots"),
+        (with_shots(50) + "x-,z,0,10,50", "add up to 10, but it has 50 shots"),
+        (with_shots(50) + "x-,z,0,10,50\nx-,z,1,10,20", "add up to 20, but it has 50"),
+        (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},1,{b}"), "the counts of the outcome 0, or"),
         (
             wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},"),
-            "no counts of the outcome 0",
+            "the counts of the outcome 0, or",
         ),
         (
             wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},{a or ''}"),
-            "line 5 has no shots",
+            "the shots of every setting",
         ),
-        ("prep,meas,00,01,11\nz+z+,xx,1,1,1\nz+z+,xy,1,1,1", "no counts of the outcome 10"),
+        ("prep,meas,00,01,11\nz+z+,xx,1,1,1\nz+z+,xy,1,1,2", "the counts of the outcome 10"),
         (twice("", "A", "B"), "column '' differs"),
-        (wide("prep,meas,p1", lambda p, m, a, b: f"{p},{m},{b / 50}"), "no number of shots"),
+        (wide("prep,meas,p1", lambda p, m, a, b: f"{p},{m},{b / 50}"), "the shots of every row"),
         (wide("prep,meas,p0,p1,shots", lambda p, m, a, b: f"{p},{m},0.5,0.6,50"), "add up to 1.1"),
         (wide("prep,meas,p1,shots", lambda p, m, a, b: f"{p},{m},1.02,50"), "not between 0 and 1"),
-        (wide("prep,meas,count,shots", lambda p, m, a, b: f"{p},{m},{a},50"), "which outcome"),
+        (
+            wide("prep,meas,count,shots", lambda p, m, a, b: f"{p},{m},{a},50"),
+            "a named outcome. If one of 'count', ",
+        ),
         (wide("prep,meas,0,dark", lambda p, m, a, b: f"{p},{m},{a},{b}"), "two hold one outcome"),
         (
             wide("prep,meas,0,1", lambda *row: "{},{},{},{}".format(*row)) + ",,300,300",
             "no prepare",
         ),
-        (PLAIN.replace("count", "Anzahl"), "no column of counts"),
+        (PLAIN.replace("count", "Anzahl"), "one of 'Anzahl' does"),
         (renamed(outcomes=("0", "-1")), "unknown outcome label '0'"),
         (
             twice("detuning", 0, 100),
             "column 'detuning' differs.*'0' in line 3 and '100' in line 27",
         ),
-        (twice("wait", 0, 1), "column 'wait' differs"),
+        (twice("wait", 0, 1), "column 'wait' has no known unit"),
+        (twice("frequency", 411, 412), "column 'frequency' differs"),
+        (PLAIN.replace("\n", ',"odd\n').replace('count,"odd', "count,note"), "line 2 has a quote"),
+        ('{"z+,x": {"raw": {"0": 1}, "mitigated": {"0": 2}}}', "--dataset NAME"),
+        ('{"prep": ["z+", "z-"], "meas": ["x"]}', "differ in length"),
         (shots("ion,prep,meas,bit", lambda p, m, o, k: f"{k % 2},{p},{m},{o}"), "'ion' differs"),
         ("input,state,meas,0,1\nz+,z+,x,1,1", "column prepare twice"),
         (HEADER + "+z+,xx,00,1", r"could be x\+z\+ or z\+x\+"),
@@ -333,13 +328,13 @@ def test_what_is_ambiguous_or_contradictory_is_refused(content, cause, write):
         read_counts(write(content))
 
 
-def test_what_may_be_meant_draws_a_notice(write):
-    assert "less than the column shots" in read_counts(write(with_shots(60))).notices[0]
+def test_rows_of_one_experiment_add_up(write):
     assert not read_counts(write(with_shots(50))).notices
     runs = read_counts(write(twice("run", 1, 2)))
     assert runs.shots.tolist() == [100] * 12
-    assert "They differ in 'run'" in runs.notices[0]
-    assert "'1 000' marks thousands" in read_counts(write(PLAIN + "x-,z,0,1 000")).notices[0]
+    assert "were added" in runs.notices[0]
+    for thousand in ("1 000", "1'000", '"1,000"', '"1,000.0"', '"1.000,0"'):
+        assert read_counts(write(f"{PLAIN}x-,z,0,{thousand}\n")).shots.max() == 1000
     again = '{"z+,x": {"0": 7}, ' + json.dumps({f"{p},{m}": [a, b] for p, m, a, b in WIDE})[1:]
     assert read_counts(write(again)).shots.sum() == 607
 
@@ -380,4 +375,3 @@ def test_a_readout_table_takes_the_same_forms(write):
     readout = write("prepared,bright,shots\ndark,10,1000\nbright,990,1000")
     result = analyze(EXAMPLES / "h.csv", target="h", confusion=readout, bootstrap=0)
     assert result.corrected.fidelity > 0.9999
-    assert any(notice.startswith("In the readout table: ") for notice in result.notices)

@@ -23,16 +23,6 @@ HEADER = "prepare,measure,outcome,count\n"
 PLAIN = HEADER + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content):
-        path = tmp_path / "counts.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
-
-
 def test_standard_labels_give_the_textbook_chi(write):
     result = analyze(write(PLAIN), target="ry(pi/2)", bootstrap=0)
     assert np.allclose(result.chi, process_chi("ry(pi/2)"), atol=1e-3)
@@ -108,12 +98,8 @@ def test_tables_as_people_save_them(write, content):
 def test_repeated_rows_add_up_and_empty_settings_are_left_out(write):
     result = analyze(write(PLAIN + "z+,x,0,7\ny-,x,0,0\n"), target="ry(pi/2)", bootstrap=0)
     assert (result.summary()["configurations"], result.summary()["shots"]) == (12, 607)
-    assert "lines 26" in result.notices[0]
+    assert "line 26" in result.notices[0]
     assert "no shots: y-/x" in result.notices[1]
-
-
-def test_a_table_cut_off_within_its_last_number_draws_a_notice(write):
-    assert "27 shots and all others have 50" in read_counts(write(PLAIN[:-2])).notices[0]
 
 
 @pytest.mark.parametrize(
@@ -132,10 +118,12 @@ def test_a_table_cut_off_within_its_last_number_draws_a_notice(write):
         (PLAIN + "x-,bell,0,1", "unknown measure label"),
         (PLAIN + "x-,z,2,1", "unknown outcome label"),
         (PLAIN.replace("y+,x", "x-,x"), r"incomplete.*Y→X.*settings \(prepare/measure\) y\+/x\.$"),
+        (PLAIN.removeprefix(HEADER), "none of its first 50 lines is the header"),
+        (PLAIN[:-2], "y\\+/z has 27 shots.*line 25 has no line break"),
         (HEADER, "no rows"),
         (HEADER + "z+,z,0,0", "no valid shots"),
-        (PLAIN.replace("prepare", "before"), "needs a header.*only 'measure', 'outcome'"),
-        (bytes(range(256)), "needs a header"),
+        (PLAIN.replace("prepare", "before"), "one of 'before' does.*NAME=prepare"),
+        (bytes(range(256)), "none of its first 50 lines is the header"),
         (b"PK\x03\x04", "Save the table as CSV"),
         ("", "is empty"),
         (PLAIN + " " * MAX_BYTES, "limit of 4 MiB"),

@@ -15,9 +15,10 @@ def table(tmp_path, header, rows):
 
 
 def test_the_example():
-    result = analyze(Path(__file__).with_name("examples") / "t1_table.csv")
+    result = analyze(
+        Path(__file__).with_name("examples") / "t1_table.csv", columns={"wait": "wait_s"}
+    )
     assert result.t1.value == pytest.approx(1.18, abs=0.03)
-    assert "read in seconds" in result.notices[0]
 
 
 @pytest.mark.parametrize(
@@ -34,7 +35,6 @@ def test_the_example():
 def test_a_decay_in_any_unit_and_either_sense(header, row, tmp_path):
     result = analyze(table(tmp_path, header, [row(t, np.exp(-t / 9)) for t in WAITS]))
     assert result.t1.value == pytest.approx(9e-3, rel=2e-3)
-    assert not any("no unit" in notice for notice in result.notices)
 
 
 def fringe(wait, phase):
@@ -46,7 +46,7 @@ def fringe(wait, phase):
     ("name", "phases"),
     [
         ("phase (deg)", "0 90 180 270"),
-        ("phase", "0 90 180 270"),
+        ("phase", "0 90° 180° 270°"),
         ("phi", "0 pi/2 π 3pi/2"),
         ("phase_turns", "0 0.25 0.5 0.75"),
     ],
@@ -89,12 +89,12 @@ def test_standard_settings_at_several_waits_give_t1_and_t2(tmp_path):
 @pytest.mark.parametrize(
     ("header", "waits", "cause"),
     [
-        ("wait (cycles);dark;shots", "0 1 2", "unit of the column 'wait .cycles.' is unknown"),
+        ("wait (cycles);dark;shots", "0 1 2", "column 'wait .cycles.' has no known unit"),
         ("wait (us);dark;shots", "0 500 1.000", "'1.000' could have a decimal mark"),
         ("wait (us);dark;shots", "0 500 1,000", "'1,000' could have a decimal mark"),
-        ("wait;dark;shots", "0 -1 2", "line 3: the wait '-1' is negative"),
-        ("wait;dark;shots", "0 1 soon", "the wait 'soon' is not a number"),
-        ("wait;dark;note", "0 1 2", "a column shots"),
+        ("wait_s;dark;shots", "0 -1 2", "line 3: the wait -1 is negative"),
+        ("wait_s;dark;shots", "0 1 soon", "the wait 'soon' is not a number"),
+        ("wait_s;dark;note", "0 1 2", "the shots of every setting"),
     ],
 )
 def test_refusals(header, waits, cause, tmp_path):

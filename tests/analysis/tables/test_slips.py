@@ -34,7 +34,6 @@ def other_y(state):
 @pytest.mark.parametrize(
     ("mislabel", "slip"),
     [
-        (lambda p, m, o: (p, m, other(o)), "the outcomes 0 and 1 were swapped"),
         (lambda p, m, o: (other_y(p), m, o), "Y had the other sign in the states"),
         (
             lambda p, m, o: (p, m, other(o) if m == "y" else o),
@@ -47,17 +46,17 @@ def other_y(state):
     ],
 )
 def test_the_slip_is_named_and_not_applied(mislabel, slip, tmp_path):
-    result = analyze(table(tmp_path, GATE, mislabel), target=GATE, bootstrap=0)
-    assert result.fidelity < 0.7
-    assert f"not {result.fidelity:.4f}, if {slip}. Nothing" in result.notices[0]
-    assert float(result.notices[0].split()[4][:-1]) == pytest.approx(0.98, abs=2e-3)
+    result = analyze(table(tmp_path, GATE, mislabel), target=GATE, bootstrap=0, labels={"0": 0})
+    assert not result.ok or result.fidelity < 0.7
+    (notice,) = (notice for notice in result.notices if f" if {slip}. Nothing" in notice)
+    assert float(notice.split()[4]) == pytest.approx(0.98, abs=2e-3)
 
 
 @pytest.mark.parametrize(
     ("process", "target", "slip"),
     [
         ("cnot@1", "cnot", "its two qubits exchanged"),
-        ("u(45deg, 90deg)", "u(45, 90)", "angles were degrees"),
+        ("rx(5deg)", "rx(5)", "angles were degrees"),
         ("h; x; amplitude_damping(0.3); x", "h; amplitude_damping(0.3)", "mirrored"),
     ],
 )
