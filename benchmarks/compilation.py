@@ -11,6 +11,7 @@ from artiq.experiment import EnvExperiment, kernel
 from iontomo.standalone import lab
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
+from iontomo.standalone.simulator import virtual_db
 
 REPEATS = 5
 
@@ -35,8 +36,7 @@ class Minimal(EnvExperiment):
 
 def prepare_seconds(shots: int) -> float:
     """The time of `prepare`, which compiles, for DCQD or with no shots for the minimal kernel."""
-    hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": "127.0.0.1"}
-    device_db = lab.DeviceDB(lab.shipped_lab() / "device_db.py", hardware)
+    device_db = virtual_db(lab.shipped_lab() / "device_db.py", "127.0.0.1")
     (experiment,) = lab.load_experiments(lab.find_experiment("dcqd")) if shots else [Minimal]
     request = Request("", defaults={"shots": shots})
     start = sum(os.times()[:4])  # CPU time, the linker's included

@@ -12,8 +12,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sim_backend.text import decode
-
 FILE = "apparatus.toml"
 #: A light state that is driven further off than this, in Hz of RF or in dB, does not shine.
 _REACH_HZ, _REACH_DB = 11e6, 6.0
@@ -82,7 +80,7 @@ def load_bench(path: str | Path | None) -> Bench:
     elif path is None or not Path(path).is_file():
         return STANDARD
     try:
-        return _bench(tomllib.loads("\n".join(decode(Path(path).read_bytes()).splitlines())))
+        return _bench(tomllib.loads(Path(path).read_text("utf-8-sig")))
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(
             f"The simulated bench cannot be built from {path} ({type(error).__name__}: {error}). "

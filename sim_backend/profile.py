@@ -17,8 +17,6 @@ from pydantic import (
     field_validator,
 )
 
-from sim_backend.text import decode
-
 __all__ = ["STOCK", "Profile", "ProfileError", "load_profile"]
 
 STOCK = ("ideal", "nominal", "realistic")
@@ -155,6 +153,10 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
         own: dict[str, Any] = {"base": trap}
     else:
         own = _read(Path(trap).expanduser())
+        if not own:
+            raise ProfileError(
+                f'{trap} sets nothing. Write its keys, or base = "nominal" for the nominal trap.'
+            )
     base = own.pop("base", "nominal")
     if not isinstance(base, str) or base.strip().lower() not in STOCK:
         raise ProfileError(f"{trap}: base is {base!r:.60}. Choose one of {_NAMES}.")
@@ -229,25 +231,23 @@ def _check_keys(values: Mapping[str, Any], source: str) -> None:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+        fits = path.stat().st_size <= MAX_FILE_BYTES and path.is_file()
+        table = tomllib.loads(path.read_text("utf-8-sig")) if fits else None
     except OSError as error:
         raise ProfileError(
             f"Cannot read the trap profile {path}: {error.strerror}. "
             f"Give {_NAMES} or the path of a TOML file."
         ) from None
-    if len(data) > MAX_FILE_BYTES:
-        raise ProfileError(
-            f"{path} is over {MAX_FILE_BYTES // 1024} KiB, the limit for a trap profile. "
-            "Give a TOML file of key = value lines."
-        )
-    try:
-        table = tomllib.loads("\n".join(decode(data).splitlines()))
     except (ValueError, RecursionError) as error:
         raise ProfileError(
-            f"{path} is not valid TOML: {error}. Write one key = value a line, with numbers as "
-            'in t2 = 19.4e-3 and words in quotes, as in dephasing = "independent".'
+            f"{path} is not valid TOML: {error}. Save it as UTF-8, with one key = value a line, "
+            'numbers as in t2 = 19.4e-3 and words in quotes, as in dephasing = "independent".'
         ) from None
+    if table is None:
+        raise ProfileError(
+            f"{path} is not a file of at most {MAX_FILE_BYTES // 1024} KiB. "
+            f"Give {_NAMES} or the path of a TOML file."
+        )
     values = {key.lower(): value for key, value in table.items()}
     if len(values) < len(table):
         raise ProfileError(f"{path} gives a key twice, in different letter case. Keep one.")

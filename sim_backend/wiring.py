@@ -1,4 +1,4 @@
-"""Puts the simulator behind a device DB that describes a real crate."""
+"""The part of a real crate's device DB that can be simulated, with the simulator behind it."""
 
 import ipaddress
 import re
@@ -9,55 +9,62 @@ from typing import Any
 from sim_backend.bench import Bench
 from sim_backend.timeline import PMT_GATE
 
+#: The module of each class among the simulated drivers, and among ARTIQ's.
 _DRIVERS = {
-    "Core": "core",
-    "CoreDMA": "dma",
-    "TTLOut": "ttl",
-    "TTLInOut": "ttl",
-    "EdgeCounter": "detectors",
-    "Grabber": "detectors",
-    "CPLD": "urukul",
-    "AD9910": "urukul",
-    "AD9912": "urukul",
+    "CoreDMA": ("dma", "dma"),
+    "TTLOut": ("ttl", "ttl"),
+    "TTLInOut": ("ttl", "ttl"),
+    "EdgeCounter": ("detectors", "edge_counter"),
+    "Grabber": ("detectors", "grabber"),
+    "CPLD": ("urukul", "urukul"),
+    "AD9910": ("urukul", "ad9910"),
+    "AD9912": ("urukul", "ad9912"),
 }
+#: ARTIQ's drivers reach a crate through the core device alone, but for these.
+_ARTIQ, _NETWORKED = "artiq.coredevice.", ("artiq.coredevice.core", "artiq.coredevice.comm")
 
 
-def connect(device_db: dict[str, Any], backend: str, environ: Mapping[str, str]) -> None:
-    """Change `device_db` in place for the "sim" or the "virtual" backend."""
-    # A lab's own camera controller has a real camera behind it, so it is used only on request.
-    controller = environ.get("IONTOMO_CAMERA") == "controller"
-    if backend == "virtual":
-        host = environ.get("IONTOMO_CORE_ADDR") or "127.0.0.1"
-        if not _is_loopback(host):
-            raise ValueError(
-                f"IONTOMO_CORE_ADDR is {host}, but the virtual core is on loopback. Unset it, or "
-                "choose IONTOMO_BACKEND=hardware."
-            )
-        # The analyzer proxy of a crate's own table would be asked for at the end of a run.
-        core = entry_of(device_db, "core").get("arguments", {})
-        core.update(host=host, analyzer_proxy=None, analyze_at_run_end=False, target="rv32g")
-        device_db["trap"] = _local(
-            "sim_backend.virtual.remote", "RemoteTrap", host=host, controller=controller
-        )
-        return
+def simulated_part(
+    device_db: Mapping[str, Any], backend: str, trap: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A new table for the "sim" or the "virtual" backend, with no device outside the simulation.
 
-    for name, entry in list(device_db.items()):
-        if isinstance(entry, dict) and entry.get("module", "").startswith("artiq.coredevice."):
-            if entry["class"] in _DRIVERS:
-                module = f"sim_backend.drivers.{_DRIVERS[entry['class']]}"
-                arguments = {**entry.get("arguments", {}), "name": name}
-                device_db[name] = {**_local(module, entry["class"]), "arguments": arguments}
-            else:
-                device_db[name] = {"type": "dummy"}
-    device_db["trap"] = _local(
-        "sim_backend.drivers.trap", "SimulatedTrap", **trap_settings(environ), controller=controller
-    )
+    :param trap: the arguments of the device `trap`: `trap_settings`, or the virtual core's `host`.
+    """
+    virtual, core, part = backend == "virtual", resolve(device_db, "core"), {}
+    for name, entry in device_db.items():
+        if not isinstance(entry, dict) or entry.get("type", "dummy") == "dummy":
+            part[name] = entry  # an alias, or data
+        elif entry["type"] == "local":
+            module, kind = entry.get("module", ""), entry.get("class")
+            arguments = entry.get("arguments", {})
+            if name == core and virtual:
+                # The analyzer proxy of a crate's own table would be asked for at the end of a run.
+                own = {"analyzer_proxy": None, "analyze_at_run_end": False, "target": "rv32g"}
+                part[name] = _local(
+                    "sim_backend.virtual.remote", "Core", arguments | own | {**trap}
+                )
+            elif name == core:
+                part[name] = _local("sim_backend.drivers.core", "Core", arguments)
+            elif kind in _DRIVERS and virtual:
+                part[name] = _local(_ARTIQ + _DRIVERS[kind][1], kind, arguments)
+            elif kind in _DRIVERS:
+                module = f"sim_backend.drivers.{_DRIVERS[kind][0]}"
+                part[name] = _local(module, kind, arguments | {"name": name})
+            elif entry.get("simulate") is True or (
+                virtual and module.startswith(_ARTIQ) and not module.startswith(_NETWORKED)
+            ):
+                part[name] = entry
+    if virtual:
+        return part | {"trap": _local("sim_backend.virtual.remote", "RemoteTrap", trap)}
+    return part | {"trap": _local("sim_backend.drivers.trap", "SimulatedTrap", trap)}
 
 
-def camera_controller(device_db: dict[str, Any], bench: Bench) -> dict[str, Any] | None:
-    """The entry behind the bench's camera, if that is a controller."""
-    entry = entry_of(device_db, bench.camera)
-    return entry if "port" in entry else None
+def camera_address(entry: Mapping[str, Any], environ: Mapping[str, str]) -> dict[str, Any] | None:
+    """Where simulated frames go if this is the camera's entry: on request, and on this machine."""
+    if environ.get("IONTOMO_CAMERA") == "controller" and is_loopback(entry.get("host")):
+        return {"host": entry["host"], "port": entry.get("port")}
+    return None
 
 
 def lines_by_device(device_db: dict[str, Any], bench: Bench) -> dict[str, str]:
@@ -69,8 +76,8 @@ def lines_by_device(device_db: dict[str, Any], bench: Bench) -> dict[str, str]:
     return lines | {resolve(device_db, bench.counter): PMT_GATE}
 
 
-def trap_settings(environ: Mapping[str, str]) -> dict[str, Any]:
-    """The `trap`, `overrides` and `seed` that the environment asks for."""
+def trap_settings(environ: Mapping[str, str], folder: Path = Path()) -> dict[str, Any]:
+    """The `trap`, `overrides` and `seed` that the environment of a lab in `folder` asks for."""
     from sim_backend.profile import STOCK
 
     trap, seed = environ.get("IONTOMO_TRAP") or "nominal", environ.get("IONTOMO_SEED", "").strip()
@@ -78,9 +85,10 @@ def trap_settings(environ: Mapping[str, str]) -> dict[str, Any]:
         raise ValueError(f"IONTOMO_SEED is {seed!r}. It must be a whole number, 0 or more.")
     # A comma separates only before a key, so that a decimal comma is refused as one.
     words = re.sub(r"[,;](?=\s*[A-Za-z_]|\s*$)", " ", environ.get("IONTOMO_SET", "")).split()
+    if trap.strip().lower() not in STOCK:
+        trap = str((folder / Path(trap).expanduser()).resolve())
     return {
-        # A master's worker changes its directory before it reads the file.
-        "trap": trap if trap.strip().lower() in STOCK else str(Path(trap).resolve()),
+        "trap": trap,
         "overrides": parse_overrides(words),
         "seed": int(seed) if seed else None,
     }
@@ -97,11 +105,11 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, str]:
     return overrides
 
 
-def _local(module: str, name: str, **arguments: Any) -> dict[str, Any]:
-    return {"type": "local", "module": module, "class": name, "arguments": arguments}
+def _local(module: str, name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {"type": "local", "module": module, "class": name, "arguments": dict(arguments)}
 
 
-def resolve(device_db: dict[str, Any], name: str) -> str:
+def resolve(device_db: Mapping[str, Any], name: str) -> str:
     """The name behind an alias. Aliases that run in a circle end at one of them."""
     for _ in device_db:
         if isinstance(device_db.get(name), str):
@@ -115,8 +123,8 @@ def entry_of(device_db: dict[str, Any], name: Any) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: Any) -> bool:
     try:
-        return ipaddress.ip_address(host).is_loopback
+        return ipaddress.ip_address(str(host)).is_loopback
     except ValueError:
         return host == "localhost"

@@ -1,17 +1,14 @@
-"""The commands as one program: its streams, its exit status, and slips in any command line."""
+"""The commands as one program: its streams and its exit status."""
 
 import errno
 import io
 import logging
 import os
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import pairwise, takewhile
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand
 
 from analysis.errors import InputError
 from analysis.output import printable
@@ -24,16 +21,12 @@ from iontomo.cli.init import init
 from iontomo.cli.paper import paper
 from iontomo.cli.plan import plan
 from iontomo.cli.run import run
-from iontomo.cli.show import show_notice
 from iontomo.cli.status import status
 from iontomo.cli.timing import timing
 from iontomo.errors import RunError
-from iontomo.runtime.backend import given_twice, trap_notices
 from iontomo.versions import installed
 
 _COMMANDS = (run, analyze, plan, export, paper, init, status, check, camera, core, timing)
-#: The parameters that take NAME=VALUE words.
-_ASSIGNMENTS = ("arguments", "set_", "calibration", "cost")
 
 
 def execute() -> None:
@@ -66,44 +59,8 @@ def application() -> typer.Typer:
         rich_markup_mode=None,
     )
     for command in _COMMANDS:
-        program.command(cls=_Command)(command)
+        program.command()(command)
     return program
-
-
-class _Command(TyperCommand):
-    """Prints a notice for each slip at once, and leaves them all in the context's `obj`."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        words = list(takewhile(lambda word: word != "--", args))
-        rest = super().parse_args(ctx, args)
-        ctx.obj = given_twice([*self._single_options(words), *_assigned(ctx.params)])
-        if "trap" in ctx.params:
-            ctx.obj += trap_notices(ctx.params["trap"])
-        for notice in ctx.obj:
-            show_notice(notice)
-        return rest
-
-    def _single_options(self, words: list[str]) -> Iterator[tuple[str, str]]:
-        names = {
-            spelling: max(option.opts, key=len)
-            for option in self.params
-            if not option.multiple and not getattr(option, "is_flag", True)
-            for spelling in option.opts
-        }
-        for word, following in pairwise([*words, ""]):
-            spelling, equals, value = word.partition("=")
-            if spelling in names:
-                yield names[spelling], value if equals else following
-
-
-def _assigned(values: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    if values.get("seed") is not None:
-        yield "seed", str(values["seed"])
-    for parameter in _ASSIGNMENTS:
-        option = "" if parameter == "arguments" else f"--{parameter.rstrip('_')} "
-        for word in values.get(parameter) or ():
-            key, _, value = word.partition("=")
-            yield option + key.strip().lower(), value.strip()
 
 
 def _flush() -> None:

@@ -28,7 +28,7 @@ def camera(
         raise InputError("The camera controller needs sipyco, which comes with ARTIQ.") from None
     opened, targets = simulated_camera() if driver is None else (open_driver(driver), {})
     with closing(opened) as device:
-        targets[TARGET] = CameraController(device, simulated=driver is None)
+        targets[TARGET] = CameraController(device)
         print(f"Serving {driver or 'a simulated camera'} at {bind} port {port}.", file=sys.stderr)
         try:
             simple_server_loop(targets, bind, port, "iontomo camera")

@@ -1,4 +1,4 @@
-"""`iontomo check`: compile every experiment with ARTIQ, against the hardware device DB."""
+"""`iontomo check`: compile every experiment with ARTIQ, against the crate's drivers."""
 
 import time
 from pathlib import Path
@@ -10,6 +10,7 @@ from analysis.errors import InputError
 from analysis.output import printable
 from iontomo.apparatus.model import Lacking
 from iontomo.cli import options
+from iontomo.runtime.left_out import NeedsDevice
 from iontomo.standalone import lab
 from iontomo.standalone.compile_check import CompileCheck
 from iontomo.standalone.joining import is_ours
@@ -53,7 +54,7 @@ def check(
                 seconds = time.perf_counter() - start
                 verdict = f"FAILED\n{problem}" if problem else f"ok {seconds:4.1f} s"
                 failures += problem is not None
-            except Lacking as lack:
+            except (Lacking, NeedsDevice) as lack:
                 verdict = f"skipped. {lack}"
             print(f"{name:9}{f'{path.name}:{experiment.__name__}':27} {verdict}", flush=True)
     if failures:

@@ -29,7 +29,6 @@ from iontomo.standalone.simulator import assignments
 
 
 def run(
-    context: typer.Context,
     experiment: options.Experiment,
     arguments: options.Arguments = None,
     output: Annotated[
@@ -81,13 +80,14 @@ def run(
         if job.calibrates:
             dataset_file.require_writable()
         if job.calibrates and request.calibration:
-            context.obj.append(
+            job.report.notices.append(
                 f"--calibration sets {', '.join(request.calibration)} for this run alone, but what "
                 "it measures is kept, and may not hold without that. Store the value as a dataset, "
                 "or pass it to later runs too."
             )
-            show_notice(context.obj[-1])
-        job.report.notices += context.obj
+        told = list(job.report.notices)
+        for notice in told:
+            show_notice(notice)
         try:
             with _stop_on_interrupt(job.scheduler):
                 job.run()
@@ -108,7 +108,7 @@ def run(
             job.report.journals.pop().unlink(missing_ok=True)
     if saved and isinstance(failure, RunError | None):
         problems.append(_analyze(job, bootstrap, output))
-        problems.append(_attempt(_present, job, output, as_json, plot, context.obj))
+        problems.append(_attempt(_present, job, output, as_json, plot, told))
     if not isinstance(failure, RunError | None):
         for problem in filter(None, problems):
             show_notice(problem)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from analysis.errors import InputError
-from iontomo.devices.camera_controller import TARGET
+from iontomo.devices.camera_controller import SIMULATED_TARGET, TARGET
 from iontomo.errors import BlockFault, RunError
 
 #: In seconds: for a frame after its shot has ended, and for any answer of the controller.
@@ -82,10 +82,12 @@ class CameraClient:
             raise InputError(
                 "The camera controller needs sipyco, which comes with ARTIQ. Unset IONTOMO_CAMERA."
             ) from None
-        self._client = Client(self._host, self._port, TARGET, timeout=ANSWER_TIMEOUT)
-        if self._client.is_simulated() != self._simulated:
+        # The greeting lists the targets, so the wrong camera gets no call.
+        self._client = Client(self._host, self._port, None, timeout=ANSWER_TIMEOUT)
+        if (SIMULATED_TARGET in self._client.get_rpc_id()[0]) != self._simulated:
             trap, camera = ("simulated", "real") if self._simulated else ("real", "simulated")
             raise RunError(
                 f"The trap is {trap}, but the camera at {self._host} port {self._port} is "
                 f"{camera}. Start `iontomo camera` with{'out' * self._simulated} --driver."
             )
+        self._client.select_rpc_target(TARGET)

@@ -12,6 +12,8 @@ from analysis.errors import InputError
 
 #: The name under which the controller is served.
 TARGET = "camera"
+#: Only a simulated camera serves this one too.
+SIMULATED_TARGET = "simulated_sensor"
 #: How long to look for a frame too many, in seconds.
 _SURPLUS_SECONDS = 0.002
 
@@ -35,19 +37,14 @@ class Driver(Protocol):
 class CameraController:
     """Sums regions of each frame, as a Grabber does."""
 
-    def __init__(self, driver: Driver, simulated: bool) -> None:
+    def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._simulated = simulated
 
     # No method returns None, because `sipyco_rpctool list-methods` fails on that annotation.
 
     def ping(self) -> bool:
         """Answer the controller manager."""
         return True
-
-    def is_simulated(self) -> bool:
-        """Whether the frames come from a simulated trap."""
-        return self._simulated
 
     def arm(self, frames: int) -> bool:
         """Forget earlier frames, and return once the camera waits for `frames` triggers."""

@@ -3,9 +3,9 @@
 import ipaddress
 import socket
 
-_SESSION_PORT = 1381
-#: The virtual core answers this with JSON. A crate hangs up on any greeting but ARTIQ's.
-_QUESTION = b'iontomo trap \n{"request": "describe"}\n'
+#: The virtual core answers there with JSON. A crate has no such port.
+_TRAP_PORT = 1389
+_QUESTION = b'{"request": "describe"}\n'
 _TIMEOUT_SECONDS = 5
 
 
@@ -15,7 +15,7 @@ def is_virtual_core(host: str) -> bool:
         address = socket.gethostbyname(host)
         if not ipaddress.ip_address(address).is_loopback:
             return False
-        with socket.create_connection((address, _SESSION_PORT), _TIMEOUT_SECONDS) as link:
+        with socket.create_connection((address, _TRAP_PORT), _TIMEOUT_SECONDS) as link:
             link.sendall(_QUESTION)
             return link.recv(1) == b"{"
     except OSError:

@@ -1,31 +1,27 @@
 """What stands behind the devices of one run: the simulator, the virtual core or the crate.
 
-The lab's device DB is never changed. A simulated run gets a copy with the simulator behind it,
-so the lab's own experiments keep their crate. This is the one way from a run to `sim_backend`.
+The lab's device DB is never changed, so the lab's own experiments keep their crate. A simulated run
+gets another, in which each device is simulated or left out. This is the one way from a run to
+`sim_backend`.
 """
 
-import ipaddress
 import os
-import re
 import weakref
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
-from pathlib import Path
 from typing import Any
 
 from analysis.errors import InputError
 from iontomo.apparatus.aliases import resolve
-from iontomo.worker import in_worker, lab_folder
-from sim_backend.text import decode
-from sim_backend.wiring import connect
+from iontomo.runtime.left_out import LeftOutDriver, NotSimulated, entry_for
+from iontomo.worker import lab_folder
+from sim_backend.wiring import camera_address, is_loopback, simulated_part, trap_settings
 
 BACKENDS = ("sim", "virtual", "hardware")
-#: What `connect` leaves as the device `trap`.
+#: What `simulated_table` leaves as the device `trap`.
 _TRAPS = {"sim_backend.drivers.trap": "sim", "sim_backend.virtual.remote": "virtual"}
 #: The master's services, which are no devices of the lab.
 _SERVICES = ("scheduler", "ccb")
-_MAX_TRAP_BYTES = 1 << 20
 
 
 def checked_backend(name: str, source: str) -> str:
@@ -35,7 +31,7 @@ def checked_backend(name: str, source: str) -> str:
 
 
 def connected_backend(device_db: Mapping[str, Any]) -> str | None:
-    """The simulation that is behind a device DB already, as in the first release's folders."""
+    """The simulation behind a table from `simulated_table`. None for a lab's own."""
     entry = device_db.get("trap")
     return _TRAPS.get(entry.get("module", "")) if isinstance(entry, dict) else None
 
@@ -44,6 +40,18 @@ def default_backend(device_db: Mapping[str, Any]) -> str:
     """It is the crate only if IONTOMO_BACKEND says so."""
     asked = checked_backend(os.environ.get("IONTOMO_BACKEND") or "sim", "IONTOMO_BACKEND")
     return connected_backend(device_db) or asked
+
+
+def simulated_table(
+    entries: Mapping[str, Any], backend: str, trap: Mapping[str, Any]
+) -> dict[str, Any]:
+    """:param trap: which trap the `sim` backend holds, or the `host` of the virtual core."""
+    table = simulated_part(entries, backend, trap)
+    for name in entries.keys() - table.keys():
+        table[name] = entry_for(name, entries[name])
+        if address := camera_address(entries[name], os.environ):
+            table[name]["camera_address"] = address
+    return table
 
 
 class Table:
@@ -62,17 +70,29 @@ class Table:
 class RunDevices:
     """Stands before the lab's device manager, and answers for the backend of one run.
 
-    :param backend: gives the run's choice, or None while the master only lists experiments.
+    :param backend: gives the run's choice, or None while the experiment is only asked for its
+        arguments.
+    :param notices: gets one for each device that is asked for, and left out.
     """
 
-    def __init__(self, lab: Any, backend: Callable[[], str | None]) -> None:
+    def __init__(
+        self, lab: Any, backend: Callable[[], str | None], notices: list[str] | None = None
+    ) -> None:
         self.lab = lab
         self._backend = backend
         self._manager: Any = None
-        self.notices: list[str] = []
+        self.notices = [] if notices is None else notices
 
     def get(self, key: str) -> Any:
-        return (self.lab if key in _SERVICES else self._chosen()).get(key)
+        if key in _SERVICES:
+            return self.lab.get(key)
+        if self._backend() is None or not self.get_device_db():  # the browser has no devices
+            return LeftOutDriver(None, key)
+        device = self._chosen().get(key)
+        notice = f"The device {key!r} is not simulated, so what it is told has no effect."
+        if isinstance(device, NotSimulated) and notice not in self.notices:
+            self.notices.append(notice)
+        return device
 
     def get_device_db(self) -> dict[str, Any]:
         return self._chosen().get_device_db()
@@ -89,16 +109,16 @@ class RunDevices:
         from artiq.master.worker_db import DeviceManager
 
         entries = self.lab.get_device_db()
-        if backend == "sim" and (in_worker() or not connected_backend(entries)):
-            self.notices = trap_notices(None)  # else the command line has looked
-        # The browser has no devices.
-        if backend is None or not entries or backend == connected_backend(entries):
+        present = connected_backend(entries)
+        if not entries or backend in (None, present):
             return self.lab
-        own = _connected(deepcopy(entries), backend)
+        if present:
+            raise InputError(f"backend is {backend}, but this command runs on {present}.")
+        own = _table_for(deepcopy(entries), str(backend))
         if own == entries:
             return self.lab
         manager = DeviceManager(Table(own), {name: self.lab.get(name) for name in _SERVICES})
-        # Another address for the core device would make a simulated run real.
+        # The core device's address is the crate's.
         overrides = getattr(self.lab, "devarg_override", {})
         manager.devarg_override = {
             name: value
@@ -109,18 +129,12 @@ class RunDevices:
         return manager
 
 
-def _connected(entries: dict[str, Any], backend: str) -> dict[str, Any]:
-    if (present := connected_backend(entries)) and backend != "sim":
-        raise InputError(
-            f"backend is {backend}, but device_db.py has put the {present} backend behind every "
-            "device. Delete its call of sim_backend.connect and give the core device its "
-            "address, so that each run can choose."
-        )
+def _table_for(entries: dict[str, Any], backend: str) -> dict[str, Any]:
     core = resolve(entries, "core").get("arguments", {})
     address, named = os.environ.get("IONTOMO_CORE_ADDR"), os.environ.get("IONTOMO_BACKEND")
     # The address is that of the backend which IONTOMO_BACKEND names, or else of the one it fits.
     if address and named not in ("virtual", "hardware"):
-        named = "virtual" if _is_loopback(address) else "hardware"
+        named = "virtual" if is_loopback(address) else "hardware"
     address = address if named == backend else None
     if backend == "hardware":
         core["host"] = address or core.get("host")
@@ -130,65 +144,15 @@ def _connected(entries: dict[str, Any], backend: str) -> dict[str, Any]:
                 "in device_db.py, or in IONTOMO_CORE_ADDR."
             )
         return entries
-    if not address and _is_loopback(core.get("host")):
-        address = core["host"]
-    variables = {**os.environ, "IONTOMO_CORE_ADDR": address or ""}
-    if trap := _trap_file(variables.get("IONTOMO_TRAP", "")):
-        variables["IONTOMO_TRAP"] = str(trap)
+    if backend == "virtual":
+        if address and not is_loopback(address):
+            raise InputError(
+                f"IONTOMO_CORE_ADDR is {address}, but the virtual core is on loopback. Unset it, "
+                "or choose IONTOMO_BACKEND=hardware."
+            )
+        host = address or (core["host"] if is_loopback(core.get("host")) else "127.0.0.1")
+        return simulated_table(entries, backend, {"host": host})
     try:
-        connect(entries, backend, variables)
+        return simulated_table(entries, backend, trap_settings(os.environ, lab_folder()))
     except ValueError as error:
         raise InputError(str(error)) from None
-    return entries
-
-
-def trap_notices(trap: str | None) -> list[str]:
-    """What may be a slip in the choice of a simulated trap. None leaves it to the environment."""
-    notices = []
-    if trap is not None and not trap.strip():
-        notices.append("--trap is empty, so it was ignored.")
-    if trap and os.environ.get("IONTOMO_SET"):
-        notices.append("--trap takes the place of IONTOMO_SET too, so that is ignored.")
-    if not trap:
-        trap = os.environ.get("IONTOMO_TRAP", "")
-        pairs = re.findall(r"(\w+)=([^\s,;]*)", os.environ.get("IONTOMO_SET", ""))
-        notices += given_twice((f"{key.lower()} in IONTOMO_SET", value) for key, value in pairs)
-    if (path := _trap_file(trap)) and _has_no_key(path):
-        notices.append(f"The trap file {trap} sets nothing, so this is the nominal trap.")
-    return notices
-
-
-def given_twice(pairs: Iterable[tuple[str, str]]) -> list[str]:
-    """A notice for each name that was given different values, of which the last counts."""
-    given: dict[str, list[str]] = defaultdict(list)
-    for name, value in pairs:
-        given[name].append(f"{value!r:.60}")
-    return [
-        f"{name} is given as {' and as '.join(values)}. Only the last is used."
-        for name, values in given.items()
-        if len(set(values)) > 1
-    ]
-
-
-def _trap_file(trap: str) -> Path | None:
-    from sim_backend.profile import STOCK
-
-    if not trap or trap.strip().lower() in STOCK:
-        return None
-    return lab_folder() / Path(trap).expanduser()
-
-
-def _has_no_key(path: Path) -> bool:
-    """A file that cannot be read is refused where it is loaded."""
-    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
-        return False
-    with path.open("rb") as file:
-        lines = decode(file.read(_MAX_TRAP_BYTES)).splitlines()
-    return not any(line.partition("#")[0].strip() for line in lines)
-
-
-def _is_loopback(host: Any) -> bool:
-    try:
-        return ipaddress.ip_address(str(host)).is_loopback
-    except ValueError:
-        return host == "localhost"

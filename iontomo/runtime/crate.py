@@ -30,6 +30,7 @@ from iontomo.errors import BlockFault, RunError
 from iontomo.interfaces import Devices
 from iontomo.pulses.table import Rows
 from iontomo.runtime.acquisition import Acquisition
+from iontomo.runtime.backend import connected_backend
 
 logger = logging.getLogger(__name__)
 
@@ -79,8 +80,8 @@ class Crate:
         if mains:
             apparatus.require("mains", 1, "a run that waits for the mains")
         self.mains = mains
-        self.simulated = any(map(_is_simulated, device_db.values()))
-        on_crate = not _is_simulated(resolve(device_db, "core"))
+        simulation = connected_backend(device_db)
+        self.simulated, on_crate = simulation is not None, simulation != "sim"
         if not on_crate:
             try:
                 self._device("trap").connect(description)
@@ -101,7 +102,7 @@ class Crate:
     def load_ions(self, ions: int, seed: int | None) -> dict[str, Any]:
         """Have a simulated trap load its ions. Returns the backend and the seed of the run."""
         if not self.simulated:
-            host = resolve(self._device_db, "core")["arguments"]["host"]
+            host = getattr(self.core.comm, "host", None)
             if host and is_virtual_core(host):
                 raise InputError(
                     f"The core device at {host} is a virtual core, and its simulated counts would "
@@ -203,9 +204,9 @@ class Crate:
         if camera is None:
             return NoCamera(self.core)
         if "port" in (entry := resolve(self._device_db, camera)):
-            if self.simulated and (stand_in := self._device("trap").grabber()):
-                return GrabberReadout(stand_in, on_crate)
-            return ControllerReadout(self.core, CameraClient(entry, self.simulated))
+            if address := entry.get("camera_address") if self.simulated else entry:
+                return ControllerReadout(self.core, CameraClient(address, self.simulated))
+            return GrabberReadout(self._device("trap").grabber(), on_crate)
         return GrabberReadout(self._device(camera), on_crate)
 
     def _device(self, name: str) -> Any:
@@ -231,7 +232,3 @@ def _no_collection() -> Iterator[None]:
         gc.unfreeze()
         if enabled:
             gc.enable()
-
-
-def _is_simulated(entry: Any) -> bool:
-    return isinstance(entry, dict) and entry.get("module", "").partition(".")[0] == "sim_backend"

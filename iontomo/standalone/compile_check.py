@@ -1,4 +1,4 @@
-"""Compiles experiments with ARTIQ against the hardware device DB, and contacts no device."""
+"""Compiles experiments with ARTIQ against the crate's drivers, and contacts no device."""
 
 import inspect
 import io
@@ -11,30 +11,29 @@ from rich.text import Text
 from analysis.errors import InputError
 from iontomo.apparatus.loading import load_apparatus
 from iontomo.apparatus.model import Lacking
-from iontomo.standalone import lab
+from iontomo.runtime.left_out import REMEDY, NeedsDevice, NotSimulated
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
+from iontomo.standalone.simulator import virtual_db
 
 
 class CompileCheck:
     """Prepares experiments for one target, on a core device that refuses to run anything."""
 
     def __init__(self, device_db: Path, target: str) -> None:
-        hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": "127.0.0.1"}
-        self._device_db = lab.DeviceDB(device_db, hardware)
+        self._device_db = virtual_db(device_db, "127.0.0.1")
         entries = self._device_db.get_device_db()
         if "core" not in entries:
             raise InputError(f"{device_db} has no device 'core'.")
-        self._device_db.get("core", True)["arguments"].update(host="127.0.0.1", target=target)
-        for name, entry in entries.items():
-            if isinstance(entry, dict) and entry.get("type", "").startswith("controller"):
-                entries[name] = {**entry, "type": "dummy"}
-        self._device_db.get("core", True).update(
-            {"module": "iontomo.standalone.offline_core", "class": "Core"}
-        )
+        core = self._device_db.get("core", True)
+        core["module"] = "iontomo.standalone.offline_core"
+        core["arguments"].update(host=None, target=target)
+        for entry in entries.values():
+            if isinstance(entry, dict) and "port" in entry:  # as on a crate, not as a Grabber
+                entry["camera_address"] = {"host": "", "port": 0}
 
     def problem(self, experiment_class: Any) -> str | None:
-        """Raises `Lacking` if the bench cannot play it, and `InputError` if there is no bench."""
+        """Raises `Lacking` or `NeedsDevice` if it is to be skipped, and `InputError` if all are."""
         from artiq.coredevice.core import CompileError
 
         from iontomo.experiment import Sequencer
@@ -48,9 +47,13 @@ class CompileCheck:
             try:
                 for variant in variants:
                     self._compile(experiment_class, variant)
-            except Lacking:
+            except (Lacking, NeedsDevice):
                 raise
             except (CompileError, InputError) as error:
+                if isinstance(error, CompileError) and NotSimulated.__module__ in str(error):
+                    raise NeedsDevice(
+                        f"A kernel uses a device that is left out. {REMEDY}"
+                    ) from None
                 return Text.from_ansi(str(error).strip()).plain
             except Exception as error:
                 return f"{type(error).__name__}: {error}"

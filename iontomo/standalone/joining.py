@@ -65,7 +65,7 @@ def _home(repository: Path, names: list[str]) -> Path:
 def _entries(path: Path) -> dict[str, object]:
     before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        return lab.DeviceDB(path, {}).get_device_db()
+        return lab.DeviceDB(path).get_device_db()
     finally:
         sys.dont_write_bytecode = before
 

@@ -2,9 +2,7 @@
 
 import importlib.util
 import inspect
-import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -73,16 +71,10 @@ def load_experiment(path: Path) -> Any:
 
 
 class DeviceDB(Table):
-    """A file's device DB, read with further environment variables."""
+    """A file's device DB."""
 
-    def __init__(self, path: Path, environment: Mapping[str, str]) -> None:
-        before = dict(os.environ)
-        os.environ.update(environment)
-        try:
-            entries = getattr(_import(path), "device_db", None)
-        finally:
-            os.environ.clear()
-            os.environ.update(before)
+    def __init__(self, path: Path) -> None:
+        entries = getattr(_import(path), "device_db", None)
         if not isinstance(entries, dict):
             raise InputError(f"{path} defines no dictionary named device_db.")
         entries.setdefault(ENTRY, {"type": "dummy", "file": str(path.resolve().with_name(FILE))})

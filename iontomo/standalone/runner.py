@@ -1,6 +1,7 @@
 """Runs an experiment file in this process, with ARTIQ if it is there and else with the stand-in."""
 
 import inspect
+import logging
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -14,12 +15,14 @@ from analysis.errors import InputError
 from analysis.report.result import Result
 from iontomo.calibration.store import dataset_key
 from iontomo.calibration.values import MAX_IONS, require_known
-from iontomo.runtime.backend import BACKENDS, connected_backend, default_backend
+from iontomo.runtime.backend import BACKENDS, RunDevices, Table, connected_backend, default_backend
 from iontomo.runtime.report import RunReport
 from iontomo.standalone import lab
 from iontomo.standalone.managers import ArgumentManager, DatasetManager, NoDashboard, Scheduler
-from iontomo.standalone.simulator import chosen_trap, simulated_db
+from iontomo.standalone.simulator import chosen_trap, sim_db, virtual_db
 from sim_backend import standin
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ def prepared(
 def built(
     experiment_class: Any,
     request: Request,
-    device_db: lab.DeviceDB,
+    device_db: Table,
     datasets: DatasetManager,
     journal_folder: Path,
 ) -> Iterator[Run]:
@@ -140,14 +143,18 @@ def built(
     if _asked_backend(request) not in (None, backend):
         raise InputError(f"This command needs the {backend} backend here. Leave backend out.")
     arguments = ArgumentManager(request.arguments, {"backend": backend, **seed, **request.defaults})
+    ours, left_out = issubclass(experiment_class, Sequencer), list[str]()
     try:
-        experiment = experiment_class((devices, datasets, arguments, {}))
+        given = devices if ours else RunDevices(devices, lambda: backend, left_out)
+        experiment = experiment_class((given, datasets, arguments, {}))
         arguments.refuse_unknown()
         experiment.prepare()
-        report = experiment.run_report if isinstance(experiment, Sequencer) else RunReport()
+        report = experiment.run_report if ours else RunReport()
         yield Run(experiment, datasets, scheduler, report)
     finally:
         devices.close_devices()
+        for notice in left_out:
+            logger.warning("%s", notice)
 
 
 def _asked_backend(request: Request) -> str | None:
@@ -156,23 +163,20 @@ def _asked_backend(request: Request) -> str | None:
     return name if name in BACKENDS else None
 
 
-def _device_db(request: Request, backend: str, stack: ExitStack) -> lab.DeviceDB:
+def _device_db(request: Request, backend: str, stack: ExitStack) -> Table:
     path = lab.find_device_db(request.device_db)
     if backend not in ("sim", "virtual"):
         if request.trap or request.overrides:
             raise InputError(f"--trap and --set describe a simulation; the backend is {backend}.")
-        return lab.DeviceDB(path, {"IONTOMO_BACKEND": backend})
+        return lab.DeviceDB(path)
 
-    trap, overrides, seed, _ = chosen_trap(request.trap, request.overrides, request.seed)
-    if backend == "virtual":
-        from sim_backend.virtual import running_core
+    trap = chosen_trap(request.trap, request.overrides, request.seed)
+    if backend == "sim":
+        return sim_db(path, trap)
+    from sim_backend.virtual import running_core
 
-        address = stack.enter_context(running_core(path, trap, overrides, seed))
-        return simulated_db(path, backend, address)
-    device_db = simulated_db(path, backend)
-    entry = device_db.get("trap")
-    entry["arguments"].update(trap=trap, overrides=overrides, seed=seed)
-    return device_db
+    core = running_core(path, trap.name, trap.overrides, trap.seed)
+    return virtual_db(path, stack.enter_context(core))
 
 
 def calibration_datasets(values: Mapping[str, Any]) -> dict[str, Any]:

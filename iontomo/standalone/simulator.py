@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from analysis.errors import InputError
+from iontomo.runtime.backend import Table, simulated_table
 from iontomo.standalone import lab
 from sim_backend.virtual.settings import CoreError, Costs, Settings, loopback, require_emulator
-from sim_backend.wiring import connect, parse_overrides, trap_settings
+from sim_backend.wiring import parse_overrides, trap_settings
 
 if TYPE_CHECKING:
     from iontomo.devices.camera_controller import Driver
@@ -36,6 +37,8 @@ def chosen_trap(trap: str | None, overrides: Mapping[str, str], seed: int | None
     """Without a `trap` or a `seed`, the environment chooses them."""
     from sim_backend.profile import load_profile
 
+    if trap is not None and not trap.strip():
+        raise InputError("--trap is empty. Name a trap, or leave the option out.")
     try:
         settings = trap_settings(os.environ)
         overrides = {**({} if trap else settings["overrides"]), **overrides}
@@ -45,12 +48,13 @@ def chosen_trap(trap: str | None, overrides: Mapping[str, str], seed: int | None
         raise InputError(str(error)) from None
 
 
-def simulated_db(path: Path, backend: str, address: str = "127.0.0.1") -> lab.DeviceDB:
-    """A device DB with the simulator behind it, whether or not the file knows of backends."""
-    variables = {"IONTOMO_BACKEND": backend, "IONTOMO_CORE_ADDR": address}
-    device_db = lab.DeviceDB(path, variables)
-    connect(device_db.get_device_db(), backend, {**os.environ, **variables})
-    return device_db
+def sim_db(path: Path, trap: ChosenTrap) -> Table:
+    settings = {"trap": trap.name, "overrides": trap.overrides, "seed": trap.seed}
+    return Table(simulated_table(lab.DeviceDB(path).get_device_db(), "sim", settings))
+
+
+def virtual_db(path: Path, address: str) -> Table:
+    return Table(simulated_table(lab.DeviceDB(path).get_device_db(), "virtual", {"host": address}))
 
 
 def core_settings(

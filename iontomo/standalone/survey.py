@@ -16,13 +16,13 @@ from iontomo.apparatus.model import Apparatus
 from iontomo.calibration.store import CalibrationStore, dataset_key, misspelt
 from iontomo.calibration.values import ENTRIES, MAX_IONS, STANDARD_RF, Calibration
 from iontomo.pulses.compiler import compile_table
-from iontomo.runtime.backend import default_backend
+from iontomo.runtime.backend import Table, default_backend
 from iontomo.standalone import lab
 from iontomo.standalone.dataset_file import DatasetFile
 from iontomo.standalone.joining import is_ours
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
-from iontomo.standalone.simulator import simulated_db
+from iontomo.standalone.simulator import chosen_trap, sim_db
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def survey(device_db: Path | None) -> Survey:
     """No device is contacted, and none of the lab's own experiments is imported."""
     stored = DatasetFile().read()
     path = lab.find_device_db(device_db)
-    table = simulated_db(path, "sim")
+    table = sim_db(path, chosen_trap("nominal", {}, None))
     apparatus = load_apparatus(table.get_device_db())
     folders = lab.shipped_lab() / "repository", lab.repository(), lab.repository() / lab.SUBFOLDER
     files = {
@@ -73,7 +73,7 @@ def survey(device_db: Path | None) -> Survey:
 
 
 def _obstacles(
-    files: dict[str, Path], table: lab.DeviceDB, apparatus: Apparatus, stored: Mapping[str, Any]
+    files: dict[str, Path], table: Table, apparatus: Apparatus, stored: Mapping[str, Any]
 ) -> Iterator[tuple[str, str | None]]:
     from iontomo.experiment import Sequencer
 

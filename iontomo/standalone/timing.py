@@ -15,7 +15,7 @@ from iontomo.errors import RunError
 from iontomo.standalone import lab
 from iontomo.standalone.managers import DatasetManager
 from iontomo.standalone.runner import Request, built
-from iontomo.standalone.simulator import simulated_db
+from iontomo.standalone.simulator import virtual_db
 from sim_backend.virtual.launch import child_core
 from sim_backend.virtual.report.budget import DEAD, budget, shots
 from sim_backend.virtual.report.trace import MAX_EVENTS, Slack, Trace
@@ -50,7 +50,7 @@ def traced_run(
         trace_path = Path(folder) / "trace.json"
         try:
             with child_core(replace(settings, trace=str(trace_path))) as address:
-                device_db = simulated_db(Path(settings.device_db), "virtual", address)
+                device_db = virtual_db(Path(settings.device_db), address)
                 with built(experiment_class, request, device_db, datasets, Path(folder)) as job:
                     symbolizers = _collect_symbolizers(job.experiment.get_device("core"))
                     try:

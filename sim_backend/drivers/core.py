@@ -69,7 +69,7 @@ class Core:
         self.loader = dmgr.get("trap")
         self._pending: list[Event] = []
         self._played_ns = 0
-        self._depth = 0
+        self.in_kernel = False
 
     @property
     def trap(self) -> Trap:
@@ -77,14 +77,14 @@ class Core:
 
     def run(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         body = function.artiq_embedded.function
-        if self._depth:
+        if self.in_kernel:
             return body(*args, **kwargs)
         set_time_manager(self.cursor)
-        self._depth = 1
+        self.in_kernel = True
         try:
             return body(*args, **kwargs)
         finally:
-            self._depth = 0
+            self.in_kernel = False
             self.flush()
 
     def precompile(self, function: Any, *args: Any, **kwargs: Any) -> Callable[[], Any]:

@@ -10,22 +10,14 @@ from sim_backend.drivers.detectors import Grabber
 from sim_backend.profile import load_profile, trap_name
 from sim_backend.timeline import Event
 from sim_backend.trap import Trap
-from sim_backend.wiring import camera_controller, lines_by_device, resolve
+from sim_backend.wiring import entry_of, lines_by_device, resolve
 
 
 class SimulatedTrap:
     """Stands in for the person who loads the trap. `ions` is what the other drivers play on."""
 
-    def __init__(
-        self,
-        dmgr: Any,
-        trap: str,
-        overrides: dict[str, str],
-        seed: int | None,
-        controller: bool = False,
-    ) -> None:
-        """With `controller`, frames go to the camera's controller if the bench has one."""
-        self._dmgr, self._controller = dmgr, controller
+    def __init__(self, dmgr: Any, trap: str, overrides: dict[str, str], seed: int | None) -> None:
+        self._dmgr = dmgr
         self._seed = secrets.randbits(31) if seed is None else seed
         self.profile = load_profile(trap, overrides)
         self._name = trap_name(trap, overrides)
@@ -38,13 +30,13 @@ class SimulatedTrap:
             self.bench = bench
             self._wire()
 
-    def grabber(self) -> Grabber | None:
-        """What stands in for a camera's controller, unless the frames do go there."""
-        return None if self.objective else Grabber(self._dmgr, 0)
+    def grabber(self) -> Grabber:
+        """What stands in for a camera's controller."""
+        return Grabber(self._dmgr, 0)
 
     def _wire(self) -> None:
         device_db = self._dmgr.get_device_db()
-        camera = camera_controller(device_db, self.bench) if self._controller else None
+        camera = entry_of(device_db, self.bench.camera).get("camera_address")
         self.objective = Objective(camera) if camera else None
         self.lines = lines_by_device(device_db, self.bench)
         self.mains = self.bench.mains and resolve(device_db, self.bench.mains)

@@ -56,15 +56,23 @@ class NumberValue(_Value):
 
 
 class HasEnvironment:
-    def __init__(self, managers: tuple[Any, ...], *args: Any, **kwargs: Any) -> None:
-        self.__devices, self.__datasets, self.__arguments = managers[:3]
+    def __init__(self, managers: Any, *args: Any, **kwargs: Any) -> None:
+        """`managers` may be a parent, which shares its own."""
+        self.children: list[HasEnvironment] = []
+        if isinstance(parent := managers, HasEnvironment):
+            managers = parent.__device_mgr, parent.__dataset_mgr, parent.__argument_mgr
+            parent.register_child(self)
+        self.__device_mgr, self.__dataset_mgr, self.__argument_mgr = managers[:3]
         self.build(*args, **kwargs)
+
+    def register_child(self, child: "HasEnvironment") -> None:
+        self.children.append(child)
 
     def build(self) -> None:
         pass
 
     def get_argument(self, key: str, processor: Any, group: Any = None, tooltip: Any = None) -> Any:
-        return self.__arguments.get(key, processor, group, tooltip)
+        return self.__argument_mgr.get(key, processor, group, tooltip)
 
     def setattr_argument(
         self, key: str, processor: Any = None, group: Any = None, tooltip: Any = None
@@ -72,10 +80,10 @@ class HasEnvironment:
         setattr(self, key, self.get_argument(key, processor, group, tooltip))
 
     def get_device_db(self) -> dict[str, Any]:
-        return self.__devices.get_device_db()
+        return self.__device_mgr.get_device_db()
 
     def get_device(self, key: str) -> Any:
-        return self.__devices.get(key)
+        return self.__device_mgr.get(key)
 
     def setattr_device(self, key: str) -> None:
         setattr(self, key, self.get_device(key))
@@ -90,11 +98,11 @@ class HasEnvironment:
         archive: bool = True,
         **metadata: Any,
     ) -> None:
-        self.__datasets.set(key, value, metadata, broadcast, persist, archive)
+        self.__dataset_mgr.set(key, value, metadata, broadcast, persist, archive)
 
     def get_dataset(self, key: str, default: Any = NoDefault, archive: bool = True) -> Any:
         try:
-            return self.__datasets.get(key, archive)
+            return self.__dataset_mgr.get(key, archive)
         except KeyError:
             if default is NoDefault:
                 raise

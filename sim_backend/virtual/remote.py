@@ -1,28 +1,43 @@
-"""The device `trap` of the virtual backend. It needs only the standard library."""
+"""The devices `core` and `trap` of the virtual backend."""
 
 import json
 import socket
 from typing import Any
 
-from sim_backend.virtual.settings import SESSION_PORT, SPARE_GRABBER, CoreError, loopback
+from sim_backend.virtual.settings import SPARE_GRABBER, TRAP_PORT, CoreError, loopback
 
-#: Sent instead of ARTIQ's own greeting, and as long. Then one line of JSON goes each way.
-MAGIC = b"iontomo trap \n"
+#: One line of JSON goes each way.
 MAX_LINE_BYTES = 1 << 16
 _TIMEOUT_SECONDS = 30
+
+
+def Core(dmgr: Any, host: str, **arguments: Any) -> Any:
+    """ARTIQ's driver, which connects only to a virtual core: a tunnel puts a crate on loopback."""
+    from artiq.coredevice import core
+
+    trap, device = RemoteTrap(dmgr, host), core.Core(dmgr, host, **arguments)
+    connect = device.comm.open
+
+    def connect_if_virtual() -> None:
+        if not hasattr(device.comm, "socket"):
+            trap.describe()
+            connect()
+
+    device.comm.open = connect_if_virtual
+    return device
 
 
 class RemoteTrap:
     """Stands in for the person who loads the trap behind a virtual core."""
 
-    def __init__(self, dmgr: Any, host: str, controller: bool = False) -> None:
-        self._dmgr, self._host, self._controller = dmgr, loopback(host), controller
+    def __init__(self, dmgr: Any, host: str) -> None:
+        self._dmgr, self._host = dmgr, loopback(host)
 
     def grabber(self) -> Any:
-        """What stands in for a camera's controller, unless the frames do go there."""
+        """What stands in for a camera's controller."""
         from artiq.coredevice.grabber import Grabber
 
-        return None if self._controller else Grabber(self._dmgr, SPARE_GRABBER)
+        return Grabber(self._dmgr, SPARE_GRABBER)
 
     def load_ions(self, n: int, seed: int | None = None) -> None:
         """Start afresh with `n` ions. With no seed, the one that the core was given holds."""
@@ -33,8 +48,8 @@ class RemoteTrap:
 
     def _ask(self, **request: Any) -> dict[str, Any]:
         try:
-            with socket.create_connection((self._host, SESSION_PORT), _TIMEOUT_SECONDS) as link:
-                link.sendall(MAGIC + json.dumps(request).encode() + b"\n")
+            with socket.create_connection((self._host, TRAP_PORT), _TIMEOUT_SECONDS) as link:
+                link.sendall(json.dumps(request).encode() + b"\n")
                 with link.makefile("rb") as stream:
                     reply = dict(json.loads(stream.readline(MAX_LINE_BYTES)))
         except (OSError, ValueError, TypeError) as error:

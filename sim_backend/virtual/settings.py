@@ -10,6 +10,8 @@ from typing import Any
 #: ARTIQ's clients use these ports and no others.
 SESSION_PORT = 1381
 MANAGEMENT_PORT = 1380
+#: No crate has this one, so asking there tells a virtual core from a crate without touching that.
+TRAP_PORT = 1389
 #: The RTIO channel of the Grabber that stands in for a camera's controller.
 SPARE_GRABBER = 0xF000
 

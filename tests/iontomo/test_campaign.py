@@ -142,8 +142,10 @@ def test_without_a_master_it_says_so_and_prints_commands_that_work():
 
 def planned(methods, backend):
     """A campaign as a master builds it, on a table with no simulator behind it."""
+    table = DeviceDB(ROOT / "device_db.py")
+    table.get("core")["arguments"]["host"] = "127.0.0.1"
     devices = DeviceManager(
-        DeviceDB(ROOT / "device_db.py", {"IONTOMO_CORE_ADDR": "127.0.0.1"}),
+        table,
         {"ccb": NoDashboard(), "scheduler": Scheduler(Path())},
     )
     arguments = ArgumentManager({"methods": methods, "backend": backend}, {})

@@ -59,10 +59,10 @@ def make_lab(folder, bench):
 def test_one_master_runs_theirs_on_the_core_and_ours_simulated_and_on_that_core(tmp_path):
     make_lab(tmp_path, "c")
     table = tmp_path / "device_db.py"
-    Path("empty.toml").touch()
+    Path("trap.toml").write_text("t1 = 2")
     with running_core(table, "ideal") as address:
         table.write_text(table.read_text().replace("127.0.0.1", address))
-        with running_master(tmp_path, IONTOMO_TRAP="empty.toml") as master:
+        with running_master(tmp_path, IONTOMO_TRAP="trap.toml") as master:
             explorer = master.snapshot("explist")
             assert master.complaints() == []
             assert len(explorer) == len(list((ROOT / "repository").glob("*.py"))) + 1
@@ -100,7 +100,7 @@ def test_one_master_runs_theirs_on_the_core_and_ours_simulated_and_on_that_core(
     for path, backend in ((simulated, "sim"), (compiled, "virtual")):
         record = analysis.load(path)
         assert (record.simulated, record.settings["backend"]) == (True, backend)
-        assert ("sets nothing" in str(record.settings["notices"])) == (backend == "sim")
+        assert (record.settings["profile"]["t1"] == 2) == (backend == "sim")
         with h5py.File(path) as file:
             assert file["datasets/iontomo.result.fidelity"][()] > 0.95
 

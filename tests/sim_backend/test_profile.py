@@ -13,9 +13,9 @@ MANUAL = Path(__file__).parents[2] / "docs" / "simulator.md"
 TEXT = '# café, 5 µs\nbase = "ideal"\nt1 = 0.05\nT2 = 4e-2\ndephasing = "Independent"\n'
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_a_file_in_any_encoding(tmp_path, encoding, newline):
+def test_a_file_as_editors_save_it(tmp_path, encoding, newline):
     path = tmp_path / "trap.toml"
     path.write_bytes(TEXT.replace("\n", newline).encode(encoding))
     settings = {"t1": "0.05", "t2": " 0.04", "dephasing": "independent"}
@@ -97,6 +97,9 @@ def test_bad_overrides(overrides, message):
     ("content", "message"),
     [
         (b"t1 = 1,5", "not valid TOML"),
+        (TEXT.encode("utf-16"), "Save it as UTF-8"),
+        (TEXT.encode("cp1252"), "Save it as UTF-8"),
+        (b"# t1 = 1", "sets nothing"),
         (b"t1 = true", "should be a number"),
         (b"t1 = [1]", "t1 is"),
         (b"t1 = 1\nT1 = 2", "twice"),

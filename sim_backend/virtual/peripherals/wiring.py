@@ -17,7 +17,7 @@ from sim_backend.virtual.peripherals.rtio import Phy, Rtio
 from sim_backend.virtual.peripherals.spi import SpiMaster
 from sim_backend.virtual.peripherals.urukul import FIRST_CHIP, Urukul
 from sim_backend.virtual.settings import SPARE_GRABBER, CoreError
-from sim_backend.wiring import camera_controller, resolve
+from sim_backend.wiring import camera_address, entry_of, resolve
 
 #: Outputs that are cabled to inputs, by the names that ARTIQ's hardware tests use.
 _LOOPS = {"loop_out": "loop_in", "loop_clock_out": "loop_clock_in"}
@@ -26,22 +26,18 @@ _SYNC_TAP = 15
 
 
 def read_device_db(path: str | Path) -> dict[str, Any]:
-    """Run the file as it would run for a crate, so that it sets up no simulated backend."""
     if not Path(path).is_file():
         raise CoreError(
             f"There is no device database at {path}. Start in the lab's folder, or name the file "
             "with --device-db."
         )
-    environment, search_path = dict(os.environ), list(sys.path)
-    os.environ.update(IONTOMO_BACKEND="hardware", IONTOMO_CORE_ADDR="127.0.0.1")
+    search_path = list(sys.path)
     sys.path.insert(0, str(Path(path).resolve().parent))
     try:
         device_db = runpy.run_path(str(path)).get("device_db")
     except Exception as error:
         raise CoreError(f"{path} cannot be read: {type(error).__name__}: {error}") from error
     finally:
-        os.environ.clear()
-        os.environ.update(environment)
         sys.path[:] = search_path
     if not isinstance(device_db, dict):
         raise CoreError(f"{path} defines no dictionary called device_db.")
@@ -216,9 +212,9 @@ class Wiring:
         if bench.mains and self._expect(bench.mains, ttl.TtlInOut, "a TTLInOut"):
             self._plug(bench.mains, ttl.Mains(apparatus), [])
         grabber = self._device(bench.camera or "")
-        if controller := camera_controller(self._db, bench):
-            if os.environ.get("IONTOMO_CAMERA") == "controller":
-                apparatus.frame_listeners.append(Objective(controller))
+        if "port" in (controller := entry_of(self._db, bench.camera)):
+            if address := camera_address(controller, os.environ):
+                apparatus.frame_listeners.append(Objective(address))
             grabber = self._build(str(bench.camera), "Grabber", {"channel_base": SPARE_GRABBER})
         if isinstance(grabber, Grabber):
             to_mu = apparatus.timebase.mu

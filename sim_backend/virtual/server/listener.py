@@ -8,6 +8,7 @@ import select
 import socket
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from sim_backend.virtual.server import management, session
 from sim_backend.virtual.settings import (
     MANAGEMENT_PORT,
     SESSION_PORT,
+    TRAP_PORT,
     CoreError,
     Settings,
     loopback,
@@ -49,13 +51,17 @@ class Server:
         """Raises OSError if the address is taken, or is not one of this system's."""
         address = loopback(address)
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        first = socket.create_server((address, SESSION_PORT), family=family)
-        try:
-            second = socket.create_server((address, MANAGEMENT_PORT), family=family)
-        except OSError:
-            first.close()
-            raise
-        self._listeners = {first: self._greet, second: self._manage}
+        handlers = {
+            SESSION_PORT: self._greet,
+            MANAGEMENT_PORT: self._manage,
+            TRAP_PORT: self._answer,
+        }
+        with ExitStack() as bound:
+            self._listeners = {
+                bound.enter_context(socket.create_server((address, port), family=family)): handler
+                for port, handler in handlers.items()
+            }
+            bound.pop_all()
         return address
 
     def serve(self) -> None:
@@ -124,17 +130,13 @@ class Server:
             link.connection.close()
             self._clients.pop(link, None)
 
-    def _greet(self, link: Link) -> None:
-        greeting = link.read(len(session.MAGIC))
-        if greeting == remote.MAGIC:
-            link.send(json.dumps(self._control(link.line(remote.MAX_LINE_BYTES))).encode() + b"\n")
-        elif greeting == session.MAGIC:
-            self._take_over(link)
-        else:
-            raise ProtocolError("wrong magic")
+    def _answer(self, link: Link) -> None:
+        link.send(json.dumps(self._control(link.line(remote.MAX_LINE_BYTES))).encode() + b"\n")
 
-    def _take_over(self, link: Link) -> None:
+    def _greet(self, link: Link) -> None:
         """As on a crate, a new session ends the one before it, and with it any running kernel."""
+        if link.read(len(session.MAGIC)) != session.MAGIC:
+            raise ProtocolError("wrong magic")
         link.connection.settimeout(None)
         self._latest.append(link)
         while len(self._latest) > 1:
@@ -176,8 +178,9 @@ def bind_failure(address: str, error: OSError) -> CoreError:
     remedy = "Stop that one, or bind" if error.errno == errno.EADDRINUSE else "Bind"
     reason = os.strerror(error.errno) if error.errno else error
     return CoreError(
-        f"Cannot listen on {address}, ports {MANAGEMENT_PORT} and {SESSION_PORT}: {reason}. "
-        f"ARTIQ fixes the ports, so an address has room for one core. {remedy} another 127.x.y.z."
+        f"Cannot listen on {address}, ports {MANAGEMENT_PORT}, {SESSION_PORT} and {TRAP_PORT}: "
+        f"{reason}. ARTIQ fixes the ports, so an address has room for one core. {remedy} another "
+        "127.x.y.z."
     )
 
 

@@ -1,7 +1,6 @@
 """No slip on the command line, interruption or failing disk loses shots or passes in silence."""
 
 import errno
-import json
 import os
 import signal
 import subprocess
@@ -136,47 +135,19 @@ def test_a_run_that_is_broken_off_leaves_its_result_file(interruption, command, 
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
-@pytest.mark.parametrize(
-    ("words", "notice"),
-    [
-        (["process=y", "process=x"], "process is given as 'y' and as 'x'"),
-        (["--set", "t1=1", "--set", "T1=2"], "--set t1 is given as '1' and as '2'"),
-        (["--calibration", "pi_time=1e-6", "--calibration=pi_time=5e-6"], "pi_time is given"),
-        (["--trap=nominal", "--trap", "ideal"], "--trap is given as 'nominal' and as 'ideal'"),
-        (["--output", "other.h5"], "--output is given"),
-        (["seed=2", "--seed", "1"], "seed is given as '1' and as '2'"),
-        (["--trap", "empty.toml"], "empty.toml sets nothing"),
-        (["--trap", "comments.toml"], "comments.toml sets nothing"),
-        (["--trap", ""], "--trap is empty"),
-    ],
-)
-def test_a_slip_gets_one_notice_which_the_file_keeps(words, notice, command):
-    Path("empty.toml").touch()
-    Path("comments.toml").write_text("# t2 = 0.04\r\n\r\n", encoding="utf-16")
-    status, _, errors = command(*RUN, *words, "-o", "run.h5")
-    assert (status, errors.count(notice)) == (0, 1)
-    assert notice in " ".join(analysis.load("run.h5").settings["notices"])
-    with h5py.File("run.h5") as file:
-        assert notice in " ".join(json.loads(file["datasets/iontomo.result.notices"][()]))
-        assert file["datasets/iontomo.result.ok"][()] == 1
+def test_of_a_value_that_is_given_twice_the_last_is_used_and_stored(command):
+    words = ("process=y", "process=x", "--set", "t1=1", "--set", "T1=2", "--trap=nominal")
+    assert command(*RUN, *words, "--trap", "ideal", "-o", "run.h5")[0] == 0
+    record = analysis.load("run.h5")
+    profile = record.settings["profile"]
+    assert (record.process, profile["t1"], profile["crosstalk"]) == ("x", 2, 0)
 
 
-def test_what_is_no_slip_gets_no_notice(command):
-    Path("trap.toml").write_text("t1 = 1  # seconds")
-    words = ("process=x", "process=x", "--set", "t2=1", "--set", "t1=2", "--trap", "trap.toml")
-    status, _, errors = command(*RUN, *words)
-    assert status == 0
-    assert "is given" not in errors
-    assert "sets nothing" not in errors
-    assert "This run needs about 1 s of trap time." in errors
-
-
-def test_slips_are_noticed_in_every_command_and_in_the_environment(command, monkeypatch):
-    monkeypatch.setenv("IONTOMO_SET", "t1=1, t1=2")
-    assert "t1 in IONTOMO_SET is given" in command(*RUN, "-o", "run.h5")[2]
-    assert "IONTOMO_SET too" in command(*RUN, "--trap", "ideal")[2]
-    errors = command("analyze", "run.h5", "--bootstrap", "0", "--target", "x", "--target", "y")[2]
-    assert "--target is given as 'x' and as 'y'" in errors
+@pytest.mark.parametrize(("trap", "cause"), [("empty.toml", "sets nothing"), ("", "is empty")])
+def test_a_trap_that_says_nothing_is_not_taken_for_the_nominal_one(trap, cause, command):
+    Path("empty.toml").write_text("# t2 = 0.04\n")
+    status, _, errors = command(*RUN, "--trap", trap)
+    assert status == 2 and cause in errors
 
 
 def test_a_calibration_with_a_value_for_one_run_says_that_its_results_may_depend_on_it(command):

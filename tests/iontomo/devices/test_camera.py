@@ -27,7 +27,7 @@ RUN = ("-m", "iontomo", "run", telltale.__file__, "--trap", "ideal", "--seed", "
 @pytest.mark.parametrize("exposures", [0, 2, 3, 4, 9])
 def test_the_controller_tells_of_frames_too_few_or_too_many(exposures):
     camera = SimulatedCamera()
-    controller, sensor = CameraController(camera, simulated=True), Sensor(camera)
+    controller, sensor = CameraController(camera), Sensor(camera)
     sensor.expose(Frame(0, [99, 99], [50.0, 50.0], 3.0, (1, 1)).exposure())
     controller.arm(3)
     for n in range(exposures):
@@ -46,7 +46,7 @@ class Flat:
 
 def test_sums_neither_wrap_nor_fall_below_zero():
     def read(image):
-        return CameraController(Flat(image), False).read(1, ROIS, 0)
+        return CameraController(Flat(image)).read(1, ROIS, 0)
 
     assert read(np.full((128, 128), 65535, np.uint16)) == [[144 * 65535] * 2]
     assert read(np.full((128, 128), -0.5)) == [[0, 0]]
@@ -115,7 +115,7 @@ def test_the_controller_gives_the_counts_of_a_grabber_and_answers_artiqs_tools(w
     with controller(wiring):
         artiq_python(*run, "controller.h5", cwd=".", **wiring)
         assert "True" in artiq_python(*tool, "call", "-t", "camera", "ping").stdout
-        assert "is_simulated" in artiq_python(*tool, "list-methods", "-t", "camera").stdout
+        assert "arm" in artiq_python(*tool, "list-methods", "-t", "camera").stdout
     artiq_python(*run, "grabber.h5", cwd=".")
     assert np.array_equal(analysis.load("controller.h5").counts, analysis.load("grabber.h5").counts)
     check = artiq_python("-m", "iontomo", "check", "dcqd", "--target", "rv32g", **wiring)

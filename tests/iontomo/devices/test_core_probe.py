@@ -1,7 +1,8 @@
 """Telling the virtual core from a crate."""
 
 import socket
-import threading
+
+import pytest
 
 from iontomo.devices.core_probe import is_virtual_core
 from sim_backend.virtual import running_core
@@ -15,11 +16,10 @@ def test_a_virtual_core_is_told_from_no_core_and_from_a_crate_behind_a_tunnel():
     assert not is_virtual_core(address)
 
     with socket.create_server((address, SESSION_PORT)) as crate:
-        crate.settimeout(10)
-        hang_up = threading.Thread(target=lambda: crate.accept()[0].close())
-        hang_up.start()
+        crate.setblocking(False)
         assert not is_virtual_core(address)
-        hang_up.join()
+        with pytest.raises(BlockingIOError):
+            crate.accept()
 
 
 def test_a_crate_on_the_network_is_not_asked(monkeypatch):

@@ -27,7 +27,7 @@ from iontomo.standalone import lab, managers, runner, simulator
 logging.disable(logging.CRITICAL)
 path, address, experiment, arguments = sys.argv[1:]
 request = runner.Request(experiment, json.loads(arguments), seed=1)
-device_db = simulator.simulated_db(Path(path), "virtual", address)
+device_db = simulator.virtual_db(Path(path), address)
 datasets = managers.DatasetManager({}, lambda key, value: None)
 experiment = lab.load_experiment(lab.find_experiment(experiment))
 with runner.built(experiment, request, device_db, datasets, Path()) as run:
@@ -118,7 +118,7 @@ def test_dropped_events_spoil_a_run_unless_they_came_before_it(flags, trusted, m
 
     def reporting(core, *arguments):
         result = run_kernel(core, *arguments)
-        if not core._depth:
+        if not core.in_kernel:
             link._process_async_error()
         return result
 

@@ -19,7 +19,7 @@ OLD = ROOT / "tests/releases/v1.0.0"
 
 def managers(lab=ROOT / "examples/bench_b", host=CRATE, **arguments):
     """As a master gives them."""
-    table = DeviceDB(lab / "device_db.py", {})
+    table = DeviceDB(lab / "device_db.py")
     table.get("core")["arguments"]["host"] = host
     devices = DeviceManager(table, {"scheduler": Scheduler(Path()), "ccb": NoDashboard()})
     return devices, DatasetManager({}, lambda *_: None), ArgumentManager(arguments, {}), {}
@@ -62,10 +62,16 @@ def test_each_backend_gets_its_own_address(argument, variables, host, expected, 
     assert ("trap" in table) == (argument == "virtual")
 
 
-@pytest.mark.parametrize(("lab", "host", "cause"), [(ROOT, None, "crate's address")])
-def test_hardware_that_is_not_there_is_refused_and_not_simulated(lab, host, cause):
-    with pytest.raises(InputError, match=cause):
-        experiment()(managers(lab, host, backend="hardware")).prepare()
+def test_hardware_that_is_not_there_is_refused_and_not_simulated():
+    with pytest.raises(InputError, match="crate's address"):
+        experiment()(managers(ROOT, None, backend="hardware")).prepare()
+
+
+def test_a_device_db_that_simulates_itself_is_told_the_upgrade_step():
+    last = "from sim_backend import connect\nconnect(device_db, 'sim', os.environ)\n"
+    Path("device_db.py").write_text((ROOT / "device_db.py").read_text("utf-8") + last, "utf-8")
+    with pytest.raises(InputError, match="Delete the file's last section"):
+        DeviceDB(Path("device_db.py"))
 
 
 def test_what_a_subclass_asks_for_is_simulated_too():
@@ -76,7 +82,7 @@ def test_what_a_subclass_asks_for_is_simulated_too():
     class Mine(experiment(), EnvExperiment):
         def build(self):
             self.setattr_device("core")
-            self.shutter = Shutter((self._devices, None, None, {}))
+            self.shutter = Shutter(self)
             super().build()
 
     run = Mine(managers())

@@ -14,7 +14,7 @@ from artiq.master.worker_db import DeviceManager
 
 from iontomo.pulses import table
 from iontomo.standalone.lab import DeviceDB
-from sim_backend import connect
+from iontomo.standalone.simulator import chosen_trap, sim_db
 from sim_backend.drivers.core import Cursor
 from sim_backend.timeline import Tune
 
@@ -50,11 +50,9 @@ CALLS = [
 
 
 def devices(backend):
-    environment = {"IONTOMO_BACKEND": backend, "IONTOMO_CORE_ADDR": "127.0.0.1"}
-    device_db = DeviceDB(Path("device_db.py"), environment)
+    path, trap = Path("device_db.py"), chosen_trap("nominal", {}, 0)
+    device_db = sim_db(path, trap) if backend == "sim" else DeviceDB(path)
     entries = device_db.get_device_db()
-    if backend == "sim":
-        connect(entries, "sim", {})
     module = entries["urukul0_ch0"]["module"].replace("ad9910", "ad9912")
     arguments = {"chip_select": 7, "cpld_device": "urukul0_cpld", "pll_n": 8}
     entries["ad9912"] = {

@@ -16,7 +16,8 @@ from iontomo.cli.core import core as core_command
 from sim_backend.virtual import CoreError, Costs, running_core, settings
 from sim_backend.virtual.__main__ import _bind_anywhere
 from sim_backend.virtual.cpu.loader import Kernel, LoadError
-from sim_backend.virtual.remote import MAGIC, RemoteTrap
+from sim_backend.virtual.remote import RemoteTrap
+from sim_backend.virtual.settings import TRAP_PORT
 from tests.real_artiq import environment
 from tests.sim_backend.virtual.support import A0, A1, A2, BENCH_DB, DATA, S2, Client, Program, sized
 
@@ -222,9 +223,9 @@ def test_the_trap_is_reached_over_the_control_channel(address):
     with pytest.raises(CoreError, match="1 to 4 ions"):
         trap.load_ions(9)
     for line in (b"[" * 5000 + b"\n", b'{"request": "load_ions", "n": "2"}\n'):
-        with Client(address, greeting=MAGIC + line) as client:
+        with Client(address, TRAP_PORT, line) as client:
             assert b"takes only" in client.stream.readline()
-    with Client(address, greeting=MAGIC + b" " * 2**16) as client:
+    with Client(address, TRAP_PORT, b" " * 2**16) as client:
         assert client.hung_up()
 
 
