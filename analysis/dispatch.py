@@ -34,7 +34,7 @@ MIN_RESAMPLES, MAX_RESAMPLES = 10, 100_000
 #: What each kind of analysis takes. The others take a reference, or say why not.
 _OPTIONS = {
     "tomography": ("target", "confusion", "reference"),
-    "pauli": ("target",),
+    "pauli": ("target", "reference"),
     "gate_error": ("target",),
 }
 
@@ -98,6 +98,10 @@ def analyze(
         result: Any
         if data.kind == "tomography":
             result = _tomography(data, aim, bootstrap, baseline, confusion, seed)
+        elif data.kind == "pauli":
+            from analysis.tomography.pauli_rates import analyze_pauli
+
+            result = analyze_pauli(data, aim, baseline)
         elif data.kind == "gate_error":
             result = _gate_error(data, aim)
         else:
@@ -108,7 +112,6 @@ def analyze(
                 bootstrap=DEFAULT_RESAMPLES if bootstrap is None else bootstrap,
                 seed=seed,
                 reference=baseline,
-                target=(aim.name, aim.chi) if aim else None,
             )
     return replace(result, notices=tuple(dict.fromkeys((*remarks, *result.notices))))
 
@@ -136,19 +139,15 @@ def _tomography(
     table = data if isinstance(data, Counts) else None
     if isinstance(baseline, Counts) and baseline.kind != "tomography":
         raise InputError(f"The reference is a {baseline.kind} table. Give one of the identity.")
-    notices = (
-        [f"In the reference: {n}" for n in baseline.notices] if isinstance(baseline, Counts) else []
-    )
     if bootstrap is None:
         qubits = data.design.qubits if isinstance(data, Counts) else data.qubits
         bootstrap = DEFAULT_RESAMPLES if qubits == 1 else DEFAULT_RESAMPLES_TWO_QUBITS
     result = analyze_tomography(
         data, aim.chi if aim else None, bootstrap, baseline, confusion, seed
     )
-    result = replace(result, notices=(*result.notices, *notices))
     if aim is None:
         return result
-    slips = slip_notices(result.chi, aim, table.measured() if table else None)
+    slips = slip_notices(result.leading.chi, aim, table.measured() if table else None)
     return replace(result, target_name=aim.name, notices=(*slips, *result.notices))
 
 

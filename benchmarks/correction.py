@@ -66,7 +66,7 @@ def readout_of(trap: str, ions: int) -> np.ndarray:
 @cache
 def simulated(trap: str, method: str, process: str) -> tuple[Record, np.ndarray]:
     """A record, and the probabilities of its outcomes."""
-    protocol = getattr(protocols, method)(process)
+    protocol = getattr(protocols, method)(process, reference=False)
     record, populations = exact_populations(protocol, setup_of(trap, protocol.ions))
     return record, populations @ readout_of(trap, protocol.ions).T
 

@@ -4,14 +4,21 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Protocol
 
-from artiq.experiment import EnumerationValue, NumberValue, StringValue
+from artiq.experiment import BooleanValue, EnumerationValue, NumberValue, StringValue
 
 from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
 from iontomo.interfaces import Environment, Processor
 from iontomo.protocols.tomography import BELL_MEASUREMENTS
 
-__all__ = ["ask_bell_measurement", "ask_placement", "ask_process", "ask_waits", "waits"]
+__all__ = [
+    "ask_bell_measurement",
+    "ask_placement",
+    "ask_process",
+    "ask_reference",
+    "ask_waits",
+    "waits",
+]
 
 _GUESSES = {"t1": (1.16, "s", 3), "t2": (0.0194, "ms", 2)}
 _MAX_POINTS = 500
@@ -42,6 +49,15 @@ def ask_bell_measurement(experiment: Environment) -> None:
         EnumerationValue(list(BELL_MEASUREMENTS), "bell"),
         "Protocol",
         "'bell' tells X from Y errors in one configuration; 'paper' is MS(π/2, π/4)",
+    )
+
+
+def ask_reference(experiment: Environment) -> None:
+    experiment.setattr_argument(
+        "reference",
+        BooleanValue(True),
+        "Protocol",
+        "Interleave the identity, to take errors of preparation and measurement out of the result",
     )
 
 

@@ -22,7 +22,7 @@ from iontomo.apparatus.model import Apparatus, Lacking
 from iontomo.arguments import require_within_limits
 from iontomo.calibration.values import Calibration
 from iontomo.interfaces import Processor
-from iontomo.protocols.protocol import Protocol, for_readout
+from iontomo.protocols.protocol import Protocol, as_played
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime import live
 from iontomo.runtime.backend import BACKENDS, RunDevices, default_backend
@@ -164,8 +164,8 @@ class Sequencer(HasEnvironment):
         super().set_dataset(key, value, **options)
 
     def checked_protocol(self) -> Protocol:
-        """The protocol for the chosen readout. It needs no device."""
-        protocol = for_readout(self.protocol(), self.readout)
+        """The protocol for the chosen readout, with its reference. It needs no device."""
+        protocol = as_played(self.protocol(), self.readout)
         total = int(protocol.shots(self.shots).sum())
         if not 0 < total <= MAX_SHOTS:
             raise InputError(

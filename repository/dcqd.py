@@ -19,7 +19,8 @@ class DCQD(Sequencer, EnvExperiment):
             "Protocol",
             "Play one configuration only, for the diagonal of χ: the Pauli error rates",
         )
-        self.build_acquisition(shots=250)
+        arguments.ask_reference(self)
+        self.build_acquisition(shots=2000)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.dcqd(self.process, self.measurement, self.diagonal)
+        return protocols.dcqd(self.process, self.measurement, self.diagonal, self.reference)

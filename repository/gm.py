@@ -12,7 +12,8 @@ class GM(Sequencer, EnvExperiment):
 
     def build(self) -> None:
         arguments.ask_process(self)
-        self.build_acquisition(shots=5000)
+        arguments.ask_reference(self)
+        self.build_acquisition(shots=14000)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.gm(self.process)
+        return protocols.gm(self.process, self.reference)

@@ -18,7 +18,8 @@ class SQPT(Sequencer, EnvExperiment):
             "Protocol",
             "12 settings a qubit (4 inputs in 3 bases), or 18 (6 inputs)",
         )
-        self.build_acquisition(shots=84)
+        arguments.ask_reference(self)
+        self.build_acquisition(shots=1000)
 
     def protocol(self) -> protocols.Protocol:
-        return protocols.sqpt(self.process, self.settings)
+        return protocols.sqpt(self.process, self.settings, self.reference)

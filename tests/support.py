@@ -45,4 +45,5 @@ def exact_run(experiment, trap="ideal", overrides=None, calibration=None, **argu
 
 def exact_chi(experiment, *args, **kwargs):
     record, probabilities = exact_run(experiment, *args, **kwargs)
-    return linear_inversion(Design(record.states, record.effects, record.qubits), probabilities)
+    design, own = Design(record.states, record.effects, record.qubits), record.repeats > 0
+    return linear_inversion(design.select(own), probabilities[own])

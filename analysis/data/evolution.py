@@ -5,7 +5,8 @@ operators are all diagonal in one product basis. See docs/file-format.md.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,16 @@ class Evolution:
     sequences: tuple[tuple[int, ...], ...]  #: of steps
     #: For each, the sequences of its preparation from |1…1>, its process and its measurement.
     configurations: tuple[tuple[int, int, int], ...]
+
+    def select(self, mask: np.ndarray) -> "Evolution":
+        """That of some of the configurations."""
+        return replace(self, configurations=tuple(compress(self.configurations, mask)))
+
+    def without_process(self) -> "Evolution":
+        """That of the same configurations around the identity."""
+        nothing = len(self.sequences)
+        around = tuple((prepare, nothing, measure) for prepare, _, measure in self.configurations)
+        return replace(self, sequences=(*self.sequences, ()), configurations=around)
 
     def to_json(self) -> str:
         errors = [error if error.measured else error[:-1] for error in self.errors]

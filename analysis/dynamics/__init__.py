@@ -1,4 +1,4 @@
-"""Relaxation times, wait scans and Pauli error rates. See docs/relaxation.md."""
+"""Relaxation times and wait scans. See docs/relaxation.md."""
 
 import numpy as np
 
@@ -8,14 +8,13 @@ from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
 from analysis.dynamics.dcrt import analyze_dcrt
 from analysis.dynamics.decay import analyze_decay
-from analysis.dynamics.pauli_rates import PauliResult, analyze_pauli
 from analysis.dynamics.ramsey import analyze_ramsey
 from analysis.dynamics.relaxation import RelaxationResult
 from analysis.dynamics.scan import ScanResult, analyze_scan
 from analysis.errors import InputError
 from analysis.report.result import Result
 
-__all__ = ["Curve", "PauliResult", "RelaxationResult", "ScanResult", "analyze_dynamics"]
+__all__ = ["Curve", "RelaxationResult", "ScanResult", "analyze_dynamics"]
 
 _ONE_ION = {"ramsey": analyze_ramsey, "decay": analyze_decay, "scan": analyze_scan}
 
@@ -26,15 +25,12 @@ def analyze_dynamics(
     bootstrap: int = 1000,
     seed: int = 0,
     reference: Record | Counts | None = None,
-    target: tuple[str, np.ndarray] | None = None,
 ) -> Result:
-    """Analyse a run or a table of the kind dcrt, ramsey, decay, scan or pauli.
+    """Analyse a run or a table of the kind dcrt, ramsey, decay or scan.
 
     :param bootstrap: simulated runs behind the p-value (at least 200 are always taken) and behind
         the errors of a scan's χ. The errors of the fitted parameters need none.
     :param reference: a Ramsey run, which tells whether a DCRT run's dephasing is collective.
-    :param target: the name and the χ of the process behind Pauli error rates, in place of the
-        run's own. That of a table is the identity.
     """
     data, kind = Data.of(source), source.kind
     if reference is not None:
@@ -48,8 +44,6 @@ def analyze_dynamics(
     rng = np.random.default_rng(seed)
     if kind == "dcrt":
         return analyze_dcrt(data, bootstrap, rng, None if reference is None else Data.of(reference))
-    if kind == "pauli":
-        return analyze_pauli(data, target)
     if kind not in _ONE_ION:
         raise InputError(f"A {kind} run is not a scan. Use analysis.analyze.")
     if data.ions != 1 or data.counts.counts.shape[1] != 2:

@@ -7,7 +7,6 @@ at each end is simulated from the best process that has the fidelity of that end
 construction of Feldman and Cousins). benchmarks/coverage.py measures the coverage.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +18,8 @@ from analysis.mle.likelihood import Fits, Level, maximize_likelihood
 CONFIDENCE = 0.95
 #: The duality gap at which a resample's fit ends. The log-likelihood scatters by 2 or more.
 _TOLERANCE = 0.02
+#: The resamples that measure the bias, by qubit number.
+_BIAS_SAMPLES = {1: 200, 2: 20}
 #: No critical ratio is lower, so the interval always holds the plain 1σ likelihood interval.
 _LEAST_RATIO = 1.0
 #: Typical critical ratios of the lower and the upper end.
@@ -30,9 +31,6 @@ _OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 2.6, 3.4, 4.5, 7, 12])
 #: And, towards either limit of the fidelity, in fractions of the way that is left.
 _REMAINDERS = np.array([0.5, 0.25, 0.1, 0.02, 0])
 
-#: For a design that is itself uncertain: (χ, samples) → random errors of its probabilities.
-Blur = Callable[[np.ndarray, int], np.ndarray]
-
 
 @dataclass(eq=False)
 class Resampler:
@@ -41,14 +39,11 @@ class Resampler:
     design: Design
     shots: np.ndarray  #: (C,)
     rng: np.random.Generator
-    blur: Blur | None = None
     nuisance: np.ndarray | None = None  #: see `maximize_likelihood`
     unconverged: int = 0
 
     def draw(self, chi: np.ndarray, samples: int) -> np.ndarray:
         probabilities = self.design.probabilities(chi)
-        if self.blur:
-            probabilities = np.maximum(probabilities + self.blur(chi, samples), 0)
         if self.nuisance is not None:
             errors = self.rng.normal(size=(samples, self.nuisance.shape[-1]))
             probabilities = np.maximum(probabilities + np.inner(errors, self.nuisance), 0)
@@ -64,6 +59,13 @@ class Resampler:
         fits = maximize_likelihood(self.design, counts, level, _TOLERANCE, guess, self.nuisance)
         self.unconverged += int((~fits.converged).sum())
         return fits
+
+
+def unbiased_fidelity(resampler: Resampler, chi: np.ndarray, target: np.ndarray) -> float:
+    """The fidelity of the fitted `chi`, less the bias that a bootstrap shows, and at most 1."""
+    fitted = float(process_fidelity(chi, target))
+    refits = resampler.bootstrap(chi, _BIAS_SAMPLES[resampler.design.qubits])
+    return float(np.clip(2 * fitted - process_fidelity(refits.chi, target).mean(), 0, 1))
 
 
 def fidelity_interval(

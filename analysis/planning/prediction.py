@@ -14,7 +14,7 @@ from analysis.channels.metrics import process_fidelity
 from analysis.data.design import Design
 from analysis.errors import InputError
 from analysis.mle.likelihood import maximize_likelihood
-from analysis.tomography.corrections import with_reference
+from analysis.tomography.halves import with_reference
 
 Quantity = Literal["fidelity", "chi"]
 

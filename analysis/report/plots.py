@@ -26,21 +26,24 @@ _EDGES = np.array(
 )
 
 
-def draw_process(figure: Figure, chi: np.ndarray, target: np.ndarray) -> None:
+def draw_process(figure: Figure, chi: np.ndarray, target: np.ndarray | None) -> None:
     """Fill an empty figure with Re χ, Im χ, and the Bloch ellipsoid or the error of χ."""
     if qubits_of(chi) == 2:
-        panels = {"Re χ": chi.real, "Im χ": chi.imag, "|χ − target|": np.abs(chi - target)}
-        for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        panels = {"Re χ": chi.real, "Im χ": chi.imag}
+        if target is not None:
+            panels["|χ − target|"] = np.abs(chi - target)
+        row = figure.subplots(1, len(panels))
+        for axes, (title, values) in zip(row, panels.items(), strict=True):
             signed = title != "|χ − target|"
             draw_matrix(axes, values, np.abs(chi).max() if signed else None)
             axes.set_title(title)
         return
     real, imaginary, sphere = figure.subplots(1, 3, subplot_kw={"projection": "3d"})
     for axes, part, title in ((real, np.real, "Re χ"), (imaginary, np.imag, "Im χ")):
-        draw_chi_bars(axes, part(chi), part(target))
+        draw_chi_bars(axes, part(chi), None if target is None else part(target))
         axes.set_title(title)
     keys = [Patch(color=_BLUE, label="positive"), Patch(color=_ORANGE, label="negative")]
-    keys.append(Patch(fill=False, edgecolor=_INK, label="target"))
+    keys += [Patch(fill=False, edgecolor=_INK, label="target")] * (target is not None)
     imaginary.legend(handles=keys, loc="upper right", fontsize=8)
     draw_bloch_ellipsoid(sphere, chi, target)
     sphere.set_title("Bloch sphere after the process")
@@ -113,9 +116,9 @@ def draw_matrix(axes: Axes, values: np.ndarray, limit: float | None = None) -> N
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
 
 
-def draw_residuals(axes: Axes, counts: Counts, chi: np.ndarray) -> None:
+def draw_residuals(axes: Axes, counts: Counts, probabilities: np.ndarray) -> None:
     """A point for each outcome, grouped by configuration."""
-    deviations = residuals(counts.counts, counts.design.probabilities(chi))
+    deviations = residuals(counts.counts, probabilities)
     configurations, outcomes = deviations.shape
     places = np.arange(configurations)[:, None] + np.linspace(-0.4, 0.4, outcomes + 2)[1:-1]
     axes.axhspan(-2, 2, color="0.93")

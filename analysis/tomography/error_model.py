@@ -6,19 +6,18 @@ goes into the error bars.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import xlogy
 
 from analysis.channels.forms import to_transfer
-from analysis.data.counts import require_complete
 from analysis.data.design import Design
 from analysis.data.evolution import ABSENCE, NOISE, OFFSET, SPREAD, Error, Evolution
-from analysis.data.record import Record
-from analysis.mle.likelihood import maximize_likelihood
+from analysis.report.misfit import Misfit
+from analysis.tomography.correction import Corrected, nuisance_of
 from analysis.tomography.propagation import Propagator
 
 #: No model is exact. A configuration of the reference counts as at most this many shots, so that
@@ -30,60 +29,51 @@ _PRIOR_FREEDOM = 4
 _DIFFERENCE, _START = 1e-3, 0.3
 _ITERATIONS, _TOLERANCE = 40, 0.02
 _DRAWS = 200
-#: Probabilities: one that is added to every outcome's, and an uncertainty that is left out.
-_FLOOR, _NEGLIGIBLE = 1e-6, 3e-5
+#: A probability that is added to every outcome's.
+_FLOOR = 1e-6
 _READOUT = ("dark read as bright", "bright read as dark")
 #: The fluorescence drifts, and takes all errors of a confusion matrix with it, by such a share.
 _GROWTH = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Corrected(Design):
-    """Errors that last a shot tie its effects to its state, so only the response can hold them."""
-
-    corrected: np.ndarray
-
-    @cached_property
-    def response(self) -> np.ndarray:
-        return self.corrected
-
-
-@dataclass(frozen=True, eq=False)
 class Apparatus:
     """The states and effects of one run, as functions of the errors, readout errors last."""
 
-    record: Record
+    ideal: Design
+    readout: str  #: "camera" or "pmt"
     evolution: Evolution
     confusion: np.ndarray | None  #: as measured. The fitted readout errors come on top of it.
+
+    @property
+    def ions(self) -> int:
+        return self.ideal.states.shape[-1].bit_length() - 1
 
     @cached_property
     def errors(self) -> tuple[Error, ...]:
         kind, scale = (NOISE, 3e-3) if self.confusion is None else (OFFSET, 2e-3)
-        names = [f"{name}, ion {k}" for k in range(self.record.ions) for name in _READOUT]
-        names += ["dark read as bright, for each bright neighbour"] * (self.record.ions > 1)
+        names = [f"{name}, ion {k}" for k in range(self.ions) for name in _READOUT]
+        names += ["dark read as bright, for each bright neighbour"] * (self.ions > 1)
         own = [Error(name, kind, scale, "") for name in names]
         if self.confusion is not None:
             own += [Error(f"{name}, relative change", OFFSET, _GROWTH, "") for name in _READOUT]
         return (*self.evolution.errors, *own)
 
     def describes_its_run(self) -> bool:
-        """Whether no error gives the record's own states and effects."""
-        states = self.record.states
+        """Whether no error gives the ideal states and effects."""
+        states = self.ideal.states
         shape = len(self.evolution.configurations), len(self.evolution.operators[0])
         if shape != states.shape[:2]:
             return False
-        perfect, nothing = (
-            Apparatus(self.record, self.evolution, None),
-            np.zeros((1, len(self.errors))),
-        )
+        perfect, nothing = replace(self, confusion=None), np.zeros((1, len(self.errors)))
         (design,) = perfect._designs(nothing, 0, ())
         return np.allclose(design.states, states, atol=1e-6) and np.allclose(
-            design.effects, self.record.effects, atol=1e-6
+            design.effects, self.ideal.effects, atol=1e-6
         )
 
     def responses(self, values: np.ndarray) -> np.ndarray:
         """`Design.response` for each row of `values`, all of which lie close to the first."""
-        qubits = self.record.qubits
+        qubits = self.ideal.qubits
 
         def of_shots(rows: np.ndarray, pairs: int, absent: Sequence[int]) -> np.ndarray:
             responses = np.array([design.response for design in self._designs(rows, pairs, absent)])
@@ -107,7 +97,7 @@ class Apparatus:
         self, of_shots: Callable[[np.ndarray, int, Sequence[int]], np.ndarray], values: np.ndarray
     ) -> np.ndarray:
         """The mean over the shots, to first order in each spread and in the absence of an ion."""
-        kinds, ions = np.array([error.kind for error in self.errors]), self.record.ions
+        kinds, ions = np.array([error.kind for error in self.errors]), self.ions
         spread, scales = kinds == SPREAD, np.array([error.scale for error in self.errors])
         steady, offsets = values * ~spread, np.diag(np.sqrt(scales))[spread]
         shots = steady[0] + np.stack([offsets, -offsets], axis=1).reshape(-1, len(scales))
@@ -122,15 +112,15 @@ class Apparatus:
         return results + np.tensordot(shares, changes, 1)
 
     def _designs(self, values: np.ndarray, pairs: int, absent: Sequence[int]) -> Iterator[Design]:
-        propagator, qubits = Propagator(self.evolution, values, pairs, absent), self.record.qubits
+        propagator, qubits = Propagator(self.evolution, values, pairs, absent), self.ideal.qubits
         states, projectors = propagator.input_states(qubits), propagator.projectors()
         for state, ideal, readout in zip(states, projectors, self._readouts(values), strict=True):
             effects = readout @ ideal.reshape(*ideal.shape[:2], -1)
-            yield Design(state, effects.reshape(self.record.effects.shape), qubits)
+            yield Design(state, effects.reshape(self.ideal.effects.shape), qubits)
 
     def _readouts(self, values: np.ndarray) -> np.ndarray:
         """P(outcome | pattern of bright ions), shape (B, K, D)."""
-        ions = self.record.ions
+        ions = self.ions
         bits = np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1
         neighbours = (np.eye(ions, k=1) + np.eye(ions, k=-1)) @ bits
         own = values[:, len(self.evolution.errors) :, None]
@@ -138,7 +128,7 @@ class Apparatus:
         wrong = np.where(bits, own[:, 1 : 2 * ions : 2], own[:, : 2 * ions : 2] + stray)[:, :, None]
         flips = np.where(bits[:, :, None] == bits[:, None], 1 - wrong, wrong).prod(axis=1)
         bright = bits.sum(axis=0)
-        if self.record.readout == "pmt":
+        if self.readout == "pmt":
             flips, bright = np.eye(ions + 1)[:, bright] @ flips, np.arange(ions + 1)
         if self.confusion is None:
             return flips
@@ -155,9 +145,12 @@ class ErrorModel:
     errors: tuple[Error, ...]
     values: np.ndarray
     draws: np.ndarray = field(repr=False)  #: other values that would explain it, one a row
-    p_value: float  #: the chance of a fit as poor as this one if the model is right
-    misfit: float  #: the deviance, as a multiple of that which noise would give
+    misfit: Misfit
     converged: bool
+
+    @property
+    def p_value(self) -> float:
+        return self.misfit.p_value
 
     @property
     def uncertainties(self) -> np.ndarray:
@@ -179,26 +172,24 @@ class ErrorModel:
             },
         }
 
+    def responses(self, run: Apparatus) -> tuple[np.ndarray, np.ndarray]:
+        """The run's `Design.response`, and its derivative by each error."""
+        steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
+        responses = run.responses(_neighbours(self.values, steps))
+        responses[1:] -= responses[0]
+        responses[1:] /= steps[:, None, None, None]
+        return responses[0], responses[1:]
+
     def design(self, run: Apparatus, counts: np.ndarray) -> tuple[Design, np.ndarray]:
-        """That of the configurations with counts, and what the reference leaves open of it.
+        """That of the run, and what the reference leaves open of it.
 
         The second is the `nuisance` of `maximize_likelihood`, taken at a first fit of the counts.
         """
-        taken = counts.sum(axis=1) > 0
-        steps = _DIFFERENCE * np.array([error.scale for error in self.errors])
-        responses, record = run.responses(_neighbours(self.values, steps))[:, taken], run.record
-        design = _Corrected(
-            record.states[taken], record.effects[taken], record.qubits, responses[0]
-        )
-        require_complete(design, "The reference erases these, so it cannot correct the run.")
-        counts = counts[taken]
-        first = maximize_likelihood(design, counts[None], nuisance=np.zeros((*counts.shape, 0)))
-        coordinates = to_transfer(first.chi[0]).ravel() / 2**design.qubits
-        slopes = responses[1:] @ coordinates - responses[0] @ coordinates
-        changes = (self.draws - self.values) / steps @ slopes.reshape(len(steps), -1)
-        _, sizes, shapes = np.linalg.svd(changes / np.sqrt(len(changes)), full_matrices=False)
-        felt = sizes > _NEGLIGIBLE
-        return design, (shapes[felt].T * sizes[felt]).reshape(*counts.shape, felt.sum())
+        response, slopes = self.responses(run)
+        design = Corrected.of(run.ideal, response)
+        coordinates = to_transfer(design.first_fit(counts)).ravel() / 2**design.qubits
+        shifts = (self.draws - self.values) / np.sqrt(len(self.draws))
+        return design, nuisance_of(np.tensordot(shifts, slopes @ coordinates, 1))
 
 
 def fit_errors(reference: Apparatus, counts: np.ndarray) -> ErrorModel:
@@ -209,13 +200,12 @@ def fit_errors(reference: Apparatus, counts: np.ndarray) -> ErrorModel:
     centre = np.array([error.expected for error in reference.errors])
     noisy = np.array([error.kind != OFFSET for error in reference.errors])
     bounds = np.where(noisy, -centre / scales, -np.inf), np.full(len(scales), np.inf)
-    taken = counts.sum(axis=1) > 0
-    shots = counts[taken].sum(axis=1, keepdims=True)
+    shots = counts.sum(axis=1, keepdims=True)
     trusted = 1 / (1 / shots + 1 / TRUSTED_SHOTS)
-    seen = (counts[taken] * trusted / shots).ravel()
+    seen = (counts * trusted / shots).ravel()
 
     def expected(points: np.ndarray) -> np.ndarray:
-        probabilities = reference.probabilities(centre + points * scales)[:, taken]
+        probabilities = reference.probabilities(centre + points * scales)
         return (trusted * (np.maximum(probabilities, 0) + _FLOOR)).reshape(len(points), -1)
 
     def costs(points: np.ndarray, means: np.ndarray) -> np.ndarray:
@@ -246,16 +236,10 @@ def fit_errors(reference: Apparatus, counts: np.ndarray) -> ErrorModel:
     draws = np.array([lsq_linear(triangle, goal, bounds, method="bvls").x for goal in goals])
     # The test credits the fit with no free parameter, so it errs on the high side.
     simulated = rng.poisson(mean, (_DRAWS, len(mean)))
-    freedom = max(_deviance(simulated, mean).mean() - taken.sum(), 1)
-    deviance = float(_deviance(seen, mean))
-    return ErrorModel(
-        reference.errors,
-        centre + x * scales,
-        centre + draws * scales,
-        float(chdtrc(freedom, deviance)),
-        deviance / freedom,
-        converged,
-    )
+    freedom = max(_deviance(simulated, mean).mean() - len(counts), 1)
+    misfit = Misfit(float(_deviance(seen, mean)), freedom, float(trusted.sum()))
+    values, others = centre + x * scales, centre + draws * scales
+    return ErrorModel(reference.errors, values, others, misfit, converged)
 
 
 def _neighbours(point: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy.linalg import hadamard
 from analysis.channels.forms import adjoint
 from analysis.channels.pauli import pauli_basis
 from analysis.data.evolution import NOISE, Evolution
+from analysis.tomography.correction import Uncorrectable
 
 #: A process that leaves less than this of any Pauli operator is too noisy to be taken apart.
 _LEAST_SURVIVING = 0.05
@@ -29,10 +30,6 @@ class _Layer(NamedTuple):
     first: bool  #: any later layer begins with a change of basis
     steps: tuple[int, ...]
     turn: float = 0.0  #: about z, from the axis of the layer before to that of the layer after
-
-
-class Overwhelmed(ArithmeticError):
-    """The errors wipe out the state during the process."""
 
 
 class Propagator:
@@ -117,7 +114,10 @@ class Propagator:
         shots = transfer[self._paired :].reshape(-1, 2, *transfer.shape[1:])
         transfer[self._paired :] = shots.mean(axis=1).repeat(2, axis=0)
         if not np.linalg.svd(transfer[0], compute_uv=False)[-1] > _LEAST_SURVIVING:
-            raise Overwhelmed
+            raise Uncorrectable(
+                "The process lasts so long that dephasing hides what it does to the system from "
+                "what it does to the ancillas. Use sqpt, which has no ancillas."
+            )
         undone = np.einsum(
             "blm,bmnac->blnac", np.linalg.inv(transfer), parts[:, :, len(paulis) :], optimize=True
         )

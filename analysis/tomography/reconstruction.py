@@ -1,4 +1,4 @@
-"""The analysis of a tomography run: raw χ, corrected χ, and warnings in words."""
+"""The analysis of a tomography run: raw χ, corrected χ, and what speaks against them."""
 
 from collections.abc import Iterator
 
@@ -11,14 +11,11 @@ from analysis.data.counts import Counts, is_positive, listing, require_complete
 from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.mle.checks import SIGNIFICANCE, drift_p_value, residuals
-from analysis.mle.estimate import Estimate, estimate
-from analysis.tomography.corrections import reviewed_confusion
-from analysis.tomography.reference import Measured, against_reference, require_matching
-from analysis.tomography.result import TomographyResult
-
-_FEW_SHOTS = 10
-#: A raw fidelity below this is poor: with up to two ions, and with more.
-_POOR = 0.9, 0.75
+from analysis.tomography.correction import Uncorrectable
+from analysis.tomography.estimate import Estimate, estimate
+from analysis.tomography.measured import run_and_reference
+from analysis.tomography.reference import against_reference, require_usable
+from analysis.tomography.result import READOUT, SPAM, TomographyResult
 
 
 def analyze_tomography(
@@ -30,52 +27,50 @@ def analyze_tomography(
     seed: int,
 ) -> TomographyResult:
     """See `analysis.analyze`, which checks the arguments that every analysis shares."""
-    record = data if isinstance(data, Record) else None
-    counts, rng = _usable_counts(data), np.random.default_rng(seed)
-    name, target_chi = _target(target, record, counts.design.qubits)
-    notices = [*_run_notices(record), *counts.notices]
-    if target is None and record is None:
-        notices.append("No target was given (--target), so the fidelity is that to the identity.")
-
-    run, doubts = _measured(data, counts, confusion)
-    notices += doubts
-    corrections = [] if run.confusion is None else ["readout"]
-    if reference is not None:
-        baseline, more = _reference(reference, run, confusion)
-        notices += [f"In the reference: {notice}" for notice in more if notice not in doubts]
-        corrections.append("preparation and measurement")
-
-    raw, corrected, model = estimate(counts, target_chi, resamples, rng), None, None
-    if reference is not None:
-        corrected, model, doubts = against_reference(run, baseline, target_chi, resamples, rng)
-        notices += doubts
+    run, baseline, notices = run_and_reference(data, reference, confusion)
+    record, counts, rng = run.record, _usable(run.counts), np.random.default_rng(seed)
+    name, aim = _target(target, record, counts.design.qubits)
+    raw, corrected, model, doubts = estimate(counts, aim, resamples, rng), None, None, []
+    corrections = [READOUT] * (run.confusion is not None)
+    if baseline:
+        try:
+            require_usable(baseline)
+            corrected, model = against_reference(run, baseline, aim, resamples, rng)
+            corrections.append(SPAM)
+        except Uncorrectable as error:
+            corrections, doubts = [], [str(error)]
     elif corrections:
-        corrected = estimate(run.read_out(), target_chi, resamples, rng)
+        corrected = estimate(run.taken().read_out(), aim, resamples, rng)
     drift = drift_p_value(record) if record else None
-    notices += _warnings(counts, raw, corrected, drift)
-    if record and reference is None and raw.fidelity < _POOR[record.ions > 2]:
+    notices += [*counts.notices, *_remarks(corrected or raw, drift, aim is None)]
+    if SPAM in corrections and not model:
         notices.append(
-            f"The raw fidelity of {raw.fidelity:.2f} includes the errors of preparation and "
-            "measurement (SPAM): pumping, readout and the method's own gates. To tell them from "
-            "the process's, give a run of the identity as --reference, or use gate_error."
+            "As a table or a file of format 1, the run does not say how its gates respond to "
+            "errors. So half of the reference's error is put before the process, and half after."
+        )
+    if model and model.misfit.widening > 1:
+        notices.append(
+            f"The error model fits the reference poorly (p = {model.p_value:.2g}), so the "
+            f"corrected error bars are at least {model.misfit.widening:.1f} times wider."
         )
     return TomographyResult(
         title=f"{counts.method} of {record.process}" if record else f"{counts.method} counts",
-        notices=tuple(notices),
+        notices=tuple(dict.fromkeys(notices)),
         record=record,
         counts=counts,
-        target=target_chi,
+        target=aim,
         target_name=name,
         raw=raw,
-        corrected=corrected,
+        adjusted=corrected,
         corrections=tuple(corrections),
         drift_p_value=drift,
         error_model=model,
+        reference_shots=int(baseline.counts.shots.sum()) if baseline else 0,
+        objections=tuple(doubts or _doubts(counts, corrected or raw)),
     )
 
 
-def _usable_counts(data: Record | Counts) -> Counts:
-    planned = data if isinstance(data, Counts) else Counts.from_record(data)
+def _usable(planned: Counts) -> Counts:
     counts = planned.measured()
     empty = listing(np.array(planned.labels)[planned.shots == 0])
     remedy = f"There are no shots of {empty}: measure them." if empty else "Add configurations."
@@ -89,7 +84,7 @@ def _usable_counts(data: Record | Counts) -> Counts:
 
 def _target(
     target: str | np.ndarray | None, record: Record | None, qubits: int
-) -> tuple[str, np.ndarray]:
+) -> tuple[str | None, np.ndarray | None]:
     if isinstance(target, str):
         return target, process_chi(target, qubits)
     if target is not None:
@@ -97,7 +92,7 @@ def _target(
     elif record is not None:
         name, chi = record.process, record.target
     else:
-        return "identity", process_chi("identity", qubits)
+        return None, None
     size = 4**qubits
     if not (
         chi.shape == (size, size)
@@ -112,81 +107,35 @@ def _target(
     return name, chi.astype(complex)
 
 
-def _measured(
-    data: Record | Counts, counts: Counts, given: ArrayLike | None
-) -> tuple[Measured, list[str]]:
-    """The run with the confusion matrix given, or else its own, unless its counts rule that out."""
-    if given is None and isinstance(data, Record) and data.confusion.size:
-        given = data.confusion
-    if given is None:
-        return Measured(data, counts, None), []
-    confusion, notices = reviewed_confusion(given, counts)
-    return Measured(data, counts, confusion), notices
-
-
-def _reference(
-    reference: Record | Counts, run: Measured, given: ArrayLike | None
-) -> tuple[Measured, list[str]]:
-    """The reference, corrected for readout if the run is."""
-    require_matching(reference, run.data)
-    try:
-        counts = _usable_counts(reference)
-    except InputError as error:
-        raise InputError(f"In the reference: {error}") from None
-    if run.confusion is None:
-        return Measured(reference, counts, None), []
-    has_own = isinstance(reference, Record) and reference.confusion.size
-    return _measured(reference, counts, given if has_own else run.confusion)
-
-
-def _run_notices(record: Record | None) -> Iterator[str]:
-    if record is not None:
-        yield from record.settings.get("notices", [])
-        if not record.valid.all():
-            yield f"{(~record.valid).sum()} of {len(record.valid)} shots were set aside."
-
-
-def _warnings(
-    counts: Counts, raw: Estimate, corrected: Estimate | None, drift: float | None
-) -> Iterator[str]:
-    for name, result in (("fit", raw), ("corrected fit", corrected)):
-        if result is None:
-            continue
-        if not result.converged:
-            yield f"The {name} did not converge. χ is physical, but may not be the most likely."
-        if result.unconverged_resamples:
-            yield (
-                f"{result.unconverged_resamples} of the refits behind the error bars of the {name} "
-                "did not converge. They are included as they stood."
-            )
-    if raw.p_value < SIGNIFICANCE and corrected and corrected.p_value >= SIGNIFICANCE:
-        yield (
-            f"Without the corrections no single process explains these counts (p = "
-            f"{raw.p_value:.2g}), and with them one does. Quote the corrected values."
-        )
-    elif raw.p_value < SIGNIFICANCE:
-        deviations = residuals(counts.counts, counts.design.probabilities(raw.chi))
+def _doubts(counts: Counts, fit: Estimate) -> Iterator[str]:
+    if fit.misfit.gross:
+        deviations = residuals(counts.counts, fit.probabilities)
         row, column = np.unravel_index(np.abs(deviations).argmax(), deviations.shape)
         yield (
-            f"No single process explains these counts (p = {raw.p_value:.2g}). The worst is "
+            f"No single process explains these counts (p = {fit.p_value:.2g}). The worst is "
             f"outcome {counts.outcomes[column]} of {counts.labels[row]}, off by "
-            f"{deviations[row, column]:+.1f}σ. Look for errors of preparation, readout or "
-            "labelling, or for drift; the error bars cover projection noise only."
+            f"{deviations[row, column]:+.1f}σ. Look for errors of labelling, for drift, or for "
+            "errors of preparation and readout that no identity reference has shown."
         )
-    # Only resamples can tell how much misfit the noise of a reference explains.
-    elif corrected and len(corrected.resamples) and corrected.p_value < SIGNIFICANCE:
+    elif not fit.converged:
+        yield "The fit did not converge, so χ may not be the most likely process."
+
+
+def _remarks(fit: Estimate, drift: float | None, aimless: bool) -> Iterator[str]:
+    if aimless:
+        yield "No target was given, so there is no fidelity. Name one with --target."
+    if fit.unconverged_resamples:
         yield (
-            f"The corrections do not fit this run (p = {corrected.p_value:.2g}): in some respect "
-            "it has less error than they assume. The errors depend on the process, or have "
-            "changed, so the corrected values may be off by more than their error bars."
+            f"{fit.unconverged_resamples} of the refits behind the error bars did not converge. "
+            "They are included as they stood."
+        )
+    if fit.misfit.widening > 1 and not fit.misfit.gross:
+        yield (
+            f"The counts deviate a little from every single process (p = {fit.p_value:.2g}), so "
+            f"the error bars are {fit.misfit.widening:.1f} times wider than projection noise."
         )
     if drift is not None and drift < SIGNIFICANCE:
         yield (
-            f"The outcome probabilities drifted during the run (p = {drift:.2g}), so χ is an "
-            "average over changing conditions. Calibrate again, or take shorter runs."
-        )
-    if counts.shots.min() < _FEW_SHOTS:
-        yield (
-            f"Some configurations have fewer than {_FEW_SHOTS} shots. Expect a noisy χ and a "
-            "fidelity that is too low."
+            f"The outcome probabilities drifted during the run (p = {drift:.2g}), so χ is the "
+            "process's mean over that time."
         )

@@ -16,7 +16,10 @@ Picture = dict[str, Any]
 
 _MAX_BINS = 80
 _MAX_LINE_POINTS = 400
-_HEADLINE_ROWS = ("Process fidelity", "Infidelity", "Spectral infidelity", "T1", "T2")
+_HEADLINE_ROWS = (
+    *("Process fidelity", "Process fidelity with SPAM"),
+    *("Infidelity", "Spectral infidelity", "T1", "T2"),
+)
 
 
 def blank(record: Record, headline: str) -> Picture:
@@ -55,10 +58,13 @@ def of_result(result: Any) -> Picture:
     if result.withheld:
         return blank(record, f"Withheld. {result.causes[0]}")
     if record.kind == "tomography":
-        headline = f"Process fidelity {result.fidelity:.3f}"
-        if result.fidelity_interval:
-            headline += "  (95%: {:.3f} to {:.3f})".format(*result.fidelity_interval)
-        return _picture(record, headline, _chi_panels(result.chi, record.qubits))
+        leading = result.leading
+        headline = f"Process fidelity{' with SPAM' * result.with_spam} {leading.fidelity:.3f}"
+        if leading.fidelity_interval:
+            headline += "  (95%: {:.3f} to {:.3f})".format(*leading.fidelity_interval)
+        if not result.with_spam:
+            headline += f",  with SPAM {result.fidelity:.3f}"
+        return _picture(record, headline, _chi_panels(leading.chi, record.qubits))
     rows = [f"{label} {value}" for label, value in result.rows() if label in _HEADLINE_ROWS]
     if record.kind == "gate_error":
         return _picture(record, ",  ".join(rows), _gate_panels(result))
@@ -85,8 +91,8 @@ def _chi_panels(chi: np.ndarray, qubits: int) -> list[dict[str, Any]]:
 def _rates_panel(result: Any) -> dict[str, Any]:
     places = np.arange(len(result.labels))
     series = [_series("points", places, result.target, label="target", colour=1)]
-    if result.rates is not None:
-        series.insert(0, _series("bars", places, result.rates, width=0.6))
+    if result.leading:
+        series.insert(0, _series("bars", places, result.leading.rates, width=0.6))
     return {"title": "Diagonal of χ", "ticks": result.labels, "series": series}
 
 

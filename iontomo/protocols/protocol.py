@@ -22,7 +22,8 @@ class Configuration:
     `calibration` replaces calibration values for this configuration, so that they can be scanned.
     `weight` is a factor on the run's shots. `repeats` plays `process` as a train of that many,
     all with one period; None plays it once, with no regard to a period. `echo` is the phase of a
-    π pulse that comes after `repeats` // 2 of them.
+    π pulse that comes after `repeats` // 2 of them. `reference` marks one that stands for the
+    identity, to show the errors of `prepare` and `measure`.
     """
 
     label: str
@@ -34,6 +35,7 @@ class Configuration:
     weight: float = 1.0
     repeats: int | None = None
     echo: float | None = None
+    reference: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,8 @@ class Protocol:
     process: str = "identity"
     target: np.ndarray = field(default_factory=lambda: process_chi("identity"))
     notices: tuple[str, ...] = ()
+    #: The shots of the identity reference that `as_played` adds, as a share of the process's.
+    reference: float = 0.0
 
     def shots(self, each: int) -> np.ndarray:
         """The shots of each configuration, when the run asks for `each`."""
@@ -71,6 +75,27 @@ def effects(protocol: Protocol, readout: str) -> np.ndarray:
 
 def design(protocol: Protocol, readout: str) -> Design:
     return Design(input_states(protocol), effects(protocol, readout), protocol.qubits)
+
+
+def as_played(protocol: Protocol, readout: str) -> Protocol:
+    """The protocol with every configuration that a run plays."""
+    return with_reference(for_readout(protocol, readout))
+
+
+def with_reference(protocol: Protocol) -> Protocol:
+    """The protocol followed by each of its settings without the process.
+
+    A run shuffles all configurations together, so the process and its reference see the same drift.
+    """
+    if not protocol.reference:
+        return protocol
+    bare: dict[object, Configuration] = {}
+    for c in protocol.configurations:
+        weight = c.weight * protocol.reference
+        twin = replace(c, label=f"{c.label} reference", process=(), wait=0.0, weight=weight)
+        bare.setdefault((c.prepare, c.measure), replace(twin, reference=True))
+    played = (*protocol.configurations, *bare.values())
+    return replace(protocol, configurations=played, reference=0.0)
 
 
 def for_readout(protocol: Protocol, readout: str) -> Protocol:

@@ -44,14 +44,23 @@ _SQPT_INPUTS = {
 #: Each takes the +1 eigenstate to |0>.
 _SQPT_BASES = {"x": U(pi / 2, -pi / 2), "y": U(pi / 2, 0), "z": None}
 
+#: The reference's shots, as a share of the process's. The more gates it measures, the larger.
+_SQPT_REFERENCE, _DCQD_REFERENCE, _GM_REFERENCE = 0.25, 0.5, 0.75
+
 Setting = tuple[str, Circuit, Circuit]
 
 
-def dcqd(process: str | Process, measurement: str = "bell", diagonal: bool = False) -> Protocol:
+def dcqd(
+    process: str | Process,
+    measurement: str = "bell",
+    diagonal: bool = False,
+    reference: bool = True,
+) -> Protocol:
     """Direct characterisation: 4 configurations for one qubit, 16 for two.
 
     :param measurement: "bell" tells I, X, Y and Z errors apart; "paper" is MS(π/2, π/4).
     :param diagonal: play only the first configuration, which gives the diagonal of χ.
+    :param reference: interleave the identity, to correct for preparation and measurement.
     """
     process = as_process(process)
     if diagonal and measurement == "paper":
@@ -59,25 +68,28 @@ def dcqd(process: str | Process, measurement: str = "bell", diagonal: bool = Fal
     measure = bell_measurement(measurement, process.qubits)
     inputs = product(["psi1"] if diagonal else DCQD_INPUTS, repeat=process.qubits)
     settings = [(" ".join(names), dcqd_input(*names), measure) for names in inputs]
-    return _protocol("pauli" if diagonal else "tomography", process, 2 * process.qubits, settings)
+    kind, share = "pauli" if diagonal else "tomography", _DCQD_REFERENCE * reference
+    return _protocol(kind, process, 2 * process.qubits, settings, share)
 
 
-def gm(process: str | Process) -> Protocol:
+def gm(process: str | Process, reference: bool = True) -> Protocol:
     """The generalised measurement: one qubit, three ancillas and one configuration."""
     process = as_process(process)
     if process.qubits != 1:
         raise InputError(f"GM takes a one-qubit process, and '{process.name}' has two. Use dcqd.")
     stored = json.loads(files(__package__).joinpath("gm_input.json").read_text())
     prepare = tuple({"U": U, "MS": MS, "Z": Z}[name](*values) for name, *values in stored["gates"])
-    return _protocol("tomography", process, 4, [("gm", prepare, gm_measurement())])
+    settings = [("gm", prepare, gm_measurement())]
+    return _protocol("tomography", process, 4, settings, _GM_REFERENCE * reference)
 
 
-def sqpt(process: str | Process, settings: int = 12) -> Protocol:
+def sqpt(process: str | Process, settings: int = 12, reference: bool = True) -> Protocol:
     """Standard tomography with 12 or 18 settings a qubit: 4 or 6 inputs in 3 bases."""
     process = as_process(process)
     if settings not in (12, 18):
         raise InputError(f"SQPT has 12 or 18 settings a qubit, not {settings}.")
-    return _protocol("tomography", process, process.qubits, sqpt_settings(process.qubits, settings))
+    played = sqpt_settings(process.qubits, settings)
+    return _protocol("tomography", process, process.qubits, played, _SQPT_REFERENCE * reference)
 
 
 def sqpt_settings(qubits: int, settings: int) -> list[Setting]:
@@ -122,20 +134,22 @@ def gm_measurement() -> Circuit:
     return for_detection(entangle_pairs(PAIRS, (pi / 2, pi / 2), 0.0))
 
 
-def _protocol(kind: str, process: Process, ions: int, settings: Iterable[Setting]) -> Protocol:
+def _protocol(
+    kind: str, process: Process, ions: int, settings: Iterable[Setting], reference: float
+) -> Protocol:
     played = confine(process.circuit, process.qubits, ions)
     configurations = tuple(
         Configuration(label, merge_phases(prepare), played, for_detection(measure))
         for label, prepare, measure in settings
     )
-    shared = any(
-        isinstance(gate, Wait) or (isinstance(gate, Pulse) and gate.ion is None) for gate in played
-    )
-    notice = (
-        "Waits and global pulses act on the ancillas too, and χ charges that to the system. "
-        "sqpt has no ancillas."
-    )
-    notices = process.notices + ((notice,) if shared and ions > process.qubits else ())
+    notices, ancillas = process.notices, ions > process.qubits
+    if ancillas and any(isinstance(gate, Pulse) and gate.ion is None for gate in played):
+        raise InputError(
+            f"'{process.name}' has a global pulse, which would reach the ancillas too, and χ would "
+            "charge that to the system. Address the pulse, or use sqpt, which has no ancillas."
+        )
+    if ancillas and not reference and any(isinstance(gate, Wait) for gate in played):
+        notices += ("A wait dephases the ancillas too. That is a part of SPAM in this result.",)
     return Protocol(
-        kind, ions, configurations, process.qubits, process.name, process.target, notices
+        kind, ions, configurations, process.qubits, process.name, process.target, notices, reference
     )

@@ -21,7 +21,9 @@ def empty_record(
     simulated: bool,
     settings: Mapping[str, Any],
 ) -> Record:
-    repeats = [1 if c.repeats is None else c.repeats for c in protocol.configurations]
+    repeats = [
+        int(not c.reference) if c.repeats is None else c.repeats for c in protocol.configurations
+    ]
     return Record(
         experiment=experiment,
         kind=protocol.kind,
@@ -46,6 +48,6 @@ def empty_record(
         period=table.period,
         echoes=echo_axes([c.echo for c in protocol.configurations]),
         evolution=evolution(protocol, table.gate_times, calibration)
-        if protocol.kind == "tomography"
+        if protocol.kind in ("tomography", "pauli")
         else None,
     )

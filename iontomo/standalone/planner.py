@@ -38,6 +38,8 @@ def plan_for(
         if experiment == "gate_error":
             most = max(c.repeats or 0 for c in protocols.gate_error(text).configurations)
             arguments["longest"] = min(most, useful_length(uncertainty))
+        else:
+            arguments["reference"] = False
         return Request(experiment, arguments, trap, overrides or {})
 
     first, record = pilot(request("sqpt", process))

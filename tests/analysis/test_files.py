@@ -47,7 +47,6 @@ def test_runs_that_stopped_early(record):
     first = np.isin(np.arange(400), np.unique(record.configuration, return_index=True)[1])
     result = analyze(replace(record, valid=first), bootstrap=50)
     assert np.ptp(result.fidelity_interval) > 0.2
-    assert "fewer than 10 shots" in result.notices[-1]
 
 
 @pytest.mark.parametrize(

@@ -170,7 +170,8 @@ def test_the_scan_flags_the_simulators_quasi_static_noise():
     ],
 )
 def test_one_configuration_gives_the_pauli_rates(process, rates, readout):
-    run = request("dcqd", trap="ideal", process=process, diagonal=True, readout=readout)
+    arguments = {"process": process, "diagonal": True, "reference": False, "readout": readout}
+    run = request("dcqd", trap="ideal", **arguments)
     method, record = pilot(run)
     result = analysis.analyze(redraw(record, method.probabilities, 20_000, 0))
     assert readout == "pmt" or len(record.labels) == 1

@@ -78,7 +78,7 @@ def test_chi_from_photon_counts(experiment, arguments):
 
 @pytest.mark.parametrize("process", ["ry(1); phase_damping(0.5)", "ms(1, 0.3); z@1"])
 def test_one_configuration_gives_the_diagonal(process):
-    record, probabilities = exact_run("dcqd", process=process, diagonal=True)
+    record, probabilities = exact_run("dcqd", process=process, diagonal=True, reference=False)
     assert (record.kind, len(record.labels)) == ("pauli", 1)
     diagonal = np.diag(process_chi(process)).real
     assert sorted(probabilities[0]) == pytest.approx(sorted(diagonal), abs=ROUNDING)
@@ -148,11 +148,12 @@ def test_a_corrupted_pulse_table_gives_a_wrong_chi(word, monkeypatch):
 
     monkeypatch.setattr(session, "compile_table", corrupted)
     run = simulate(Request("dcqd", {"process": "ry(1)", "shots": 500}, "ideal", seed=0))
-    assert run.analyze(bootstrap=0).fidelity < 0.93
+    assert run.analyze(bootstrap=0).raw.fidelity < 0.93
 
 
 def test_configurations_are_interleaved_and_shuffled():
-    played = simulate(Request("dcqd", {"shots": 100}, "ideal", seed=0)).record.configuration
+    request = Request("dcqd", {"shots": 100, "reference": False}, "ideal", seed=0)
+    played = simulate(request).record.configuration
     rounds = played.reshape(100, 4)
     assert (np.sort(rounds) == np.arange(4)).all()
     assert len(np.unique(rounds, axis=0)) > 12

@@ -9,7 +9,7 @@ from analysis.channels.language import process_chi
 from analysis.mle import likelihood
 from analysis.mle.likelihood import Level, linear_inversion, log_likelihood, maximize_likelihood
 from analysis.mle.newton import spectral_range
-from analysis.tomography.corrections import with_readout
+from analysis.tomography.confusion import with_readout
 from tests.analysis.support import (
     cvxpy_fit,
     dcqd_design,
@@ -163,7 +163,8 @@ def test_fits_that_do_not_converge_are_kept_and_reported(monkeypatch):
     assert_physical(result.chi)
     assert result.summary()["converged"] is False
     assert result.raw.unconverged_resamples >= len(result.raw.resamples) == 20
-    assert sum("did not converge" in notice for notice in result.notices) == 2
+    assert sum("did not converge" in notice for notice in result.all_notices) == 2
+    assert not result.ok
 
 
 @pytest.mark.parametrize("design", [*DESIGNS, standard_design(2)])

@@ -54,7 +54,7 @@ def test_far_from_the_boundary_the_interval_is_1_96_standard_errors_wide_on_each
     # F is the trace of the transfer matrix over 4, and a coordinate is half an element of it.
     gradient = np.eye(4)[1:].ravel() / 2
     sigma = np.sqrt(gradient @ np.linalg.solve(information, gradient))
-    result = analyze(Counts(design, np.round(shots * probabilities)), bootstrap=3000)
+    result = analyze(Counts(design, np.round(shots * probabilities)), target="i", bootstrap=3000)
     reach = (np.array(result.fidelity_interval) - 0.6) / sigma
     assert reach == pytest.approx([-1.96, 1.96], abs=0.15)  # 90% would give 1.64, and 98% 2.33
 
@@ -114,7 +114,8 @@ def test_swapped_outcomes_fail_the_fit_test_in_words(bootstrap):
     assert bad.p_value < 1e-6
     assert good.p_value > 0.01
     assert not good.notices
-    assert any("No single process explains" in notice for notice in bad.notices)
+    assert "No single process explains" in bad.causes[0]
+    assert np.isnan(bad.fidelity) and bad.summary()["fidelity"] is bad.fidelity_interval is None
 
 
 def test_the_fit_test_does_not_cry_wolf_at_a_unitary_process():

@@ -6,7 +6,7 @@ import pytest
 from analysis import Counts, InputError, analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
-from analysis.tomography.corrections import reviewed_confusion
+from analysis.tomography.confusion import objection
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
 
 ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
@@ -153,7 +153,7 @@ def test_the_right_confusion_matrix_draws_no_doubt(shots, rng):
     design, confusion = dcqd_design(), np.kron(ONE_ION, ONE_ION)
     probabilities = design.probabilities(process_chi("x")) @ confusion.T
     tables = rng.multinomial(shots, probabilities, (200, 4))
-    assert sum(bool(reviewed_confusion(confusion, Counts(design, t))[1]) for t in tables) <= 2
+    assert sum(bool(objection(confusion, Counts(design, t))) for t in tables) <= 2
 
 
 def test_a_poor_raw_fidelity_says_that_it_includes_spam(rng):

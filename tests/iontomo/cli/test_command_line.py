@@ -18,7 +18,7 @@ def test_run_then_analyze():
     result = json.loads(run.stdout)
     assert (result["simulated"], result["configurations"], result["shots"]) == (True, 4, 400)
     assert result["fidelity_interval"][0] < result["fidelity"] < 1
-    assert 4 < result["timeline_seconds"] < 5
+    assert 6 < result["timeline_seconds"] < 8
     assert result["run_seconds"] > 0
     assert sorted(path.name for path in Path().iterdir()) == ["chi.png", "run.h5"]
 
@@ -101,7 +101,7 @@ def test_overwriting_on_request(command):
     Path("run.h5").write_text("old")
     arguments = ("run", "dcqd", "shots=5", "--bootstrap", "0", "-o", "run.h5", "--overwrite")
     assert command(*arguments)[0] == 0
-    assert analysis.load("run.h5").tally().sum() == 20
+    assert analysis.load("run.h5").tally()[:4].sum() == 20
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,7 @@ def test_the_dictionaries_of_qiskits_simulator_give_the_known_chi(tmp_path):
 
     backwards = {name: {bits[::-1]: n for bits, n in c.items()} for name, c in counts.items()}
     wrong = analyze(save(tmp_path / "out" / "backwards.json", backwards), bootstrap=0)
-    assert wrong.fidelity < 0.5
+    assert not wrong.ok
     assert any("bits reversed" in notice for notice in wrong.notices)
     with pytest.raises(InputError, match=r"16 sets of counts have no names.*is not there"):
         analyze(save(tmp_path / "list.json", list(counts.values())))

@@ -151,9 +151,10 @@ def test_a_pmt_needs_nothing_more_for_one_ion_or_for_dcrt():
         assert for_readout(protocol, "pmt") is protocol
 
 
-def test_a_wait_beside_an_ancilla_draws_a_notice():
-    assert "ancillas too" in protocols.dcqd("wait(0.001)").notices[0]
-    assert not protocols.sqpt("wait(0.001)").notices
+def test_a_wait_beside_an_ancilla_draws_a_notice_unless_a_reference_corrects_it():
+    assert "ancillas too" in protocols.dcqd("wait(0.001)", reference=False).notices[0]
+    assert not protocols.dcqd("wait(0.001)").notices
+    assert not protocols.sqpt("wait(0.001)", reference=False).notices
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from analysis import Counts
 from analysis.data.evolution import Evolution
 from analysis.tomography.error_model import Apparatus
 from benchmarks.true_channel import Setup, exact_populations
@@ -24,8 +25,12 @@ def played(method, process=PROCESS, **overrides):
     return exact_populations(getattr(protocols, method)(process), Setup("ideal", overrides))
 
 
+def apparatus_of(record):
+    return Apparatus(Counts.from_record(record).design, "camera", record.evolution, None)
+
+
 def predicted(record, values):
-    apparatus = Apparatus(record, record.evolution, None)
+    apparatus = apparatus_of(record)
     assert set(values) <= {error.name for error in apparatus.errors}
     return apparatus.probabilities(np.array([[values.get(e.name, 0) for e in apparatus.errors]]))[0]
 
@@ -88,17 +93,17 @@ def test_hidden_ions_dephase_faster():
     [("dcqd", {"measurement": "paper"}), ("dcqd", {"readout": "pmt"}), ("sqpt", {})],
 )
 def test_without_errors_it_gives_the_states_and_effects_of_the_run(method, arguments):
-    record, _ = exact_run(method, process="ry(-7); rz(-1)", **arguments)
-    assert Apparatus(record, record.evolution, None).describes_its_run()
+    record, _ = exact_run(method, process="ry(-7rad); rz(-1)", **arguments)
+    assert apparatus_of(record).describes_its_run()
     assert Evolution.from_json(record.evolution.to_json()) == record.evolution
 
 
 def test_a_process_of_too_many_steps_is_played_without_an_account():
-    protocol = for_readout(protocols.dcqd("; ".join(["ms(300, 0)"] * 40)), "camera")
+    protocol = for_readout(protocols.dcqd("; ".join(["ms(300rad, 0)"] * 40)), "camera")
     operations = [len(c.prepare + c.process + c.measure) for c in protocol.configurations]
     times = [[(2e-4 * k, 2e-4 * k + 1e-4) for k in range(count)] for count in operations]
     assert evolution(protocol, times, Calibration.for_ions(4)) is None
 
 
 def test_only_tomography_stores_it():
-    assert exact_run("dcqd", diagonal=True)[0].evolution is None
+    assert exact_run("decay")[0].evolution is None

@@ -96,7 +96,7 @@ def test_a_stop_keeps_and_analyses_what_was_taken(monkeypatch):
     answers = iter([False] * 4)
     monkeypatch.setattr(Scheduler, "check_pause", lambda self: next(answers, True))
     monkeypatch.setattr(Scheduler, "pause", stop)
-    with job(experiment="dcqd") as run:
+    with job({"reference": False}, "dcqd") as run:
         run.run()
         result = run.analyze(bootstrap=0)
     assert 0 < run.record.times[-1] < 3 * acquisition.BLOCK_SECONDS
@@ -361,7 +361,7 @@ def test_the_journal_of_a_killed_run_is_analysed():
         process.kill()
     (journal,) = Path().glob("*.journal")
     result = json.loads(iontomo("analyze", journal, "--bootstrap", 0, "--json").stdout)
-    assert result["shots"] >= 120
+    assert result["shots"] + result["reference_shots"] >= 120
     assert result["fidelity"] > 0.8
 
 

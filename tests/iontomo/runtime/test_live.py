@@ -62,7 +62,8 @@ def named(broadcasts, name):
 
 
 def test_chi_and_its_fidelity_follow_the_shots(clock):
-    broadcasts, applets = replay(record_of("dcqd", process="rx(pi/2)", shots=200), clock)
+    record = record_of("dcqd", process="rx(pi/2)", shots=200, reference=False)
+    broadcasts, applets = replay(record, clock)
     assert set(applets) == {"Progress", "Photon counts", "Process matrix"}
     assert named(broadcasts, "progress") == [*range(0, 101, 5), 100]
     drawn = named(broadcasts, "chi")
@@ -72,7 +73,7 @@ def test_chi_and_its_fidelity_follow_the_shots(clock):
     real, imaginary = (panel["matrix"] for panel in drawn[-1]["panels"])
     expected = np.outer([1, -1j, 0, 0], [1, 1j, 0, 0]) / 2
     assert np.abs(real + 1j * imaginary - expected).max() < 0.08
-    assert float(drawn[-1]["headline"].removeprefix("Process fidelity ")) > 0.95
+    assert float(drawn[-1]["headline"].removeprefix("Process fidelity with SPAM ")) > 0.95
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,8 @@ def plan():
 @pytest.mark.parametrize("readout", ["camera", "pmt"])
 @pytest.mark.parametrize("experiment", ["sqpt", "dcqd", "gm"])
 def test_the_pilot_predicts_the_counts_and_the_time_of_a_whole_run(experiment, readout):
-    request = Request(experiment, {"process": "ry(1)", "readout": readout}, "nominal", DIM, 1)
+    arguments = {"process": "ry(1)", "readout": readout, "reference": False}
+    request = Request(experiment, arguments, "nominal", DIM, 1)
     method, _ = pilot(request)
     shots = 4000 // method.configurations
     arguments = {**request.arguments, "shots": shots, "watch_ions": False}
@@ -100,9 +101,10 @@ def test_the_planned_gate_error_gives_intervals_of_the_wanted_width(plan):
 
 def test_the_pilot_allows_for_the_offset_and_the_noise_of_an_emccd():
     noisy = {"camera_offset": "2", "camera_excess_noise": "8"}
-    request = Request("sqpt", {}, "nominal", noisy, 1, {"camera_thresholds": (2 * 144 + 16,)})
+    arguments = {"shots": 400, "watch_ions": False, "reference": False}
+    request = Request("sqpt", arguments, "nominal", noisy, 1, {"camera_thresholds": (304,)})
     method, _ = pilot(request)
-    tally = simulate(replace(request, arguments={"shots": 400, "watch_ions": False})).record.tally()
+    tally = simulate(request).record.tally()
     misfit = ((tally - 400 * method.probabilities) ** 2 / (400 * method.probabilities)).sum()
     assert chi2.sf(misfit, 12) > 1e-3
     assert np.abs(method.probabilities - method.before_readout).max() > 0.015

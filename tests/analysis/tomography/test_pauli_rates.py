@@ -37,7 +37,7 @@ def test_the_intervals_cover_the_truth():
 
 def test_counts_that_do_not_fix_the_diagonal_give_no_rates():
     for result in (source(readout="pmt").analyze(), source().analyze(shots=0)):
-        assert result.summary()["chi_diagonal"] is None and says(result, "do not fix")
+        assert result.summary()["chi_diagonal"] is None and "do not fix" in result.causes[0]
         assert result.figure().axes
 
 
