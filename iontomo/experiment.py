@@ -9,7 +9,6 @@ import json
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from types import SimpleNamespace
 from typing import Any
 
 from artiq.experiment import BooleanValue, EnumerationValue, HasEnvironment, NumberValue
@@ -37,6 +36,7 @@ logger = logging.getLogger(__name__)
 
 RESULT_PREFIX = "iontomo.result."
 READOUTS = ("camera", "pmt")
+_MANAGERS = ("device", "dataset", "argument")
 
 
 class Sequencer(HasEnvironment):
@@ -56,14 +56,13 @@ class Sequencer(HasEnvironment):
         self._backend: list[str | None] = []  # empty until it is asked for
         self._names = persistent_datasets
         managers, *rest = args or (kwargs.pop("managers_or_parent"),)
-        if isinstance(managers, tuple):
-            self._devices = RunDevices(managers[0], self._ask_backend)
-            self._names = getattr(managers[1], "names", self._names)
-            managers = (self._devices, *managers[1:])
-        else:
-            lab = SimpleNamespace(get=managers.get_device, get_device_db=managers.get_device_db)
-            self._devices = RunDevices(lab, self._ask_backend)
-        super().__init__(managers, *rest, **kwargs)
+        if not isinstance(managers, tuple):  # its children would inherit the parent's devices
+            managers.register_child(self)
+            shared = (getattr(managers, f"_HasEnvironment__{kind}_mgr") for kind in _MANAGERS)
+            managers = (*shared, {})
+        self._devices = RunDevices(managers[0], self._ask_backend, self.run_report.notices)
+        self._names = getattr(managers[1], "names", self._names)
+        super().__init__((self._devices, *managers[1:]), *rest, **kwargs)
 
     def build(self) -> None:
         self.build_acquisition()
@@ -93,7 +92,6 @@ class Sequencer(HasEnvironment):
         self._protocol = self.checked_protocol()
         self._require_bench()
         self._crate = Crate(self, self.readout == "camera", self.mains_trigger)
-        self.run_report.notices += self._devices.notices
         live.preload()
 
     def run(self) -> None:
@@ -142,11 +140,9 @@ class Sequencer(HasEnvironment):
         """Those that earlier runs have kept, as far as they can be listed."""
         return self._names()
 
-    def get_device(self, key: str) -> Any:
-        return self._devices.get(key)
-
-    def get_device_db(self) -> dict[str, Any]:
-        return self._devices.get_device_db()
+    def is_simulated(self) -> bool:
+        """Whether the lab's own controllers and drivers are left out of this run."""
+        return self._ask_backend() != "hardware"
 
     def get_argument(self, key: str, processor: Processor, *args: Any, **kwargs: Any) -> Any:
         """ARTIQ holds a number to its limits only in the dashboard, so that is done here."""
@@ -194,10 +190,10 @@ class Sequencer(HasEnvironment):
     def _ask_backend(self) -> str | None:
         if not self._backend:
             choice, tooltip = backend_choice(self._devices.lab.get_device_db())
-            taken = "backend" in self._arguments  # by a subclass, with a meaning of its own
-            value = (
-                choice.default() if taken else self.get_argument("backend", choice, None, tooltip)
-            )
+            if "backend" not in self._arguments:
+                value = self.get_argument("backend", choice, None, tooltip)
+            elif (value := self._arguments["backend"]) not in ("sim", "virtual", None):
+                value = choice.default()  # a subclass has given the argument a meaning of its own
             self._backend.append(value)
         return self._backend[0]
 

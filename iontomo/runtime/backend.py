@@ -75,13 +75,11 @@ class RunDevices:
     :param notices: gets one for each device that is asked for, and left out.
     """
 
-    def __init__(
-        self, lab: Any, backend: Callable[[], str | None], notices: list[str] | None = None
-    ) -> None:
+    def __init__(self, lab: Any, backend: Callable[[], str | None], notices: list[str]) -> None:
         self.lab = lab
         self._backend = backend
         self._manager: Any = None
-        self.notices = [] if notices is None else notices
+        self._notices = notices
 
     def get(self, key: str) -> Any:
         if key in _SERVICES:
@@ -90,8 +88,8 @@ class RunDevices:
             return LeftOutDriver(None, key)
         device = self._chosen().get(key)
         notice = f"The device {key!r} is not simulated, so what it is told has no effect."
-        if isinstance(device, NotSimulated) and notice not in self.notices:
-            self.notices.append(notice)
+        if isinstance(device, NotSimulated) and notice not in self._notices:
+            self._notices.append(notice)
         return device
 
     def get_device_db(self) -> dict[str, Any]:
