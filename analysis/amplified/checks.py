@@ -7,14 +7,16 @@ from scipy.special import chdtrc
 
 from analysis.amplified.estimate import inverse
 from analysis.amplified.fit import Linear
+from analysis.report.misfit import Misfit
 
 
 @dataclass(frozen=True)
 class Checks:
-    misfit: float  #: Pearson's χ² over its expected value
-    p_value: float
+    misfit: Misfit  #: Pearson's χ² beside its expected value
     leakage: float  #: a lower bound for each gate; positive into bright levels, negative into dark
     leakage_p_value: float
+    #: The rms angle between the fitted states and measurements and their ideals, in radians.
+    stray: float
 
 
 def check(linear: Linear) -> Checks:
@@ -34,17 +36,29 @@ def check(linear: Linear) -> Checks:
     tail = variances * linear.roots**2 / problem.shots**2 * (1 - 2 * chances) ** 2
     scale = 1 + tail.sum() * (mean / max(variances.sum(), 1)) ** 2 / (2 * mean)
     statistic = linear.residuals @ linear.residuals
+    p_value = float(chdtrc(mean / scale, statistic / scale))
 
     shift = (linear.roots * _leaked(problem.repeats, problem.counts.shape[1], linear)).ravel()
     overlap = shift @ rows
     information = max(shift @ shift - overlap @ covariance @ overlap, 1e-12)
     score = shift @ linear.residuals + overlap @ covariance @ linear.slope[free]
     return Checks(
-        float(statistic / mean),
-        float(chdtrc(mean / scale, statistic / scale)),
+        Misfit(float(statistic), float(mean), float(problem.shots.sum()), p_value),
         float(score / information),
         float(chdtrc(1, score**2 / information / max(statistic / mean, 1))),
+        _stray(linear),
     )
+
+
+def _stray(linear: Linear) -> float:
+    """States and measurements can turn until almost any target fits, so it matters how far."""
+    angles = []
+    ideals = linear.problem.spam(0 * linear.parameters)
+    for pair in zip(ideals, linear.problem.spam(linear.parameters), strict=True):
+        ideal, fitted = (vectors[..., 1:].reshape(len(vectors), -1) for vectors in pair)
+        lengths = np.linalg.norm(ideal, axis=1) * np.linalg.norm(fitted, axis=1)
+        angles.append(np.arccos(np.clip((ideal * fitted).sum(axis=1) / lengths, -1, 1)))
+    return float(np.sqrt(np.square(angles).mean(axis=1).max()))
 
 
 def _leaked(repeats: np.ndarray, outcomes: int, linear: Linear) -> np.ndarray:

@@ -22,7 +22,9 @@ _FIRST_MISALIGNMENT, _MISALIGNMENTS = 0.1, np.geomspace(0.002, 0.5, 60)
 _BARRIERS = (0.1, 0.01, 0.001)
 #: The width that holds a parameter at 0.
 _HELD = 1e-12
-_MAX_STEPS = 25
+_MAX_STEPS = 60
+#: Of one step, in radians. A longer one may leap to a mirror image of the gate that fits as well.
+_LONGEST_TURN = 0.5
 #: More shots make the likelihood too narrow a ridge to climb from afar.
 _MOST_SHOTS_AT_FIRST = 1e7
 #: A search ends after a step that gains less log-likelihood than this. What is left is far less.
@@ -182,7 +184,8 @@ class Linear:
         best = cone.minimise(
             self.curvature, self.gradient, self.gate, self.problem.gate.cone, barrier
         )
-        return np.concatenate([best - self.gate, -self._settle - self._follow @ (best - self.gate)])
+        step = np.concatenate([best - self.gate, -self._settle - self._follow @ (best - self.gate)])
+        return step / max(np.abs(step[: self.problem.gate.angles]).max() / _LONGEST_TURN, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,7 +226,7 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
         telling = after < before / 2 or np.mean(linear.residuals**2) > 1
         if length * before > _AMBIGUOUS_PHASE and telling and not ambiguous:
             ambiguous = int(length)
-        before = after
+        before = min(after, _FIRST_ANGLE)
     for length in _stages(repeats[~plain])[:-1]:
         part = replace(staged, creep=problem.creep).select(plain | (repeats <= length))
         parameters, _, _ = _descend(part, parameters, _BARRIERS[0], _ROUGH)

@@ -1,7 +1,7 @@
 """The result of `gate_error`, as numbers, text and pictures."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from analysis.report.page import Section, Table
 from analysis.report.result import Result
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BLUE, _ORANGE, _GREEN = "#4a90d9", "#f09a38", "#2e8b57"
@@ -64,10 +65,29 @@ class GateErrorResult(Result):
     checks: Checks
     drift_p_value: float | None
     converged: bool
-    trusted: bool
+    objections: tuple[str, ...] = field(repr=False)
 
     def doubts(self) -> tuple[str, ...]:
-        return () if self.trusted else ("No single gate explains the counts.",)
+        return self.objections
+
+    def without_numbers(self) -> "GateErrorResult":
+        """With NaN for all that it says of the gate."""
+        nan = math.nan
+        return replace(
+            self,
+            chi=self.chi * nan,
+            infidelity=nan,
+            infidelity_interval=(nan, nan),
+            spectral_infidelity=nan,
+            spectral_infidelity_interval=(nan, nan),
+            markovian_spectral_infidelity=None,
+            budget=dict.fromkeys(self.budget, nan),
+            budget_error=dict.fromkeys(self.budget, nan),
+            rotation=dict.fromkeys(self.rotation, nan),
+            rotation_error=dict.fromkeys(self.rotation, nan),
+            angle_noise=nan,
+            angle_creep=nan,
+        )
 
     @property
     def qubits(self) -> int:
@@ -75,7 +95,7 @@ class GateErrorResult(Result):
 
     @property
     def p_value(self) -> float:
-        return self.checks.p_value
+        return self.checks.misfit.p_value
 
     @property
     def average_gate_infidelity(self) -> float:
@@ -152,7 +172,7 @@ class GateErrorResult(Result):
 
     def figure(self) -> "Figure":
         figure = self.new_figure(10, 3.9)
-        left, right = figure.subplots(1, 2)
+        left = figure.add_subplot(1, 1 if self.withheld else 2, 1)
         contrast, echo = self.contrast, self.echo_contrast
         left.plot(contrast.lengths, contrast.fitted, "_-", color=_ORANGE, lw=0.8, label="fit")
         left.plot(echo.lengths, echo.fitted, "_--", color=_ORANGE, lw=0.8)
@@ -168,18 +188,22 @@ class GateErrorResult(Result):
         left.set(xlabel="repetitions", ylabel="contrast against an ideal gate")
         left.set_xlim(-0.3, 1.5 * echo.lengths.max(initial=contrast.lengths[-1]))
         left.legend()
-        shares, errors = (np.array(list(d.values())) for d in (self.budget, self.budget_error))
-        reach = [np.minimum(errors, shares), errors]
-        right.barh(list(CAUSES.values()), shares, xerr=reach, color=_BLUE, ecolor="0.3")
-        right.invert_yaxis()
-        right.ticklabel_format(axis="x", scilimits=(0, 0))
-        right.set_xlabel("share of the infidelity, with 1σ")
-        full = _with_interval(self.infidelity, self.infidelity_interval)
-        spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
-        heading = f"{printable(self.title[:60])}"
-        heading += "" if self.withheld else f"\ninfidelity {full}, spectral {spectral}"
+        heading = printable(self.title[:60])
+        if not self.withheld:
+            self._draw_budget(figure.add_subplot(1, 2, 2))
+            full = _with_interval(self.infidelity, self.infidelity_interval)
+            spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
+            heading += f"\ninfidelity {full}, spectral {spectral}"
         figure.suptitle(heading, parse_math=False, fontsize=11)
         return figure
+
+    def _draw_budget(self, axes: "Axes") -> None:
+        shares, errors = (np.array(list(d.values())) for d in (self.budget, self.budget_error))
+        reach = [np.minimum(errors, shares), errors]
+        axes.barh(list(CAUSES.values()), shares, xerr=reach, color=_BLUE, ecolor="0.3")
+        axes.invert_yaxis()
+        axes.ticklabel_format(axis="x", scilimits=(0, 0))
+        axes.set_xlabel("share of the infidelity, with 1σ")
 
     def figures(self) -> dict[str, "Figure"]:
         from analysis.report.plots import draw_histograms
@@ -207,7 +231,7 @@ class GateErrorResult(Result):
                 [Table(rotation, ("P", "Angle in rad", "1σ"))],
             ),
             Section("Counts", tables=[Table(counts, ["configuration", *self.counts.outcomes])]),
-        ]
+        ][self.withheld :]
 
     def _rotation_text(self) -> str:
         """The terms that stand out of their noise."""

@@ -19,8 +19,6 @@ from analysis.errors import InputError
 MAX_CHARACTERS = 2000
 MAX_ANGLE = 100 * math.pi
 MAX_WAIT = 600.0
-#: A turn, rounded up. A plain number beyond it is more likely degrees than radians.
-MAX_BARE_ANGLE = 6.3
 
 _PARAMETERS = {
     **dict.fromkeys(("identity", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "sxdg"), ()),
@@ -95,6 +93,11 @@ def process_qubits(steps: tuple[ProcessStep, ...]) -> int:
     return 2 if any(step.name in _TWO_QUBITS or step.qubit for step in steps) else 1
 
 
+def looks_like_degrees(angle: float) -> bool:
+    """Whether it is a round number beyond a turn, as radians hardly ever are."""
+    return abs(angle) > 6.3 and round(angle, 2) == angle
+
+
 def process_chi(text: str, qubits: int | None = None) -> np.ndarray:
     """The textbook χ of a process, on `qubits` qubits or on as few as it needs."""
     steps = parse_process(text)
@@ -153,7 +156,7 @@ def _parse_step(text: str, bare_unit: float) -> ProcessStep:
         else:
             value = _number(word, text) * (bare_unit if is_angle else 1)
             bare += [value] * is_angle
-            if is_angle and MAX_BARE_ANGLE < abs(value) < math.inf:
+            if is_angle and math.isfinite(value) and _needs_unit(value):
                 raise InputError(
                     f"In {text!r}, {word} would be read as radians, and is more than a turn. "
                     f"Write {word}deg for degrees, or {word}rad if you do mean radians."
@@ -166,6 +169,10 @@ def _parse_step(text: str, bare_unit: float) -> ProcessStep:
             )
         values.append(value)
     return _as_rotation(ProcessStep(name, tuple(values), int(place or 0), name, tuple(bare)))
+
+
+def _needs_unit(angle: float) -> bool:
+    return looks_like_degrees(angle) or abs(angle) > 2 * math.tau
 
 
 def _as_rotation(step: ProcessStep) -> ProcessStep:

@@ -240,8 +240,8 @@ def _protect_counts(path: Path, table: str) -> None:
             f"{path} has been filled in or edited, and is never replaced. Move it away, or choose "
             "another folder."
         )
-    beside = [p for p in path.parent.iterdir() if p.suffix.lower() in (".csv", ".json")]
-    beside = [p.name for p in sorted(beside) if p != path]
+    others = sorted(set(path.parent.iterdir()) - {path})
+    beside = [other.name for other in others if other.suffix.lower() in (".csv", ".json")]
     if beside and old != table.encode():
         raise InputError(
             f"{beside[0]} may hold counts of the export in {path.parent}, which take their target "

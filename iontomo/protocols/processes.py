@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from analysis.channels.forms import qubits_of
-from analysis.channels.language import MAX_BARE_ANGLE, ProcessStep, parse_process
+from analysis.channels.language import ProcessStep, looks_like_degrees, parse_process
 from analysis.channels.pauli import chi_from_kraus
 from analysis.channels.targets import TargetLike, as_target
 from analysis.errors import InputError
@@ -71,11 +71,11 @@ def as_process(process: str | Process) -> Process:
 
 
 def _refuse_degrees(circuit: Circuit, target: str | None) -> None:
-    """A round number beyond a turn is no angle in radians, unless the target names it too."""
+    """An angle that the target names too has its unit there."""
     named = {value for step in (parse_process(target) if target else ()) for value in step.values}
     for gate in circuit:
         for angle in (getattr(gate, "theta", 0.0), getattr(gate, "phi", 0.0)):
-            if abs(angle) > MAX_BARE_ANGLE and angle % 0.25 == 0 and angle not in named:
+            if looks_like_degrees(angle) and angle not in named:
                 raise InputError(
                     f"In {gate}, {angle:g} looks like degrees, but angles are radians. Write "
                     f"math.radians({angle:g}). If you do mean radians, say so in the target, as "

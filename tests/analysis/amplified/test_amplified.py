@@ -8,8 +8,10 @@ import pytest
 from scipy.linalg import expm
 
 from analysis import Counts, InputError, analyze
-from analysis.amplified import cone
+from analysis.amplified import cone, experiment
 from analysis.amplified.estimate import spectral_infidelity
+from analysis.amplified.experiment import analyze_gate_error
+from analysis.amplified.fit import fit
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.channels.pauli import PAULI
@@ -197,31 +199,76 @@ def test_without_echoes_the_interval_allows_for_noise_that_the_settings_share():
 
 
 @pytest.mark.parametrize(("level", "word"), [(0, "dark"), (1, "bright")])
-def test_leakage_is_flagged(level, word):
+def test_the_intervals_allow_for_leakage(level, word):
     def leak(p, repeats):
-        kept = np.exp(-1e-4 * repeats)[:, None]
+        kept = np.exp(-3e-5 * repeats)[:, None]
         return kept * p + (1 - kept) * np.eye(2)[level]
 
     train = repeated(channel(HALF * X, dephasing(1e-4)))
-    result = analyze(counted(train, change=leak), target="rx(pi/2)")
+    result = analyze(counted(train, 10**5, None, change=leak), target="rx(pi/2)")
     assert any("leakage out of" in notice and word in notice for notice in result.notices)
-    assert 4e-5 < abs(result.checks.leakage) < 1.2e-4
+    assert 1.2e-5 < abs(result.checks.leakage) < 3.6e-5
+    assert within(result.spectral_infidelity_interval, 1.3e-4)
 
 
-def test_trains_that_no_single_gate_explains_are_not_trusted():
+def withheld(result):
+    """The cause, once it is seen that no number is given."""
+    assert np.isnan([result.infidelity, *result.spectral_infidelity_interval]).all()
+    assert result.summary()["infidelity"] is None and "e-0" not in result.figure().get_suptitle()
+    (cause,) = result.causes
+    return cause
+
+
+def test_trains_that_no_single_gate_explains_are_withheld(tmp_path):
     def train(n):
         return repeated(channel(HALF * (Y if n == 24 else X), dephasing(1e-4)))(n + (n == 24))
 
     result = analyze(counted(train), target="rx(pi/2)")
-    assert not result.ok and "No single gate" in result.notices[0]
+    assert "No single gate" in withheld(result)
+    result.report(tmp_path / "report.html")
+    assert "Angle in rad" not in (tmp_path / "report.html").read_text()
 
 
-def test_lengths_too_far_apart_and_few_shots_are_flagged():
-    train = repeated(channel(HALF * X, dephasing(1e-5)))
-    apart = analyze(counted(train, shots=100, lengths=(0, 1, 1001)), target="rx(pi/2)")
-    assert any("turns of 1001" in notice for notice in apart.notices)
-    few = analyze(counted(train, shots=10, lengths=(0, 1, 3)), target="rx(pi/2)")
-    assert any("fewer than 25 shots" in notice for notice in few.notices)
+def test_a_misfit_that_only_many_shots_show_widens_the_interval():
+    def jitter(p, repeats):
+        return p + np.outer(0.003 * np.cos(np.arange(len(p)) ** 2), [1, -1])
+
+    train = repeated(channel(HALF * X, dephasing(1e-4)))
+    clean, off = (
+        analyze(counted(train, 10**6, None, change=change), target="rx(pi/2)")
+        for change in (lambda p, repeats: p, jitter)
+    )
+    assert off.ok and off.p_value < 1e-100 and within(off.spectral_infidelity_interval, 1e-4)
+    assert np.ptp(off.spectral_infidelity_interval) > 4 * np.ptp(clean.spectral_infidelity_interval)
+
+
+@pytest.mark.parametrize(
+    ("target", "shots", "change", "cause"),
+    [
+        ("h", 250, lambda p, repeats: p, "far from h"),
+        ("identity", 250, lambda p, repeats: p[:, ::-1], "0 and 1 are swapped"),
+        ("identity", 250, lambda p, repeats: 0 * p + [0.9, 0.1], "the detection"),
+        ("identity", 2, lambda p, repeats: p, "fewer than 5 shots"),
+    ],
+)
+def test_counts_that_say_nothing_of_the_gate_are_withheld(target, shots, change, cause):
+    counts = counted(repeated(channel(0 * X, dephasing(1e-4))), shots, None, change=change)
+    assert cause in withheld(analyze_gate_error(counts, target))
+
+
+def test_a_fit_that_does_not_converge_is_withheld(monkeypatch):
+    monkeypatch.setattr(experiment, "fit", lambda problem: replace(fit(problem), converged=False))
+    counts = counted(repeated(channel(HALF * X, dephasing(1e-4))), seed=None)
+    assert "did not converge" in withheld(analyze(counts, target="rx(pi/2)"))
+
+
+def test_trains_whose_turns_cannot_be_counted_are_left_out():
+    train = repeated(channel((HALF + 0.01) * X, dephasing(1e-5)))
+    result = analyze(counted(train, 100, None, (0, 1, 3, 1001)), target="rx(pi/2)")
+    assert result.summary()["lengths"] == [0, 1, 3] and "1001" in result.notices[0]
+    assert result.rotation["X"] == pytest.approx(0.01, abs=result.rotation_error["X"])
+    apart = analyze(counted(train, 100, None, (0, 1, 1001)), target="rx(pi/2)")
+    assert "turns of 1001" in withheld(apart)
 
 
 def test_two_qubits_are_read_even_by_a_pmt():
@@ -259,9 +306,8 @@ def test_a_table_with_missing_settings_gives_every_output(tmp_path):
     assert result.contrast.measured == pytest.approx(result.contrast.fitted, abs=0.04)
     result.report(tmp_path / "report.html")
     assert "Axis tilt or detuning" in (tmp_path / "report.html").read_text()
-    unnamed = analyze(path)
-    assert unnamed.infidelity == pytest.approx(0.5, abs=0.02)
-    assert "No target" in "".join(unnamed.notices)
+    with pytest.raises(InputError, match="--target"):
+        analyze(path)
 
 
 def test_counts_that_cannot_show_a_gates_error_are_refused():
@@ -271,7 +317,7 @@ def test_counts_that_cannot_show_a_gates_error_are_refused():
         (counts, "phase_damping(0.1)", "unitary gate"),
         (counts.select(counts.repeats < 2), "x", "2 different numbers of repeats"),
         (counts.select(np.arange(96) % 3 > 0), "x", "incomplete"),
-        (counts.select(np.arange(96) % 12 > 2), "x", "incomplete"),
+        (counts.select(np.arange(96) % 12 < 6), "x", "incomplete"),
         (replace(counts, counts=0 * counts.counts), "x", "no valid shots"),
         (replace(counts, echoes=np.eye(96, 2)), "x", "about the same axis"),
         (Counts(bell, np.ones((3, 4)), repeats=np.arange(3)), "x", "without ancillas"),

@@ -90,7 +90,14 @@ def test_nothing_is_evaluated(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "number"),
-    [("rx(90)", "90"), ("x; u(1, -45)", "-45"), ("ms(pi/2, 180)", "180"), ("rzz(45/2)", "45/2")],
+    [
+        ("rx(90)", "90"),
+        ("x; u(1, -45)", "-45"),
+        ("ms(pi/2, 180)", "180"),
+        ("rzz(45/2)", "45/2"),
+        ("ry(54.7356)", "54.7356"),
+        ("rz(10)", "10"),
+    ],
 )
 def test_a_plain_number_beyond_a_turn_needs_its_unit(text, number):
     with pytest.raises(InputError, match=f"{number}deg for degrees, or {number}rad"):
@@ -99,5 +106,5 @@ def test_a_plain_number_beyond_a_turn_needs_its_unit(text, number):
 
 
 def test_angles_that_are_not_in_doubt_are_taken_as_written():
-    steps = parse_process("rx(6.28); rx(10pi); rx(90 rad); wait(90)")
-    assert [step.values[0] for step in steps] == [6.28, 10 * np.pi, 90, 90]
+    steps = parse_process("rx(6.28); rx(6.369); rx(10pi); rx(90 rad); wait(90)")
+    assert [step.values[0] for step in steps] == [6.28, 6.369, 10 * np.pi, 90, 90]
