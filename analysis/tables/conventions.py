@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import rel_entr
 
 from analysis.data.counts import Counts
 from analysis.errors import InputError
@@ -65,4 +66,15 @@ def _deviance(counts: Counts) -> float:
     columns = [v for v in (counts.repeats, counts.waits, counts.echoes) if v is not None]
     keys = np.column_stack([np.zeros(len(counts.labels)), *columns])
     parts = (counts.select((keys == key).all(axis=1)) for key in np.unique(keys, axis=0)[:_LENGTHS])
-    return sum(maximize_likelihood(p.design, p.counts[None]).deviance[0] for p in parts)
+    return sum(map(_own_deviance, parts))
+
+
+def _own_deviance(part: Counts) -> float:
+    """A train of no gates cannot turn the qubit, as a process could to undo a wrong reading."""
+    if part.repeats is None or part.repeats.any():
+        return float(maximize_likelihood(part.design, part.counts[None]).deviance[0])
+    one = np.eye(4**part.design.qubits)
+    losses = np.geomspace(1e-4, 1, 20)[:, None, None]
+    chi = (1 - losses) * np.outer(one[0], one[0]) + losses * one / len(one)
+    expected = part.shots[:, None] * part.design.probabilities(chi)
+    return float(2 * rel_entr(part.counts, expected).sum(axis=(1, 2)).min())

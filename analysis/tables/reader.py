@@ -11,13 +11,14 @@ from analysis.data.counts import Counts, listing
 from analysis.errors import InputError
 from analysis.tables.conventions import confirmed, other_readings, question
 from analysis.tables.gst import is_data_set, read_data_set
+from analysis.tables.gst_circuits import GST_GATES
 from analysis.tables.labels import Labels
 from analysis.tables.nested import UNNAMED, is_json, json_sheet
 from analysis.tables.reading import Reading, option
 from analysis.tables.scans import is_scan, read_scan
 from analysis.tables.settings import read_settings, settings_of
 from analysis.tables.sheet import Sheet, about, delimited, read_text
-from analysis.tables.spellings import GST_GATES, quoted
+from analysis.tables.spellings import quoted
 from analysis.tables.tally import tally
 
 #: The table that `iontomo export` writes.
@@ -76,7 +77,7 @@ def _sheet(text: str, reading: Reading) -> Sheet:
 def _counts(text: str, path: Path, labels: Labels) -> Counts:
     reading = labels.reading
     if is_data_set(text):
-        counts = read_data_set(text, reading.gate)
+        counts = read_data_set(text, reading.gate, reading.dataset)
         index = labels.outcomes(dict.fromkeys(counts.outcomes, ""), counts.outcomes)
         return replace(counts, counts=counts.counts[:, np.argsort(list(index.values()))])
     sheet = _sheet(text, reading)

@@ -27,7 +27,7 @@ _ROLES = _meanings(
         "probability": "probability p population",
         "percent": "percent",
         "amount": "frequency",  # counts or probabilities, as the cells show
-        "shots": "shots total trials repetitions counttotal",
+        "shots": "shots total trials repetitions",
         "gate": "gate process",
         "wait": "wait delay time t tau",
         "phase": "phase phi",
@@ -38,7 +38,6 @@ _ROLES = _meanings(
 #: What stands before or after an outcome, in the name of a column that holds it alone.
 _AMOUNTS = {
     "": "amount",
-    "frequency": "amount",
     **_meanings({"count": "n count counts", "probability": "p", "percent": "percent"}),
 }
 UNITS = {
@@ -62,25 +61,6 @@ BELL = {name: name for name in ("phi+", "psi+", "psi-", "phi-")}
 #: Labs differ on which of each pair is |0>. In the tables above it is the first.
 CONVENTIONS = (("dark", "bright"), ("d", "b"), ("d", "s"), ("g", "e"), ("up", "down"), ("h", "v"))
 
-#: pyGSTi's standard gates, in the process language.
-GST_GATES = {
-    **dict.fromkeys(("Gi", "Gidle", "Gii", "[]"), "identity"),
-    **{f"G{axis}{end}": f"r{axis}(pi/2)" for axis in "xyz" for end in ("", "pi2")},
-    **{f"G{axis}mpi2": f"r{axis}(-pi/2)" for axis in "xyz"},
-    **{f"G{axis}pi4": f"r{axis}(pi/4)" for axis in "xyz"},
-    **{f"G{axis}pi": axis for axis in "xyz"},
-    "Gh": "h",
-    "Gp": "s",
-    "Gpdag": "sdg",
-    "Gt": "t",
-    "Gtdag": "tdg",
-    "Gcnot": "cnot",
-    "Gcphase": "cz",
-    "Gswap": "swap",
-    "Giswap": "iswap",
-}
-#: The outcomes of pyGSTi's early data sets, in which "plus" is the projection on |1>.
-GST_OUTCOMES = {"plus": "1", "minus": "0", "upup": "00", "updn": "01", "dnup": "10", "dndn": "11"}
 
 _LETTERS = str.maketrans(
     {"−": "-", "–": "-", "ψ": "psi", "φ": "phi", "π": "pi", "μ": "u", "°": "deg"}

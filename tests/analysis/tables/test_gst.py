@@ -154,12 +154,22 @@ def test_each_form_of_pygstis_writer_gives_the_same_counts(header, row):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"),
-    [("multi", "2 data sets.*--dataset.*DS0, DS1"), ("no_header", "## Columns = 0 count, 1 count")],
+    ("name", "cause", "answer"),
+    [
+        ("multi", "2 data sets.*--dataset.*DS0, DS1", {"dataset": "DS1"}),
+        ("swapped", "swapped.*--label 0=1", {"labels": {"0": "1"}}),
+    ],
 )
-def test_questions(name, cause):
+def test_a_question_and_its_answer(name, cause, answer):
     with pytest.raises(InputError, match=cause):
         analyze(INPUTS / f"gst_{name}.txt", gate="Gxpi2")
+    result = analyze(INPUTS / f"gst_{name}.txt", gate="Gxpi2", **answer)
+    assert result.rotation["X"] == pytest.approx(0.02, abs=0.004)
+
+
+def test_a_missing_header_is_named():
+    with pytest.raises(InputError, match="## Columns = 0 count, 1 count"):
+        analyze(INPUTS / "gst_no_header.txt", gate="Gxpi2")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.quantum_info import Chi, Operator, Statevector
 
 from analysis import InputError, analyze
-from analysis.channels.language import process_chi
+from analysis.channels.language import parse_process, process_chi
+from analysis.tables.reader import read_counts
 from iontomo import protocols
 from iontomo.cli.export import export as command
 from iontomo.export.folder import export
@@ -248,6 +249,18 @@ def test_counts_beside_the_table_are_not_given_another_target(tmp_path):
     export(protocols.dcqd("x"), 1, tmp_path, overwrite=True)
     with pytest.raises(InputError, match=r"back\.json may hold counts"):
         export(protocols.dcqd("h"), 1, tmp_path, overwrite=True)
+
+
+@pytest.mark.parametrize(
+    "process",
+    ["-Y90", "x; -X45;-Z15", " −Y90\t;\n s†", "U(π/2, -30°)", "rz(-90rad)", "-X90;" * 399 + "h"],
+    ids=lambda process: process[:12],
+)
+def test_every_process_comes_back_with_its_target(process, tmp_path):
+    export(protocols.sqpt(protocols.Process([U(1)], process)), 1, tmp_path)
+    counts = {path.stem: {"0": 5, "1": 5} for path in tmp_path.glob("*.qasm")}
+    for source in (save(tmp_path / "back.json", counts), fill(tmp_path, counts)):
+        assert parse_process(read_counts(source).target) == parse_process(process)
 
 
 def test_trains_of_a_gate_give_its_own_error(tmp_path):
