@@ -33,7 +33,7 @@ class _Object(list[tuple[str, Any]]):
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r"\s*(\{\s*[\"']|\[\s*[{\[\]])", text))
+    return bool(re.match(r"(?:\s*(?:```|//|#).*\n)*\s*(\{\s*[\"']|\[\s*[{\[\]])", text))
 
 
 def json_sheet(text: str, reading: Reading) -> Sheet:
@@ -65,8 +65,8 @@ def _parse(text: str) -> Any:
             values.append(value)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"line {error.lineno}: this is not valid JSON ({error.msg}). If the file was cut off, "
-            "copy it again."
+            f"line {error.lineno}: this is not valid JSON ({error.msg}). JSON has no comments, single "
+            "quotes or trailing commas. If the file was cut off, copy it again."
         ) from None
     except RecursionError:
         raise InputError("this JSON is nested too deeply to be counts.") from None
@@ -125,9 +125,13 @@ def _rows(
         raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
     named = _is_named(known | label, reading)
     objects = [pair for pair in inner if named and _as_counts(pair[1], reading) is pair[1]]
-    for key, value in holders or objects or inner:
+    for key, value in (children := holders or objects or inner):
         # Two sets of counts for one setting, such as raw and corrected ones, must not be added.
-        keys = {"dataset": f"{known.get('dataset', '')} {key}".strip()} if named else {}
+        keys = (
+            {"dataset": f"{known.get('dataset', '')} {key}".strip()}
+            if named and len(children) > 1
+            else {}
+        )
         below = path if holders or named else f"{path} {key}"
         yield from _rows(value, known | keys, below, numbers, reading, depth + 1)
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc
 
 from analysis.data.counts import Counts
@@ -116,11 +117,13 @@ def _only_decays(waits: np.ndarray, counts: np.ndarray) -> bool:
         return False
     shots = counts.sum(axis=1)
     share = (counts[:, 0] + 1) / (shots + 2)
-    sigma, fits = np.sqrt(share * (1 - share) / shots), []
-    for folds in np.geomspace(0.1, 1000, 1000):  # of the decay, within the scan
-        decay = np.exp(-folds * (waits - waits[0]) / np.ptp(waits))
-        line = np.polyfit(decay, share, 1, w=1 / sigma)
-        misfit = (((np.polyval(line, decay) - share) / sigma) ** 2).sum()
-        fits.append((misfit, folds, *np.polyval(line, decay[[0, -1]])))
-    misfit, folds, start, end = min(fits)
-    return bool(chdtrc(len(waits) - 3, misfit) > 1e-4 and folds > 1 and start > 0.8 and end < 0.3)
+    weights, times = np.sqrt(shots / share / (1 - share)), (waits - waits[0]) / np.ptp(waits)
+
+    def fit(log_folds: float) -> tuple[float, np.ndarray]:
+        decay = np.exp(-math.exp(log_folds) * times)
+        curve = np.polyval(np.polyfit(decay, share, 1, w=weights), decay)
+        return (((curve - share) * weights) ** 2).sum(), curve
+
+    log_folds = minimize_scalar(lambda x: fit(x)[0], bounds=(-2, 7)).x
+    misfit, (start, *_, end) = fit(log_folds)
+    return chdtrc(len(waits) - 3, misfit) > 1e-4 and log_folds > 0 and start > 0.8 and end < 0.3

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import charset_normalizer
 import numpy as np
@@ -39,7 +40,7 @@ class Sheet:
     rows: list[list[str]] = field(default_factory=list)
     places: list[str] = field(default_factory=list)  #: where each row stands, such as "line 3"
     notices: list[str] = field(default_factory=list)
-    open_end: str = ""  #: the place of the last row, if no line break follows it
+    open_end: str = ""  #: the place of what follows the last line break; none in JSON
 
     def __post_init__(self) -> None:
         if len(self.header) > MAX_COLUMNS:
@@ -118,7 +119,7 @@ class Sheet:
 
     def lacks(self, what: str, *meanings: str) -> InputError:
         """The question for a header in which no column is known to hold `what`."""
-        spare = self.of("") or self.of("n", "shots", *AMOUNTS)
+        spare = self.of("") or [(k, h) for k, h in self.of("n", "shots", *AMOUNTS) if not h.outcome]
         names = listing(quoted(self.header[k]) for k, _ in spare if k not in self.used)
         ways = " or ".join(f"--column NAME={meaning}" for meaning in meanings)
         remedy = f"If one of {names} does, say so with {ways}. Otherwise add" if names else "Add"
@@ -158,35 +159,34 @@ def delimited(text: str, reading: Reading) -> Sheet:
     """The table below the line that looks most like a header."""
     lines = text.split("\n")
     found = [
-        (score, -start, sheet)
+        (score, -start, cells, delimiter)
         for start, line in enumerate(lines[:_HEADER_WITHIN])
         for delimiter in filter(line.__contains__, ",;\t| ")
-        for score, sheet in _as_header(lines[start : start + _HEADER_WITHIN], delimiter, reading)
+        for score, cells in _as_header(lines[start : start + _HEADER_WITHIN], delimiter, reading)
     ]
     if not found:
         raise InputError(
             f"none of its first {_HEADER_WITHIN} lines is the header of a table. If it holds "
             "counts, add a first line that names its columns, such as wait (ms),dark,shots."
         )
-    _, start, sheet = max(found, key=lambda entry: entry[:2])
-    _fill(sheet, lines, 1 - start)
-    return sheet
+    _, start, cells, delimiter = max(found, key=lambda entry: entry[:2])
+    return _filled(Sheet(cells, delimiter, reading), lines, 1 - start)
 
 
-def _as_header(lines: list[str], delimiter: str, reading: Reading) -> Iterator[tuple[float, Sheet]]:
-    """The first line, if it names columns: with known names, or with words that head numbers."""
+def _as_header(lines: list[str], delimiter: str, reading: Reading) -> Iterator[tuple[Any, Any]]:
+    """The first line's score and cells, if it has known names, or only words and numbers below."""
     with suppress(csv.Error):
         cells = next(_split([lines[0].lstrip("#% ")], delimiter))[1]
         if delimiter == " ":  # a unit belongs to the name before it
             cells = re.split(r"\t(?![(\[])", "\t".join(cells))
         filled = (line for line in lines[1:] if re.search(r"\w", line) and not _COMMENT.match(line))
         row = next(_split([next(filled, "")], delimiter))[1]
-        pairs = zip(cells, row, strict=False)
-        heads = sum(bool(_NUMERIC.match(b) and a and not _NUMERIC.match(a)) for a, b in pairs)
-        known = sum(bool((h := reading.heading(c)).role) and plain(c) != h.outcome for c in cells)
-        fits = len(row) == len(cells) > 1
-        if known > 1 or (fits and (known or heads)):
-            yield known + 1.5 * fits + bool(heads), Sheet(cells, delimiter, reading)
+        known = [(cell, h) for cell in cells if (h := reading.heading(cell)).role]
+        named = any(h.outcome != plain(cell) for cell, h in known)  # bright or 0 may be data
+        fits = len(row) == len(cells) > 1 and any(map(_NUMERIC.match, row))
+        wordy = not any(_NUMERIC.match(cell) or cell in row for cell in filter(None, cells))
+        if (named and len(known) > 1) or (fits and (named or wordy)):
+            yield (named and len(known) > 1 and len(row) > 1, fits, len(known)), cells
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -207,7 +207,7 @@ def _uncommented(line: str, sheet: Sheet) -> str:
     return before if mark and full else line
 
 
-def _fill(sheet: Sheet, lines: list[str], start: int) -> None:
+def _filled(sheet: Sheet, lines: list[str], start: int) -> Sheet:
     width, names = len(sheet.header), [plain(cell.lstrip("# ")) for cell in sheet.header]
     labels = [k for k, _ in sheet.of("prepare", "measure", "gate")]
     anchors = [k for k, _ in sheet.of("measure", "outcome")] or range(width)
@@ -240,3 +240,4 @@ def _fill(sheet: Sheet, lines: list[str], start: int) -> None:
         sheet.notices.append(
             f"A ditto mark or an empty label is read as the cell above (lines {listing(copied)})."
         )
+    return sheet

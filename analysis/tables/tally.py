@@ -33,13 +33,15 @@ def tally(
     by_n = not sheet.has("shots") and not (sheet.has("outcome") and sheet.has("count"))
     total = [k for k in columns and sheet.columns("n" if by_n else "shots") if k not in columns]
     shots = sheet.wholes(total[0], "number of shots") if total else np.full(len(settings), np.nan)
+    for column in () if sheet.has("outcome") else total:
+        sheet.require(column, "number of shots")
     amounts, are_shares = _amounts(sheet, columns, shots)
     _check_added_rows(sheet, list(zip(settings, outcomes[:, 0], strict=True)), bool(columns))
     found: dict[Setting, list[int]] = defaultdict(list)
     for row in np.flatnonzero(np.isfinite(amounts[:, 0])).tolist():
         found[settings[row]].append(row)
     unlisted = sorted(set(range(len(names))) - set(outcomes[np.isfinite(amounts)]))
-    table, doubts = {}, {}
+    table, doubts = dict.fromkeys(settings, np.zeros(len(names), np.int64)), {}
     for setting, rows in found.items():
         listed, place = outcomes[rows], sheet.places[rows[0]]
         counts = np.bincount(listed.ravel(), amounts[rows].ravel(), len(names))
@@ -66,7 +68,7 @@ def tally(
     if columns and unlisted and len(totals) > 1 and uneven and np.isnan(shots).any():
         what = f"the counts of the outcome {names[unlisted[0]]}, or the shots of every setting"
         raise sheet.lacks(what, "shots", f"n{names[unlisted[0]]}")
-    if columns and len(totals) > 3:
+    if columns and sheet.open_end and len(totals) > 3:
         # A row that was lost reads as zero counts, and a number that was cut as a smaller one.
         (setting, least), (_, low), *_, (_, high) = sorted(totals.items(), key=lambda item: item[1])
         if setting in doubts and low - least > _SHORT * (high - low):
@@ -118,7 +120,7 @@ def _amounts(sheet: Sheet, columns: list[int], shots: np.ndarray) -> tuple[np.nd
     if not any(row[columns[0]] for row in sheet.rows):
         raise InputError(f"the column {quoted(name)} is empty. Fill it in.")
     # In the table of an export, an outcome that never came up may be left empty.
-    for column in () if "suggested_shots" in sheet.header and len(columns) == 1 else columns:
+    for column in () if sheet.has("target") and sheet.has("outcome") else columns:
         sheet.require(column, "count")
     fractions = (_FRACTION.fullmatch(row[k]) for row in sheet.rows for k in columns)
     if heading.role in ("count", "n") or (heading.role == "amount" and not any(fractions)):

@@ -218,6 +218,13 @@ FORMS = {
     "JSON shots": (json.dumps({f"{p},{m}": [1] * b + [0] * a for p, m, a, b in WIDE}), None),
     "JSON bits": (json.dumps({f"{p},{m}": [[1]] * b + [[0]] * a for p, m, a, b in WIDE}), None),
     "a title of known words": ("# wait for the bright counts\nprep meas\n" + PLAIN, None),
+    "a title of many": (
+        wide(
+            "The input state and basis of each shot, with counts\nprep,meas,0,1",
+            "{},{},{},{}".format,
+        ),
+        None,
+    ),
     "a share in percent": (
         wide("prep,meas,outcome,count (%),n", lambda p, m, a, b: f"{p},{m},1,{2 * b},50"),
         "times",
@@ -280,11 +287,11 @@ def twice(column, first, second):
         (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},1,{b}"), "the counts of the outcome 0, or"),
         (
             wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},"),
-            "the counts of the outcome 0, or",
+            "line 2 has no number of shots",
         ),
         (
             wide("prep,meas,n1,shots", lambda p, m, a, b: f"{p},{m},{b},{a or ''}"),
-            "the shots of every setting",
+            "line 5 has no number of shots",
         ),
         ("prep,meas,00,01,11\nz+z+,xx,1,1,1\nz+z+,xy,1,1,2", "the counts of the outcome 10"),
         (twice("", "A", "B"), "column '' differs"),
@@ -318,6 +325,8 @@ def twice(column, first, second):
         ('{"z+,x": {"0": 1, "1"', "not valid JSON"),
         ('{"z+,w": {"0": 1}}', r"unknown setting 'z\+,w'"),
         ('{"z+,x": {"0": 1, "1": "many"}}', "the count 'many' is not a number"),
+        ('// counts\n{"z+,x": {"0": 1}}', "line 1: this is not valid JSON.*no comments"),
+        ("+,x,1\n0,x,1\n", "none of its first 50 lines is the header"),
         ('{"name": "run"}', "holds no counts"),
         ("[" * 100_000, "nested too deeply"),
     ],
