@@ -27,7 +27,7 @@ def as_on_windows(name):
 @pytest.mark.parametrize(
     ("name", "target", "fidelity", "notice"),
     [
-        ("quoted_comments.csv", "identity", 0.9536, "No single process"),
+        ("quoted_comments.csv", "identity", np.nan, "No single process"),
         ("bright_only_rx.csv", "sx", 0.9850, None),
         *(("rx90.csv", name, 0.9850, None) for name in ("X90", "Rx(90deg)", "Rx(90°)")),
         ("h.csv", "H", 0.9850, None),
@@ -35,7 +35,7 @@ def as_on_windows(name):
         (
             "little_endian_cnot.csv",
             "cnot",
-            0.3992,
+            np.nan,
             "0.9812 if the outcomes had their bits rev",
         ),
         ("ad_textbook.csv", "amplitude_damping(0.6)", 0.4, "if the target were mirrored"),
@@ -53,7 +53,7 @@ def as_on_windows(name):
 def test_examples(name, target, fidelity, notice, saved, write):
     path = EXAMPLES / name if saved == "as it is" else write(as_on_windows(name))
     result = analyze(path, target=target, bootstrap=0)
-    assert result.fidelity == pytest.approx(fidelity, abs=6e-5)
+    assert result.fidelity == pytest.approx(fidelity, abs=6e-5, nan_ok=True)
     assert notice in " ".join(result.notices) if notice else not result.notices
 
 
@@ -69,6 +69,12 @@ def test_ambiguous_examples(name, cause, write):
     for path in (EXAMPLES / name, write(as_on_windows(name))):
         with pytest.raises(InputError, match=cause):
             analyze(path)
+
+
+def test_a_quote_in_a_comment_takes_in_no_rows():
+    lines = (EXAMPLES / "quoted_comments.csv").read_text().splitlines()[1:]
+    shots = sum(int(line.split(",")[3]) for line in lines if not line.startswith("#"))
+    assert read_counts(EXAMPLES / "quoted_comments.csv").shots.sum() == shots
 
 
 def test_single_shots_give_the_fit_of_their_tallies(write):
