@@ -65,8 +65,8 @@ def _parse(text: str) -> Any:
             values.append(value)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"line {error.lineno}: this is not valid JSON ({error.msg}). JSON has no comments, single "
-            "quotes or trailing commas. If the file was cut off, copy it again."
+            f"line {error.lineno}: this is not valid JSON ({error.msg}). JSON has no comments, "
+            "single quotes or trailing commas. If the file was cut off, copy it again."
         ) from None
     except RecursionError:
         raise InputError("this JSON is nested too deeply to be counts.") from None
