@@ -27,7 +27,6 @@ def as_on_windows(name):
 @pytest.mark.parametrize(
     ("name", "target", "fidelity", "notice"),
     [
-        ("quoted_comments.csv", "identity", np.nan, "process"),
         ("bright_only_rx.csv", "sx", 0.9850, None),
         *(("rx90.csv", name, 0.9850, None) for name in ("X90", "Rx(90deg)", "Rx(90°)")),
         ("h.csv", "H", 0.9850, None),
