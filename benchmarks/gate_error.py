@@ -71,6 +71,8 @@ def measure(process, trap, overrides, runs, first):
         for seed in range(first, first + runs // protocol.qubits**2)
     ]
     seconds = (time.process_time() - start) / len(results)
+    withheld = np.mean([not result.ok for result in results])
+    results = [result for result in results if result.ok]
     cells = [f"`{process}`", " ".join([trap, *map("=".join, overrides.items())]), len(results)]
     for name, truth in zip(("spectral_infidelity", "infidelity"), truths, strict=True):
         values = np.array([getattr(result, name) for result in results])
@@ -80,7 +82,7 @@ def measure(process, trap, overrides, runs, first):
         cells += [f"{np.median(high - low):.1e}", f"{covered:.0%}"]
     alarms = [min(r.p_value, r.checks.leakage_p_value) < SIGNIFICANCE for r in results]
     minutes = shots.sum() * method.seconds_per_shot / 60
-    return [*cells, f"{np.mean(alarms):.0%}", f"{minutes:.0f}", f"{seconds:.2f}"]
+    return [*cells, f"{np.mean(alarms):.0%}", f"{withheld:.1%}", f"{minutes:.0f}", f"{seconds:.2f}"]
 
 
 def measured_tables(folder):
@@ -113,7 +115,9 @@ def main() -> None:
     each = "| Bias | σ | Interval's width | Coverage"
     print(
         f"| Process | Trap | Runs | True spectral {each} | True infidelity {each} "
-        "| Misfit or leakage flagged | Trap minutes | CPU seconds |\n" + "|---" * 16 + "|"
+        "| Misfit or leakage flagged | Withheld | Trap minutes | CPU seconds |\n"
+        + "|---" * 17
+        + "|"
     )
     for case in CASES:
         if options.only in str(case):

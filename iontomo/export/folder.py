@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,12 @@ from iontomo.export import qasm
 from iontomo.export.simplify import Ising, simplified, without_idle_phases
 from iontomo.gates import U
 from iontomo.protocols.processes import as_process
-from iontomo.protocols.protocol import Configuration, Protocol, design
+from iontomo.protocols.protocol import Configuration, Protocol, design, with_reference
 from iontomo.protocols.refocusing import confine
 
 NOTE = "README.txt"
+#: The folder within an export that holds the same settings with no process.
+REFERENCE = "reference"
 MAX_BYTES = 256 << 20
 #: As `_table` writes it: each row ends in its suggested shots, its outcome and no count.
 _BLANK_TABLE = re.compile(rb"circuit,[\w,]*,outcome,count\r?\n(?:\w+\.qasm,.*,\d+,[01]+,\r?\n)*")
@@ -46,6 +48,13 @@ Or save Qiskit's dictionaries as JSON in this folder, each under the name of its
 {{"{first}": {{"{zeros}": 490, ...}}, ...}}, and analyse that file. A plain list of them
 must be in the order of {table}, which is that of the sorted file names.
 """
+_REFERENCE_NOTE = f"""
+That result includes the errors of preparation and measurement. To correct for them, also run the
+circuits in the folder {REFERENCE}, which have no process, in turn with these. Fill in their table,
+and run
+
+    iontomo analyze {EXPORTED_TABLE} --reference {REFERENCE}/{EXPORTED_TABLE}
+"""
 
 
 @dataclass(frozen=True)
@@ -56,15 +65,49 @@ class _Circuit:
     shots: int
 
 
+@dataclass(frozen=True)
+class _Part:
+    """One folder, ready to be written."""
+
+    folder: Path
+    circuits: dict[str, _Circuit]
+    process: list[str]
+    note: str
+    table: str
+
+
 def export(protocol: Protocol, shots: int, folder: Path, overwrite: bool = False) -> int:
-    """Write the folder, and return the number of circuits. Nothing is written if one is refused."""
+    """Write all or nothing, and return the number of circuits in the folder itself."""
     if protocol.kind not in ("tomography", "pauli", "gate_error"):
         what = "the pulses" if protocol.kind == "calibration" else "the wait"
         raise InputError(
             f"OpenQASM 2 cannot hold {what} of a {protocol.kind} run. Export dcqd, gm, sqpt or "
             "gate_error."
         )
-    process, target = _process(protocol)
+    if protocol.kind != "tomography":  # a table of Pauli error rates cannot be corrected
+        protocol = replace(protocol, reference=0.0)
+    parts = [_part(folder, protocol, shots, *_process(protocol))]
+    if protocol.reference:
+        twins = with_reference(protocol).configurations[len(protocol.configurations) :]
+        bare = replace(protocol, configurations=twins, process="identity", reference=0.0)
+        parts.append(_part(folder / REFERENCE, bare, shots, [], bare.process))
+    try:
+        for part in parts:
+            _require_free(part.folder, part.table, overwrite)
+        for part in parts:
+            _clear(part.folder)
+    except OSError as error:
+        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+    for part in parts:
+        for name, circuit in part.circuits.items():
+            text = _program(name, circuit.configuration, part.process, protocol.ions)
+            write_text(part.folder / name, text, overwrite=overwrite)
+        write_text(part.folder / NOTE, part.note, overwrite=overwrite)
+        write_text(part.folder / EXPORTED_TABLE, part.table, overwrite=overwrite)
+    return len(parts[0].circuits)
+
+
+def _part(folder: Path, protocol: Protocol, shots: int, process: list[str], target: str) -> _Part:
     circuits = dict(sorted(_circuits(protocol, shots), key=lambda pair: pair[0]))
     if len(circuits) < len(protocol.configurations):
         raise InputError("Two configurations of this protocol have the same setting.")
@@ -74,14 +117,8 @@ def export(protocol: Protocol, shots: int, folder: Path, overwrite: bool = False
             f"The circuits would take more than the limit of {MAX_BYTES >> 20} MiB. Use a shorter "
             "process, or lower longest."
         )
-    table = _table(circuits, protocol, target)
-    _clear(folder, table, overwrite)
-    for name, circuit in circuits.items():
-        text = _program(name, circuit.configuration, process, protocol.ions)
-        write_text(folder / name, text, overwrite=overwrite)
-    write_text(folder / NOTE, _note(protocol, next(iter(circuits))), overwrite=overwrite)
-    write_text(folder / EXPORTED_TABLE, table, overwrite=overwrite)
-    return len(circuits)
+    note = _note(protocol, next(iter(circuits)))
+    return _Part(folder, circuits, process, note, _table(circuits, protocol, target))
 
 
 def _process(protocol: Protocol) -> tuple[list[str], str]:
@@ -199,7 +236,7 @@ def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> st
 def _note(protocol: Protocol, first: str) -> str:
     qubits = [f"q[{ion}]" for ion in range(protocol.ions)]
     ancillas = ", ".join(qubits[protocol.qubits :])
-    return _NOTE.format(
+    return (_NOTE + _REFERENCE_NOTE * bool(protocol.reference)).format(
         process=" ".join(protocol.process.split()),
         table=EXPORTED_TABLE,
         system=" and ".join(qubits[: protocol.qubits]),
@@ -209,27 +246,27 @@ def _note(protocol: Protocol, first: str) -> str:
     )
 
 
-def _clear(folder: Path, table: str, overwrite: bool) -> None:
+def _clear(folder: Path) -> None:
     """Make the folder, with no circuit of an earlier export left to be run by mistake."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        earlier = [
-            *folder.glob("*.qasm"),
-            *filter(Path.exists, (folder / NOTE, folder / EXPORTED_TABLE)),
-        ]
-        if (folder / EXPORTED_TABLE).exists():
-            _protect_counts(folder / EXPORTED_TABLE, table)
-        if earlier and not overwrite:
-            raise InputError(
-                f"{earlier[-1]} exists already. Choose another folder, or pass --overwrite."
-            )
-        for path in folder.glob("*.qasm"):
-            with path.open("rb") as file:
-                ours = qasm.MARK.encode() in file.read(100)
-            if ours:
-                path.unlink()
-    except OSError as error:
-        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in folder.glob("*.qasm"):
+        with path.open("rb") as file:
+            ours = qasm.MARK.encode() in file.read(100)
+        if ours:
+            path.unlink()
+
+
+def _require_free(folder: Path, table: str, overwrite: bool) -> None:
+    if (folder / EXPORTED_TABLE).exists():
+        _protect_counts(folder / EXPORTED_TABLE, table)
+    earlier = [
+        *folder.glob("*.qasm"),
+        *filter(Path.exists, (folder / NOTE, folder / EXPORTED_TABLE)),
+    ]
+    if earlier and not overwrite:
+        raise InputError(
+            f"{earlier[-1]} exists already. Choose another folder, or pass --overwrite."
+        )
 
 
 def _protect_counts(path: Path, table: str) -> None:

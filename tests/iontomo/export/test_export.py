@@ -133,9 +133,43 @@ def test_the_dictionaries_of_qiskits_simulator_give_the_known_chi(tmp_path):
         analyze(save(tmp_path / "list.json", list(counts.values())))
 
 
+@pytest.mark.parametrize(("experiment", "process"), [("sqpt", "h"), ("dcqd", "h"), ("dcqd", "cz")])
+def test_the_exported_reference_takes_the_errors_of_readout_out(experiment, process, tmp_path):
+    def misread(folder):
+        counts = {p.stem: expected_counts(qasm2.load(p)) for p in folder.glob("*.qasm")}
+        bits = len(next(iter(next(iter(counts.values())))))
+        outcomes = [f"{k:0{bits}b}" for k in range(2**bits)]
+        return fill(
+            folder,
+            {
+                name: {k: round(0.95 * own.get(k, 0) + 0.05 * SHOTS / 2**bits) for k in outcomes}
+                for name, own in counts.items()
+            },
+        )
+
+    command(experiment, tmp_path, [f"process={process}"])
+    assert "--reference reference/counts.csv" in (tmp_path / "README.txt").read_text()
+    result = analyze(misread(tmp_path), reference=misread(tmp_path / "reference"), bootstrap=0)
+    assert result.fidelity < 0.97
+    assert result.summary()["corrected"]["fidelity"] == pytest.approx(1, abs=2e-3)
+    (tmp_path / "counts.csv").unlink()
+    with pytest.raises(InputError, match=r"reference.counts\.csv has been filled in"):
+        command(experiment, tmp_path, [], overwrite=True)
+    command(experiment, tmp_path / "bare", ["reference=false"])
+    assert not (tmp_path / "bare" / "reference").exists()
+
+
+def test_the_counts_of_the_first_releases_gm_circuit_come_back(tmp_path):
+    """They are Qiskit's expected ones, for what that release exported."""
+    counts = [8, 238, 269, 8, 30, 314, 112, 137, 120, 36, 126, 116, 73, 23, 384, 6]
+    named = {"gm_gm": {f"{k:04b}": count for k, count in enumerate(counts)}}
+    assert analyze(save(tmp_path / "gm.json", named), target="h", bootstrap=0).fidelity > 0.995
+
+
 def test_one_circuit_gives_the_pauli_error_rates(tmp_path):
     command("dcqd", tmp_path, ["process=identity", "diagonal=true"])
     (counts,) = run(tmp_path, 1).values()
+    assert not (tmp_path / "reference").exists()
     result = analyze(save(tmp_path / "one.json", counts))
     assert result.rates == pytest.approx(chi_of(error(1)).diagonal().real, abs=1e-5)
 
@@ -237,10 +271,10 @@ def test_a_table_that_was_filled_in_is_never_replaced(delimiter, encoding, tmp_p
     table = tmp_path / "counts.csv"
     filled = table.read_text().replace(",\n", ",7\n", 1).replace(",", delimiter)
     table.write_text(filled, encoding)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     with pytest.raises(InputError, match=r"counts\.csv has been filled in"):
         export(protocols.gm("x"), 1, tmp_path, overwrite=True)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
 def test_counts_beside_the_table_are_not_given_another_target(tmp_path):
