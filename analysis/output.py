@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -74,10 +75,12 @@ def write_text(path: str | PathLike[str], text: str, *, overwrite: bool = False)
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is on the disk, whole."""
+    """A file that takes the place and the mode of `path` once it is on the disk, whole."""
     partial = path.with_name(f".iontomo-{os.getpid()}.partial")
     try:
         with partial.open("w+b") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import j1
 
+from iontomo.apparatus.loading import standard_apparatus
+from iontomo.calibration.names import dataset_key
 from iontomo.calibration.values import Calibration
 from sim_backend.physics.camera import ROI_SIZE
 from sim_backend.physics.detectors import brightness
@@ -27,13 +29,14 @@ def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
     Lines are those of ions in the dark, and thresholds suit the fluorescence at loading.
     """
     choices = Calibration.for_ions(ions)
+    rf = {name: dds.rf.amplitude for name, dds in standard_apparatus().dds.items()}
     _, hide, aux = line_offsets(profile)
     eta = profile.lamb_dicke / math.sqrt(ions)
     debye_waller = math.exp(-(eta**2) * (profile.cooled_phonons + 0.5) * profile.higher_orders)
     each = np.array(profile.rabi_by_ion[:ions])
     beam = GLOBAL_RABI * profile.rabi_scale * each.mean() * debye_waller
     addressed = ADDRESSED_RABI * profile.stark_scale * each
-    stark = _light_shift(profile, True, choices.stark_detuning) * choices.stark_amplitude**4
+    stark = _light_shift(profile, True, choices.stark_detuning)
     values = {
         "qubit_frequency": -profile.laser_detuning,
         "hide_splitting": hide,
@@ -43,15 +46,20 @@ def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
         "stark_pi_times": (0.5 / (stark * addressed**2)).tolist(),
         **_detectors(profile, choices),
     }
-    transfer = addressed * choices.transfer_amplitude**2 * debye_waller
+    transfer = addressed * rf["dds_addressed"] ** 2 * debye_waller
     strengths = profile.line_strengths(False), profile.line_strengths(True)
     for line, wide, narrow in zip(("", "hide_", "aux_"), *strengths, strict=True):
-        values[f"{line}pi_time"] = float(0.5 / (wide * beam * choices.carrier_amplitude))
+        values[f"{line}pi_time"] = float(0.5 / (wide * beam * rf["dds_tone_a"]))
         values[f"addressed_{line}pi_times"] = (0.5 / (narrow * transfer)).tolist()
     values["hide_light_shift"] = _hide_light_shift(profile, 0.5 / values["hide_pi_time"])
     if ions > 1:
         values |= _ms_gate(profile, choices, eta, float(beam * profile.ms_scale), debye_waller)
     return values
+
+
+def as_datasets(values: dict[str, Any], ions: int) -> dict[str, Any]:
+    """A simulated trap's calibration, as if it had been set by hand."""
+    return {dataset_key(name, ions, simulated=True): value for name, value in values.items()}
 
 
 def _ms_gate(

@@ -98,9 +98,9 @@ class Sequencer(HasEnvironment):
         # The calibration is read here, because a run ahead in the queue may change it after
         # this one was prepared.
         session = self._open_session(self._protocol.ions)
-        notices = session.store.review(self.readout)
+        calibration, notices = session.store.for_run(self._protocol, self.readout, self.watch_ions)
         self._logged_notices = (*self.run_report.notices, *notices, *self._protocol.notices)
-        session.measure(self._protocol, session.store.load(), self.readout, self.shots, notices)
+        session.measure(self._protocol, calibration, self.readout, self.shots, notices)
 
     def analyze(self, bootstrap: int | None = None) -> None:
         """Works from the datasets alone, so also on a stored file in the browser."""

@@ -1,7 +1,11 @@
-"""What a worker of ARTIQ's master can find out that the master does not tell it."""
+"""What can be found out about ARTIQ's master that the master does not tell."""
 
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
+
+from analysis.errors import InputError
 
 
 def in_worker() -> bool:
@@ -30,5 +34,34 @@ def persistent_datasets() -> set[str]:
         path = str(lab_folder() / "dataset_db.mdb")
         with lmdb.open(path, subdir=False, readonly=True) as file, file.begin() as reading:
             return {key.decode() for key in reading.cursor().iternext(values=False)}
-    except Exception:  # the names serve notices only
+    except Exception:  # the names serve only to find misspelt ones
         return set()
+
+
+def require_no_master(dataset_db: str | Path) -> None:
+    """A master reads that file only when it starts, and later writes its own values over ours."""
+    for _ in range(10):  # another command may have it open for a moment
+        if not _is_locked(f"{dataset_db}-lock"):
+            return
+        time.sleep(0.1)
+    raise InputError(
+        f"A master, or another program, has {dataset_db} open, and would go on with the old "
+        "values. Submit calibrate to that master, or measure only, with save=false."
+    )
+
+
+def _is_locked(path: str) -> bool:
+    """Whoever has an LMDB file open shares a lock on the first byte of its lock file."""
+    with suppress(OSError), open(path, "r+b") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+        except (BlockingIOError, PermissionError):
+            return True
+    return False

@@ -9,6 +9,7 @@ import json
 import os
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +60,9 @@ class ShotLog:
 class Journal:
     """Writes a new journal. Every method raises OSError if the disk refuses."""
 
-    def __init__(self, path: Path, template: Record) -> None:
+    def __init__(self, path: Path, template: Record, mode: int = 0o666) -> None:
         self.path = path
-        self._file = path.open("xb", buffering=0)
+        self._file = open(path, "xb", buffering=0, opener=partial(os.open, mode=mode))  # noqa: SIM115
         self._synced = time.monotonic()
         datasets = {key: _encode(value) for key, value in template.to_datasets().items()}
         try:

@@ -111,6 +111,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(text.splitlines()))
     except (ValueError, RecursionError) as error:
+        if any("___" in line.partition("#")[0] for line in text.splitlines()):
+            raise InputError("It is still a draft: fill in each ___.") from None
         raise InputError(
             f"It is not valid TOML: {error}. Write numbers as 80e6 or 0.5, with no unit; names in "
             "straight quotes; true and false in lower case; and each { … } on one line."

@@ -16,8 +16,11 @@ from iontomo.apparatus.model import Apparatus, Dds
 from iontomo.worker import lab_folder
 
 FILE = "apparatus.toml"
+#: The standard bench with blanks for its RF, from `iontomo init`. It is never read.
+DRAFT = "apparatus.draft.toml"
 #: An entry of this name in the device DB, {"type": "dummy", "file": …}, says where the file is.
 ENTRY = "iontomo_apparatus"
+STANDARD = Path(__file__).with_name("standard.toml")
 _OUTPUTS = ("TTLOut", "TTLInOut")
 
 DeviceDb = Mapping[str, Any]
@@ -25,7 +28,7 @@ DeviceDb = Mapping[str, Any]
 
 @cache
 def standard_apparatus() -> Apparatus:
-    return replace(describe(Path(__file__).with_name("standard.toml")), file=None)
+    return replace(describe(STANDARD), file=None, own_rf=False)
 
 
 def find_description(device_db: DeviceDb) -> Path:
@@ -51,10 +54,12 @@ def load_apparatus(device_db: DeviceDb, path: Path | None = None) -> Apparatus:
     path = path or find_description(device_db)
     if path.exists():
         try:
-            return _wired(describe(path), device_db)
+            described = describe(path)
+            own_rf = described.dds != standard_apparatus().dds
+            return _wired(replace(described, own_rf=own_rf), device_db)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    # The standard bench drives its AOMs at full power, so a description must not be missed.
+    # Or the standard bench would be simulated in the place of the lab's.
     for other in sorted(path.parent.iterdir()) if path.parent.is_dir() else ():
         if other.name.lower() in (FILE, f"{FILE}.txt", f"{FILE}.toml", "apparatus.txt"):
             raise InputError(f"There is no {path}, but there is {other.name}. Rename it.")

@@ -70,7 +70,7 @@ class Beam:
 
 @dataclass(frozen=True)
 class Apparatus:
-    file: Path | None  #: None for the standard bench, whose RF the calibration gives
+    file: Path | None  #: None for the standard bench
     counter: str
     dds: Mapping[str, Dds]
     light: Mapping[str, LightState]
@@ -84,6 +84,7 @@ class Apparatus:
     mains: str | None = None
     ms_amplitude: float | None = None  #: of each tone on two ions, before it is calibrated
     sideband_cooling: bool = True
+    own_rf: bool = True  #: False if the RF is the standard bench's, which no lab has chosen
     # The device DB gives the rest.
     mu: float = 1e-9
     edge_counter: bool = True
@@ -146,6 +147,19 @@ class Apparatus:
     def require(self, need: Need, ions: int, asker: str) -> None:
         if missing := self.lacks(need, ions):
             raise Lacking(f"This bench cannot play {asker}: it lacks {missing}.")
+
+    def require_own_rf(self) -> None:
+        """Raise `InputError` unless this RF may reach real AOMs."""
+        if not self.own_rf:
+            remedy = (
+                f"Change the [dds] of {self.file}, which is a copy of it."
+                if self.file
+                else "`iontomo init .` writes a draft, with any RF that you have stored."
+            )
+            raise InputError(
+                "backend=hardware needs an apparatus.toml with your own RF levels, because the "
+                f"standard bench would drive the AOMs with no attenuation. {remedy}"
+            )
 
     def calibration_defaults(self, ions: int) -> dict[str, float | tuple[float, ...]]:
         """The calibration values whose defaults follow from a lab's own description."""

@@ -11,21 +11,34 @@ from analysis.calibration.run import IMPLIED, CalibrationRun
 from analysis.errors import InputError
 from iontomo.apparatus.loading import load_apparatus
 from iontomo.calibrating.procedure import Procedure, broadcast_scan
-from iontomo.calibrating.steps import Options, chosen_steps
+from iontomo.calibrating.steps import Options, chosen_steps, measured_values, shortened_steps
+from iontomo.calibration.names import GIVEN
 from iontomo.experiment import RESULT_PREFIX, Sequencer
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.runtime.live import PROGRESS, SECONDS_LEFT, duration_statement
-from iontomo.worker import in_worker
+from iontomo.worker import in_worker, require_no_master
 
 __all__ = ["Calibrator"]
 
 logger = logging.getLogger(__name__)
+
+#: No measured value depends on these.
+_HARMLESS = {"stale_after", "least_bell_fidelity", "event_time", "camera_readout_time"}
+#: Other values are kept relative to these, so they are more than their own step's starting point.
+_FOLLOWED = {"pulse_offset", "ms_amplitude"}
 
 
 class Calibrator(Sequencer):
     """Plays a series of scans, each planned from the fits of those before."""
 
     _procedure: Procedure | None = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        managers = args[0] if args else None
+        datasets = managers[1] if isinstance(managers, tuple) else None
+        #: What keeps the datasets, if it is in this process, as it is not under a master.
+        self._keeper: Any = getattr(datasets, "ddb", datasets)
+        super().__init__(*args, **kwargs)
 
     def protocol(self) -> Protocol:
         """Checks the arguments. The scans themselves cannot be known before the run."""
@@ -35,7 +48,16 @@ class Calibrator(Sequencer):
 
     def prepare(self) -> None:
         super().prepare()
-        chosen_steps(self.steps, self._options, self._crate.apparatus)
+        steps, _ = chosen_steps(self.steps, self._options, self._crate.apparatus)
+        if self.save:
+            self._require_only_starting_points(set(steps) - shortened_steps(self.steps))
+            if hasattr(self._keeper, "persist_file"):  # artiq_run's
+                require_no_master(self._keeper.persist_file)
+
+    def save_datasets(self) -> None:
+        """Bring the persistent datasets to the disk now. A master does so every 30 s."""
+        if hasattr(self._keeper, "save"):
+            self._keeper.save()
 
     def run(self) -> None:
         session = self._open_session(self.ions)
@@ -83,6 +105,17 @@ class Calibrator(Sequencer):
             super().set_dataset(SECONDS_LEFT, left, **options)
         if key.rpartition(".")[2] not in IMPLIED:
             super().set_dataset(key, value, **options)
+
+    def _require_only_starting_points(self, whole_steps: set[str]) -> None:
+        """What is measured under a value of `--calibration` may not hold without that value."""
+        given = self.get_dataset(GIVEN, {}, archive=False).keys() - _HARMLESS
+        measured = {name for step in whole_steps for name in measured_values(step)}
+        if lasting := sorted(given - (measured - _FOLLOWED)):
+            raise InputError(
+                f"--calibration sets {', '.join(lasting)} for this run alone, and what calibrate "
+                "would save might not hold without that. Store the value as a dataset, as "
+                "docs/calibration.md shows, or measure only, with save=false."
+            )
 
     def _usual_ions(self) -> int:
         """Two, unless the bench can do nothing with two."""

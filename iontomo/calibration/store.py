@@ -1,226 +1,292 @@
-"""Calibration values as ARTIQ datasets.
+"""The calibration of one string of ions: what is kept, and whether a run may rely on it."""
 
-A real trap's values are the datasets ``iontomo.calibration.<name>``. Simulated runs read and
-write ``iontomo.simulated.calibration.<name>`` and nothing else. Values that depend on the
-number of ions have it in their key, as in ``iontomo.calibration.ions2.ms_amplitude``.
-"""
-
-import difflib
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from analysis.errors import InputError
 from iontomo.apparatus.loading import standard_apparatus
 from iontomo.apparatus.model import Apparatus
-from iontomo.calibration.values import ENTRIES, MAX_IONS, STANDARD_RF, Calibration, ImpossibleValue
+from iontomo.calibration.conditions import change, conditions
+from iontomo.calibration.former_rf import require_carried_over
+from iontomo.calibration.ledger import Ledger, Note, plain
+from iontomo.calibration.names import GIVEN, ONCE_SHARED, dataset_key, misspelt, prefix, short_key
+from iontomo.calibration.needs import needed_values
+from iontomo.calibration.values import ENTRIES, MAX_IONS, Calibration, ImpossibleValue
 from iontomo.interfaces import Environment
+from iontomo.protocols.protocol import Protocol
 
-#: Values that one string of ions takes from another until they are measured on its own.
+#: Values for which `calibrate` starts from those of another string of ions.
 _CARRIED = (
     *("addressed_pi_times", "addressed_hide_pi_times", "addressed_aux_pi_times", "stark_pi_times"),
     *("ms_amplitude", "ms_light_shift", "pmt_thresholds", "camera_thresholds"),
 )
-#: Calibrations of format 1 did not measure these.
-_ADDED = (
-    *("pulse_offset", "addressed_hide_pi_times", "addressed_aux_pi_times"),
-    *("hide_light_shift", "ms_light_shift"),
-)
-#: Format 1 kept this for all strings at once. That dataset serves a string that has none.
-_ONCE_SHARED = "ms_light_shift"
-#: Calibrations of format 2 may hold these, which nothing reads.
-_UNUSED = ("residuals", "residual_settings")
 
 
-def dataset_key(name: str, ions: int, simulated: bool, group: str = "calibration") -> str:
-    crystal = f"ions{ions}." if ENTRIES[name].per_crystal else ""
-    return f"{_prefix(simulated, group)}{crystal}{name}"
+class Kept(NamedTuple):
+    """A stored value."""
+
+    value: Any
+    at: float | None  #: when it was measured
+    note: Note | None  #: None if it was set by hand, or measured in format 1 or 2
 
 
-def misspelt(keys: Iterable[str]) -> list[str]:
-    """A notice for each dataset that stands among the calibration values and is none."""
-    notices, keys = [], set(keys)
-    for simulated in (False, True):
-        prefix = _prefix(simulated)
-        known = {dataset_key(n, i, simulated) for n in ENTRIES for i in range(1, MAX_IONS + 1)}
-        for key in sorted(key for key in keys - known if key.startswith(prefix)):
-            if key != prefix + _ONCE_SHARED and key.rpartition(".")[2] not in _UNUSED:
-                names = sorted(other.removeprefix(prefix) for other in known)
-                given = key.removeprefix(prefix)[:100]
-                close = [n for n in names if n.rpartition(".")[2] == given.rpartition(".")[2]]
-                close = close or difflib.get_close_matches(given, names, n=1)
-                hint = f"Did you mean {close[0]}?" if close else "docs/calibration.md lists them."
-                notices.append(
-                    f"The dataset {key:.150} is no calibration value, and is ignored. {hint}"
-                )
-    return notices
-
-
-def _prefix(simulated: bool, group: str = "calibration") -> str:
-    return f"iontomo.{'simulated.' * simulated}{group}."
-
-
+@dataclass
 class CalibrationStore:
-    """Reads and writes the calibration of one string of ions through an ARTIQ experiment."""
+    """Reads and writes the calibration through an ARTIQ experiment's datasets."""
 
-    def __init__(
-        self,
-        environment: Environment,
-        ions: int,
-        simulated: bool,
-        apparatus: Apparatus | None = None,
-    ) -> None:
-        self._apparatus = apparatus or standard_apparatus()
-        self._environment = environment
-        self._ions = ions
-        self._simulated = simulated
+    environment: Environment
+    ions: int
+    simulated: bool
+    apparatus: Apparatus = field(default_factory=standard_apparatus)
+    trap: str | None = None  #: the name of a simulated one
+
+    def __post_init__(self) -> None:
+        self._given = dict(self.environment.get_dataset(GIVEN, {}, archive=False))
+
+    def require_understood(self) -> None:
+        """Refuse a dataset that somebody has set and that would have no effect."""
+        ledger, start = self._ledger(), prefix(self.simulated)
+        for key, message in misspelt(getattr(self.environment, "dataset_names", set)()).items():
+            # A master's list of names lags behind a deletion.
+            if key.startswith(f"{start}calibration.") and ledger.get(key[len(start) :]) is not None:
+                raise InputError(message)
+        require_carried_over(
+            lambda key: ledger.get(key[len(start) :]), f"{start}calibration.", self.apparatus
+        )
+
+    def strangers(self) -> list[str]:
+        return []
 
     def load(self) -> Calibration:
-        """The stored values, then estimates from other strings of ions, then the defaults."""
-        stored = self._stored()
-        own = self._checked(stored)
-        return own.replaced({k: value for k, (_, value) in self._estimates(own, stored).items()})
+        """The best guess at every value, from which `calibrate` starts."""
+        return self._loaded(self._ledger(), self._given)
+
+    def for_run(
+        self, protocol: Protocol, readout: str, watch: bool
+    ) -> tuple[Calibration, list[str]]:
+        """The values to play with, and notices. Refuses if the run needs one that is in doubt."""
+        ledger, calibration, doubts = self._ledger(), self.load(), self.doubts()
+        needed = needed_values(protocol, readout, watch, calibration, self.apparatus)
+        kept = {name: each for name, each in self.kept(ledger).items() if name not in self._given}
+        thresholds = kept.get("camera_thresholds")
+        if readout == "camera" and not (thresholds and thresholds.at):  # which found ions there
+            needed.add("rois")
+        self._require(needed, doubts)
+        notices = []
+        if self.simulated and (stored := needed & kept.keys()):
+            notices.append(f"Stored simulated calibration replaces {len(stored)} of the defaults.")
+        confusion = f"{readout}_confusion"
+        if confusion in doubts and calibration.confusion(readout).size:
+            calibration = calibration.replaced({confusion: ()})
+            notices.append(f"The readout is not corrected. {confusion} {doubts[confusion]}.")
+        ages = {name: time.time() - at for name in needed & kept.keys() if (at := kept[name].at)}
+        if stale := sorted(name for name, age in ages.items() if age > calibration.stale_after):
+            notices.append(
+                f"The calibration is stale, up to {max(ages.values()) / 3600:.1f} hours old: "
+                f"{', '.join(stale)}. Run calibrate with ions={self.ions}."
+            )
+        return calibration, notices
+
+    def knows(self, name: str) -> bool:
+        """Whether a value can be relied on."""
+        return name not in self.doubts()
+
+    def doubts(self) -> dict[str, str]:
+        """The values that cannot be relied on. Each reason reads on from the value's name."""
+        ledger = self._ledger()
+        kept, own = self.kept(ledger), self._loaded(ledger, self._given)
+        estimates = self._estimates(ledger, own, kept)
+        doubts: dict[str, str] = {}
+        for name in ENTRIES.keys() - self._given.keys():
+            value, _, note = kept.get(name, Kept(None, None, None))
+            now, key = self._conditions(name, own), short_key(name, self.ions)
+            failed = any(
+                other.failed and (other.dataset, other.value, other.conditions) == (key, value, now)
+                for other in ledger.notes
+            )
+            changed = note and change(note.conditions, now)
+            if name == "bell_fidelity":
+                passed = note and not (failed or changed)  # within its error
+                if name in self._usable(kept) and not passed:
+                    doubts |= _below_limit(own)
+            elif failed:
+                doubts[name] = "failed in the last calibration"
+            elif changed:
+                doubts[name] = f"was measured {changed}"
+            elif name in estimates:
+                doubts[name] = f"is known only for ions={estimates[name][0]}"
+            # The defaults describe the simulator.
+            elif not (name in kept or self.simulated) and (
+                ENTRIES[name].measured or name == "rois"
+            ):
+                doubts[name] = "was neither measured nor given"
+        return doubts
+
+    def kept(self, ledger: Ledger | None = None) -> dict[str, Kept]:
+        """All that is stored for this string, whatever it was measured on."""
+        ledger, found = ledger or self._ledger(), {}
+        for name in ENTRIES:
+            key = short_key(name, self.ions)
+            value = ledger.get(key)
+            if value is None and name == ONCE_SHARED:
+                value = ledger.get(f"calibration.{name}")
+            if value is None:
+                continue
+            notes = [note for note in ledger.notes if note.dataset == key and not note.failed]
+            latest = next((note for note in notes if note.value == value), None)
+            own = next((note for note in notes if self._is_ours(note)), latest)
+            if latest and own and own is not latest:  # another string has since had the dataset
+                found[name] = Kept(own.value, own.at, own)
+            else:
+                at: Any = ledger.get(short_key(name, self.ions, "calibrated_at"))
+                measured = isinstance(at, Real) and (latest or not notes)
+                found[name] = Kept(value, at if measured else None, latest)
+        return found
 
     def save(self, values: Mapping[str, Any]) -> None:
-        """Make measured values permanent, all or none, and note when they were measured.
+        """Make measured values permanent, all or none, with when and on what they were measured.
 
         Stored values that depend on them follow, and keep their age.
         """
-        checked = Calibration.for_ions(self._ions, values)
-        values = {name: getattr(checked, name) for name in values}
-        shared = {name: value for name, value in values.items() if not ENTRIES[name].per_crystal}
-        stores = [self._of(ions) for ions in range(1, MAX_IONS + 1) if ions != self._ions]
-        moved = [(store, store._dependents(shared)) for store in stores]
-        for store, changes in [*moved, (self, self._dependents(values) | values)]:
-            for name, value in changes.items():
-                store._set(name, "calibration", np.array(value) if np.ndim(value) else value)
-        for name in values:
-            self._set(name, "calibrated_at", time.time())
+        if not values:
+            return
+        ledger, after, now = self._ledger(), self.load().replaced(values), time.time()
+        values = {name: plain(getattr(after, name)) for name in values}
+        self._forget_other_traps(ledger)
+        self._move_dependents(ledger, values)
+        for name, value in values.items():
+            key = short_key(name, self.ions)
+            notes = [note for note in ledger.notes if note.dataset == key]
+            by_hand = not any(note.value == ledger.get(key) and not note.failed for note in notes)
+            for note in notes:
+                if by_hand or self._is_ours(note):
+                    ledger.notes.remove(note)
+            ledger.notes.append(Note(key, value, now, self._conditions(name, after)))
+            ledger.put(key, value)
+            ledger.put(short_key(name, self.ions, "calibrated_at"), now)
+            self._given.pop(name, None)
+        ledger.commit()
 
-    def knows(self, name: str) -> bool:
-        """Whether a value can be relied on. The defaults describe the simulator."""
-        return self._simulated or bool(self._stored([name]))
+    def note_failed(self, names: Iterable[str]) -> None:
+        """These values are in doubt until they are measured, or changed by hand."""
+        ledger, own = self._ledger(), self.load()
+        kept = self.kept(ledger)
+        for name in names:
+            key, now = short_key(name, self.ions), self._conditions(name, own)
+            others = (
+                n for n in ledger.notes if (n.dataset, n.conditions, n.failed) != (key, now, 1)
+            )
+            value = kept[name].value if name in kept else None
+            ledger.notes = [*others, Note(key, value, time.time(), now, failed=True)]
+        ledger.commit()
 
-    def review(self, readout: str) -> list[str]:
-        """Notices about the calibration. Refuses a real trap of which nothing was measured."""
-        stored = self._stored()
-        own = self._checked(stored)
-        # A lab without a camera, or with one ion, need not hear of values that it cannot have.
-        used = [
-            name
-            for name, entry in ENTRIES.items()
-            if entry.measured
-            and name != "bell_fidelity"
-            and not entry.lacking(self._apparatus, self._ions)
-            and entry.readout in (None, readout)
-            and self._ions >= entry.least_ions
-        ]
-        estimates = {k: ions for k, (ions, _) in self._estimates(own, stored).items() if k in used}
-        unmeasured = [name for name in used if name not in stored and name not in estimates]
-        remedy = f"Run calibrate with ions={self._ions}"
-        notices = self.strangers()
-        if self._simulated and stored:
-            notices.append(f"Stored simulated calibration replaces {len(stored)} of the defaults.")
-        if self._apparatus.file and (ignored := [name for name in STANDARD_RF if name in stored]):
-            notices.append(
-                f"apparatus.toml sets the RF, so these are unused: {', '.join(ignored)}."
+    def _require(self, needed: set[str], doubts: Mapping[str, str]) -> None:
+        by_reason = defaultdict(list)
+        for name in ENTRIES:
+            if name in needed and name in doubts:
+                by_reason[doubts[name]].append(name)
+        if not by_reason:
+            return
+        causes = " ".join(
+            f"{'Each of ' * (len(names) > 1)}{', '.join(names)} {reason}."
+            for reason, names in by_reason.items()
+        )
+        remedy = f"Run calibrate with ions={self.ions}, or give the values by hand."
+        if "axial_frequency" in needed & doubts.keys() and self.ions == 1:
+            remedy += (
+                " Sideband cooling uses axial_frequency, which calibrate cannot measure on one "
+                "ion: give it, or write sideband_cooling = false in apparatus.toml."
             )
-        if not self._simulated and unmeasured == used:
-            raise InputError(
-                "This trap has no calibration, and the defaults describe the simulator. "
-                f"{remedy} first."
-            )
-        if not self._simulated and unmeasured:
-            notices.append(
-                f"Never calibrated, so at their defaults: {', '.join(unmeasured)}. {remedy}."
-            )
-        times = self._stored(stored.keys() & used, "calibrated_at")
-        lacked = [name for name in unmeasured if name in _ADDED]
-        if self._simulated and lacked and (times or 2 * len(unmeasured) < len(used)):
-            notices.append(f"The stored calibration lacks {', '.join(lacked)}. {remedy}.")
-        if "bell_fidelity" in stored and own.bell_fidelity < own.least_bell_fidelity:
-            notices.append(
-                f"The calibration's last check found a Bell fidelity of {own.bell_fidelity:.3f}, "
-                f"below least_bell_fidelity. {remedy}."
-            )
-        if estimates:
-            sources = " and ".join(f"ions={n}" for n in sorted(set(estimates.values())))
-            notices.append(
-                f"Estimated from the calibration with {sources}: {', '.join(estimates)}. "
-                f"{remedy} to measure them."
-            )
-        ages = {
-            name: time.time() - float(then)
-            for name, then in times.items()
-            if isinstance(then, Real) and time.time() - float(then) > own.stale_after
+        if self.simulated:
+            remedy += " In a folder with no calibration, a simulated trap runs on the defaults."
+        raise InputError(f"The calibration does not hold for this run. {causes} {remedy}")
+
+    def _ledger(self) -> Ledger:
+        return Ledger(self.environment, prefix(self.simulated))
+
+    def _conditions(self, name: str, calibration: Calibration) -> dict[str, Any]:
+        return conditions(name, calibration, self.apparatus, self.trap)
+
+    def _is_ours(self, note: Note) -> bool:
+        return note.conditions.get("ions", self.ions) == self.ions
+
+    def _usable(self, kept: Mapping[str, Kept]) -> dict[str, Any]:
+        """Another simulated trap's values are worse guesses than the defaults."""
+        return {
+            name: value
+            for name, (value, _, note) in kept.items()
+            if not note or note.conditions["trap"] == self.trap
         }
-        if ages:
-            notices.append(
-                f"The calibration is stale, up to {max(ages.values()) / 3600:.1f} hours old: "
-                f"{', '.join(sorted(ages))}. {remedy}."
-            )
-        return notices
 
-    def strangers(self) -> list[str]:
-        """Notices of misspelt datasets, where the experiment can list its datasets."""
-        keys: set[str] = getattr(self._environment, "dataset_names", set)()
-        return misspelt(key for key in keys if key.startswith(_prefix(self._simulated)))
-
-    def _of(self, ions: int) -> "CalibrationStore":
-        return CalibrationStore(self._environment, ions, self._simulated, self._apparatus)
-
-    def _dependents(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        if not Calibration.for_ions(self._ions).dependents(values):
-            return {}
-        with suppress(InputError):  # a run on this string reports its impossible value
-            moved = self.load().dependents(values)
-            return {name: moved[name] for name in self._stored(moved)}
-        return {}
-
-    def _checked(self, stored: Mapping[str, Any]) -> Calibration:
+    def _loaded(self, ledger: Ledger, given: Mapping[str, Any]) -> Calibration:
+        stored = self._usable(self.kept(ledger)) | dict(given)
         try:
-            defaults = self._apparatus.calibration_defaults(self._ions)
-            return Calibration.for_ions(self._ions, {**defaults, **stored})
+            defaults = self.apparatus.calibration_defaults(self.ions)
+            own = Calibration.for_ions(self.ions, defaults | stored)
         except ImpossibleValue as error:
-            key = dataset_key(error.name, self._ions, self._simulated)
+            if error.name in given:
+                raise InputError(f"--calibration {error.name} {error.problem}.") from None
+            key = dataset_key(error.name, self.ions, self.simulated)
             raise InputError(f"{error} Correct it, or delete the dataset {key}.") from None
+        estimates = self._estimates(ledger, own, stored)
+        return own.replaced({name: value for name, (_, value) in estimates.items()})
 
-    def _estimates(self, own: Calibration, stored: Mapping[str, Any]) -> dict[str, tuple[int, Any]]:
+    def _estimates(
+        self, ledger: Ledger, own: Calibration, stored: Mapping[str, Any]
+    ) -> dict[str, tuple[int, Any]]:
         """For what this string lacks: the nearest other string that has it, and the estimate."""
         estimates: dict[str, tuple[int, Any]] = {}
-        others = set(range(1, MAX_IONS + 1)) - {self._ions}
-        for ions in sorted(others, key=lambda ions: (abs(ions - self._ions), -ions)):
-            wanted = [name for name in _CARRIED if name not in stored and name not in estimates]
-            theirs = self._of(ions)._stored(wanted)
-            for name, value in theirs.items():
-                with suppress(ImpossibleValue):  # a run on that string reports it
-                    value = getattr(Calibration.for_ions(ions, {name: value}), name)
-                    if value != ():
-                        estimate = _carried(name, value, ions, own)
-                        estimates[name] = ions, getattr(own.replaced({name: estimate}), name)
+        others = set(range(1, MAX_IONS + 1)) - {self.ions}
+        for ions in sorted(others, key=lambda ions: (abs(ions - self.ions), -ions)):
+            for name, value in self._usable(replace(self, ions=ions).kept(ledger)).items():
+                if name in _CARRIED and name not in stored and name not in estimates:
+                    with suppress(ImpossibleValue):  # a run on that string reports it
+                        if (
+                            value := getattr(Calibration.for_ions(ions, {name: value}), name)
+                        ) != ():
+                            estimate = _carried(name, value, ions, own)
+                            estimates[name] = ions, getattr(own.replaced({name: estimate}), name)
         return estimates
 
-    def _stored(self, names: Iterable[str] = ENTRIES, group: str = "calibration") -> dict[str, Any]:
-        values = {name: self._get(self._key(name, group)) for name in names}
-        if values.get(_ONCE_SHARED, 0) is None:
-            values[_ONCE_SHARED] = self._get(_prefix(self._simulated, group) + _ONCE_SHARED)
-        return {name: value for name, value in values.items() if value is not None}
+    def _forget_other_traps(self, ledger: Ledger) -> None:
+        for note in [note for note in ledger.notes if note.conditions["trap"] != self.trap]:
+            ledger.notes.remove(note)
+            if not note.failed and ledger.get(note.dataset) == note.value:
+                ledger.put(note.dataset, None)
+                ledger.put(note.dataset.replace("calibration", "calibrated_at", 1), None)
 
-    def _get(self, key: str) -> Any:
-        # The record archives the checked values. ARTIQ's own archive would take them unchecked,
-        # and one dataset that HDF5 cannot hold costs the whole file.
-        return self._environment.get_dataset(key, None, archive=False)
+    def _move_dependents(self, ledger: Ledger, values: Mapping[str, Any]) -> None:
+        shared = {name: value for name, value in values.items() if not ENTRIES[name].per_crystal}
+        moves = []
+        for ions in range(1, MAX_IONS + 1):
+            store, changes = replace(self, ions=ions), values if ions == self.ions else shared
+            if not Calibration.for_ions(ions).dependents(changes):
+                continue
+            with suppress(InputError):  # a run on that string reports its impossible value
+                moved, kept = store._loaded(ledger, {}).dependents(changes), store.kept(ledger)
+                for name in moved.keys() & kept.keys():
+                    key, old = short_key(name, ions), kept[name].value
+                    notes = [n for n in ledger.notes if (n.dataset, n.value) == (key, old)]
+                    moves.append((key, ledger.get(key) in (old, None), notes, plain(moved[name])))
+        for key, in_dataset, notes, new in moves:
+            if in_dataset:
+                ledger.put(key, new)
+            for note in notes:
+                note.value = new
 
-    def _set(self, name: str, group: str, value: Any) -> None:
-        self._environment.set_dataset(self._key(name, group), value, persist=True, archive=False)
 
-    def _key(self, name: str, group: str) -> str:
-        return dataset_key(name, self._ions, self._simulated, group)
+def _below_limit(own: Calibration) -> dict[str, str]:
+    found, least = own.bell_fidelity, own.least_bell_fidelity
+    reason = f"was {found:.3f} in the last check, below the least_bell_fidelity of {least:g}"
+    return {"bell_fidelity": reason} if found < least else {}
 
 
 def _carried(name: str, value: Any, ions: int, own: Calibration) -> Any:

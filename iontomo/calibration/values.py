@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -13,14 +14,10 @@ import numpy as np
 from analysis.data.record import MAX_IONS
 from analysis.errors import InputError
 from iontomo.apparatus.model import Apparatus, Need
+from iontomo.calibration.former_rf import FORMER_RF
 
 _ZEEMAN = 1.39962449e6 * 4.2  # μB/h times the field of 4.2 G
 _PMT_RATE, _PMT_BACKGROUND, _PMT_TIME = 30e3, 1.5e3, 2e-3
-#: The RF of the standard bench. A lab's own apparatus.toml takes their place.
-STANDARD_RF = (
-    *("global_frequency", "tone_frequency", "addressed_frequency", "attenuations"),
-    *("global_amplitude", "carrier_amplitude", "transfer_amplitude", "stark_amplitude"),
-)
 _PI_TIMES = (
     *("pi_time", "hide_pi_time", "aux_pi_time", "stark_pi_times"),
     *("addressed_pi_times", "addressed_hide_pi_times", "addressed_aux_pi_times"),
@@ -32,7 +29,7 @@ class ImpossibleValue(InputError):
 
     def __init__(self, name: str, problem: str) -> None:
         super().__init__(f"The calibration value {name} {problem}.")
-        self.name = name
+        self.name, self.problem = name, problem
 
 
 @dataclass(frozen=True)
@@ -101,14 +98,6 @@ class Calibration:
     ions: int
 
     # fmt: off
-    global_frequency: float = _entry(
-        200e6, "Hz", 1e6, 400e6, "Centre of the global double-pass AOM")
-    tone_frequency: float = _entry(
-        80e6, "Hz", 10e6, 390e6, "Centre of the global single-pass AOM")
-    addressed_frequency: float = _entry(
-        240e6, "Hz", 1e6, 400e6, "Addressed AOM, where its light equals the global beam's")
-    attenuations: tuple[float, ...] = _entry(
-        (0.0,) * 4, "dB", 0, 31.5, "Of dds_global, dds_tone_a, dds_tone_b and dds_addressed")
     qubit_frequency: float = _measured(
         0.0, "Hz", -50e6, 50e6, "The qubit line, from the light with the AOMs at their centres")
     hide_splitting: float = _measured(
@@ -118,10 +107,6 @@ class Calibration:
     axial_frequency: float = _of_ms(
         1.2e6, "Hz", 100e3, 10e6, "The axial centre-of-mass mode")
 
-    global_amplitude: float = _entry(
-        1.0, "", 0.001, 1, "RF amplitude of the global double pass")
-    carrier_amplitude: float = _entry(
-        0.25, "", 0.001, 1, "RF amplitude of tone a in resonant pulses and sideband cooling")
     pi_time: float = _measured(
         5e-6, "s", 100e-9, 1e-3, "Global π time on the qubit line")
     hide_pi_time: float = _measured(
@@ -131,8 +116,6 @@ class Calibration:
         need="synchronisation")
     aux_pi_time: float = _measured(
         5e-6, "s", 100e-9, 1e-3, "Global π time on the aux line")
-    transfer_amplitude: float = _entry(
-        (1 / 26) ** 0.5, "", 0.001, 1, "RF amplitude of resonant addressed pulses")
     addressed_pi_times: tuple[float, ...] = _addressed(
         _each(13e-6), "Addressed π time on the qubit line, for each ion")
     addressed_hide_pi_times: tuple[float, ...] = _addressed(
@@ -141,8 +124,6 @@ class Calibration:
         lambda ions: (), "The same on the aux line")
     stark_detuning: float = _entry(
         -30e6, "Hz", -200e6, -1e6, "Of the addressed beam in Z gates, from the qubit line")
-    stark_amplitude: float = _entry(
-        1.0, "", 0.001, 1, "RF amplitude of the addressed beam in Z gates")
     stark_pi_times: tuple[float, ...] = _addressed(
         _each(30e-6), "Duration of Z(π), for each ion")
     ms_time: float = _entry(
@@ -170,7 +151,7 @@ class Calibration:
     event_time: float = _entry(
         1e-6, "s", 0, 10e-6, "Time allowed to the DMA engine for each RTIO event")
     doppler_time: float = _entry(
-        2e-3, "s", 1e-3, 0.1, "Doppler cooling; the PMT counts during all but its first 0.5 ms")
+        2e-3, "s", 50e-6, 0.1, "Doppler cooling, during which the PMT counts the ions")
     sideband_cooling_time: float = _entry(
         4e-3, "s", 0, 0.1, "Sideband cooling on the aux line")
     pumping_time: float = _entry(
@@ -268,7 +249,7 @@ class Calibration:
     def _checked(self, name: str) -> float | tuple[float, ...]:
         entry, given, default = ENTRIES[name], getattr(self, name), _default(name, self.ions)
         try:
-            listed = given.split(",") if isinstance(given, str) else given
+            listed = re.findall(r"[^\s,\[\]()]+", given) if isinstance(given, str) else given
             values = np.array(listed, dtype=float).ravel().tolist()
         except (TypeError, ValueError, OverflowError):
             raise ImpossibleValue(name, f"is {reprlib.repr(given)}, not a number") from None
@@ -298,6 +279,12 @@ def _default(name: str, ions: int) -> Any:
 
 
 def require_known(name: str) -> None:
+    if name in FORMER_RF:
+        key, channels = FORMER_RF[name]
+        raise InputError(
+            f"{name} is no calibration value. Give the {key} of {', '.join(channels)} in "
+            "apparatus.toml."
+        )
     if name not in ENTRIES:
         close = difflib.get_close_matches(name, ENTRIES, n=1)
         hint = f"Did you mean {close[0]}?" if close else "docs/calibration.md lists them."

@@ -8,7 +8,7 @@ import typer
 
 from analysis.errors import InputError
 from analysis.output import check_output, printable, write_text
-from iontomo.apparatus.loading import FILE
+from iontomo.apparatus.loading import DRAFT, FILE
 from iontomo.cli.show import show_notice
 from iontomo.standalone.joining import additions, holds
 from iontomo.standalone.runner import provide_artiq
@@ -48,9 +48,11 @@ def init(
         print(printable(f"{'Replaced' if path in edited else 'Wrote'} {path}"))
     for notice in notices:
         show_notice(notice)
-    if forms := [path for path in texts if path.name == FILE]:
+    if forms := [path for path, text in texts.items() if path.name == FILE and "___" in text]:
         print(printable(f"Fill in {forms[0]}, until `iontomo status` shows your bench."))
     else:
         print(
             printable(f"Start artiq_master in {folder}. It simulates until you choose a backend.")
         )
+    for path in (path for path in texts if path.name == DRAFT):
+        print(printable(f"For backend=hardware, give your RF in {path}, and rename it {FILE}."))

@@ -79,12 +79,8 @@ def run(
     ):
         if job.calibrates:
             dataset_file.require_writable()
-        if job.calibrates and request.calibration:
-            job.report.notices.append(
-                f"--calibration sets {', '.join(request.calibration)} for this run alone, but what "
-                "it measures is kept, and may not hold without that. Store the value as a dataset, "
-                "or pass it to later runs too."
-            )
+        # A failure does not end the run: the last attempt reports it.
+        job.datasets.on_save = lambda kept: _attempt(dataset_file.update, kept)
         told = list(job.report.notices)
         for notice in told:
             show_notice(notice)

@@ -23,7 +23,8 @@ def status(as_json: options.Json = False, device_db: options.DeviceDB = None) ->
         print(json.dumps(_document(state), default=str))
     else:
         print(printable(f"Device DB: {state.device_db}"))
-        print(printable(f"Bench: {state.apparatus.file or 'the standard one; no apparatus.toml'}"))
+        bench = f"Bench: {state.apparatus.file or 'the standard one; no apparatus.toml'}"
+        print(printable(bench + ". Its RF is for simulation only" * (not state.apparatus.own_rf)))
         print(f"Backend of a run that chooses none: {state.backend}")
         for table in _tables(state):
             if table.rows:
@@ -36,7 +37,7 @@ def _document(state: Survey) -> dict[str, Any]:
     return {
         "device_db": state.device_db,
         "backend": state.backend,
-        "apparatus": state.apparatus.describe() | {"file": state.apparatus.file},
+        "apparatus": state.apparatus.describe(),
         "experiments": {
             name: {"playable": obstacle is None, "obstacle": obstacle}
             for name, obstacle in state.experiments.items()
@@ -50,7 +51,8 @@ def _tables(state: Survey) -> Iterator[Table]:
     yield Table(list(_parts(state.apparatus)), ("Part", "As understood"), "The bench")
     rows: list[tuple[str, ...]] = [(k, v or "can run") for k, v in state.experiments.items()]
     yield Table(rows, ("Name", "On this bench"), "Experiments, with their default arguments")
-    for simulated, whose in ((False, "the real trap"), (True, "the simulation")):
+    trap = next((f" ({value.trap})" for value in state.calibration if value.trap), "")
+    for simulated, whose in ((False, "the real trap"), (True, f"the simulation{trap}")):
         rows = [_row(value) for value in state.calibration if value.simulated == simulated]
         yield Table(rows, ("Name", "Value", "Age"), f"Calibration of {whose}")
 
@@ -63,7 +65,7 @@ def _parts(bench: Apparatus) -> Iterator[tuple[str, str]]:
     for name, dds in bench.dds.items():
         facts = [f"{dds.chip} at {dds.clock / 1e6:g} MHz"]
         facts += ["synchronised" if dds.synchronised else "not synchronised"]
-        facts += [_rf(dds.rf)] * bool(bench.file) + [f"behind {dds.switch}"] * bool(dds.switch)
+        facts += [_rf(dds.rf)] + [f"behind {dds.switch}"] * bool(dds.switch)
         yield f"DDS {name}", ", ".join(facts)
     for name, light in bench.light.items():
         lines = [
@@ -100,5 +102,5 @@ def _row(value: Value) -> tuple[str, str, str]:
     return (
         value.name + f" (ions={value.ions})" * bool(value.ions),
         f"{text} {value.unit}" if words else "none",
-        age + ", stale" * value.stale,
+        age + ", stale" * value.stale + f", not used: it {value.doubt}" * bool(value.doubt),
     )

@@ -9,13 +9,15 @@ from typing import Annotated, Any
 import typer
 
 from analysis.output import printable
+from iontomo.calibration.ledger import LEDGER
+from iontomo.calibration.names import prefix
 from iontomo.cli import options
 from iontomo.cli.core import Cost, CostScale, Lanes
 from iontomo.cli.run import progress_bar
 from iontomo.errors import RunError
 from iontomo.standalone.dataset_file import DatasetFile
 from iontomo.standalone.managers import DatasetManager
-from iontomo.standalone.runner import Request, calibration_datasets, require_compiler
+from iontomo.standalone.runner import Request, given_datasets, require_compiler
 from iontomo.standalone.simulator import assignments, chosen_trap, core_settings
 from iontomo.standalone.timing import (
     DEAD,
@@ -64,7 +66,8 @@ def timing(
     require_compiler("A timing report")
     request = Request(experiment, assignments(arguments), seed=seed)
     stored = DatasetFile().read()
-    stored |= calibration_datasets(assignments(calibration))
+    stored.pop(prefix(True) + LEDGER, None)  # the times are the same on whichever trap
+    stored |= given_datasets(assignments(calibration))
     with redirect_stdout(sys.stderr), progress_bar("Shots") as on_broadcast:
         datasets = DatasetManager(stored, on_broadcast)
         trace, symbolizers, failure = traced_run(request, datasets, settings)

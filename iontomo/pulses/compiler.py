@@ -22,7 +22,7 @@ from iontomo.gates import (
 )
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.pulses.light import Flash, flash_of, line_frequency
-from iontomo.pulses.modulators import DdsOutput, outputs_for, with_calibrated_rf
+from iontomo.pulses.modulators import DdsOutput, outputs_for
 from iontomo.pulses.optical_phase import optical_phase_notices
 from iontomo.pulses.schedule import ShotTimeline, setup_rows
 from iontomo.pulses.table import CAPTURE, COUNT, LEAD_TIME, ROW_WORDS, PulseTable, Rows
@@ -76,7 +76,7 @@ def compile_table(
     return PulseTable(
         shots=tuple(recordings),
         preludes=() if apparatus.edge_counter else tuple(s.timeline.prelude for s in shots),
-        setup=setup_rows(with_calibrated_rf(apparatus, calibration)),
+        setup=setup_rows(apparatus),
         rois=tuple(map(round, calibration.rois)) if readout == "camera" else (),
         mains_delay_mu=round(calibration.mains_delay / apparatus.mu),
         mu=apparatus.mu,
@@ -89,15 +89,18 @@ def compile_table(
 
 
 def cooling_window(calibration: Calibration) -> float:
-    """How long the PMT counts during the Doppler cooling of each shot."""
-    return calibration.doppler_time - LEAD_TIME
+    """How long the PMT counts during the Doppler cooling of each shot.
+
+    The idle light of a shot's lead counts as cooling only as far as the PMT is left as long.
+    """
+    return max(calibration.doppler_time - LEAD_TIME, min(calibration.doppler_time, LEAD_TIME))
 
 
 class _Shot:
     """One shot, from cooling to repumping. The run has `events` RTIO events before it."""
 
     def __init__(self, apparatus: Apparatus, calibration: Calibration, events: int = 0) -> None:
-        self.apparatus = with_calibrated_rf(apparatus, calibration)
+        self.apparatus = apparatus
         self.calibration = calibration
         self.timeline = ShotTimeline(self.apparatus, calibration)
         #: The phase that light shifts and virtual Z gates have added to the qubit so far.

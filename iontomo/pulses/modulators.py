@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 from analysis.errors import InputError
 from iontomo.apparatus.model import Apparatus, Dds, Lacking, Rf
-from iontomo.calibration.values import Calibration
 from iontomo.pulses.light import Flash
 from iontomo.pulses.table import PIPELINE_CYCLES, TUNE_LATENCY_MU
 
@@ -95,21 +94,3 @@ def outputs_for(
             output = replace(output, turns=turns, gain=gain, resonant=not tone.detuning)
         outputs.append(output)
     return outputs
-
-
-def with_calibrated_rf(apparatus: Apparatus, calibration: Calibration) -> Apparatus:
-    """A lab's own description gives its RF. That of the standard bench is in the calibration."""
-    if apparatus.file is not None:
-        return apparatus
-    tone = calibration.tone_frequency, calibration.carrier_amplitude
-    settings = (
-        (calibration.global_frequency, calibration.global_amplitude),
-        *(tone, tone),
-        (calibration.addressed_frequency, calibration.transfer_amplitude),
-    )
-    channels = zip(apparatus.dds.values(), settings, calibration.attenuations, strict=True)
-    return replace(
-        apparatus,
-        dds={dds.name: replace(dds, rf=Rf(*rf, decibels)) for dds, rf, decibels in channels},
-        addressed=(replace(apparatus.addressed[0], stark_amplitude=calibration.stark_amplitude),),
-    )

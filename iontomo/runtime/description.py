@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from analysis.data.record import Record, echo_axes
+from iontomo.apparatus.model import Apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import Protocol, effects, input_states
 from iontomo.pulses.table import PulseTable
@@ -16,6 +17,7 @@ def empty_record(
     experiment: str,
     protocol: Protocol,
     calibration: Calibration,
+    apparatus: Apparatus,
     table: PulseTable,
     readout: str,
     simulated: bool,
@@ -47,7 +49,7 @@ def empty_record(
         repeats=np.array(repeats, np.int32),
         period=table.period,
         echoes=echo_axes([c.echo for c in protocol.configurations]),
-        evolution=evolution(protocol, table.gate_times, calibration)
+        evolution=evolution(protocol, table.gate_times, calibration, apparatus)
         if protocol.kind in ("tomography", "pauli")
         else None,
     )

@@ -12,6 +12,7 @@ from itertools import islice
 import numpy as np
 
 from analysis.data.evolution import ABSENCE, INTENDED, NOISE, OFFSET, SPREAD, Error, Evolution, Step
+from iontomo.apparatus.model import Apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Circuit, Operation, Transfer, U, Z
 from iontomo.protocols.protocol import Protocol
@@ -31,11 +32,12 @@ _HIDING, _TONES = "phase left by a hiding pulse", "imbalance of the MS tones"
 _BEAM = tuple(f"{shape} of the global beam" for shape in ("slope", "curvature", "third order"))
 
 
-def errors(calibration: Calibration) -> Iterator[Error]:
+def errors(calibration: Calibration, apparatus: Apparatus) -> Iterator[Error]:
     """Each error, with the size that it may well have in a calibrated trap."""
     # Other lines shift the qubit's in proportion to the power. Only that of MS pulses is measured
     # and followed, and it also holds a part from the imbalance of their tones.
-    power = (calibration.carrier_amplitude / calibration.ms_amplitude) ** 2 / 2
+    carrier = apparatus.dds[apparatus.global_beam.aoms[-1].dds[0]].rf.amplitude
+    power = (carrier / calibration.ms_amplitude) ** 2 / 2
     shift = calibration.ms_light_shift * power
     yield Error("collective dephasing", NOISE, 150.0, "1/s")
     yield Error("independent dephasing", NOISE, 10.0, "1/s")
@@ -67,10 +69,13 @@ def errors(calibration: Calibration) -> Iterator[Error]:
 
 
 def evolution(
-    protocol: Protocol, gate_times: Sequence[Sequence[Span]], calibration: Calibration
+    protocol: Protocol,
+    gate_times: Sequence[Sequence[Span]],
+    calibration: Calibration,
+    apparatus: Apparatus,
 ) -> Evolution | None:
     """`gate_times` has the start and end of each operation. None if there are too many."""
-    ions, budget = protocol.ions, tuple(errors(calibration))
+    ions, budget = protocol.ions, tuple(errors(calibration, apparatus))
     spins = 1 - 2 * (np.arange(2**ions) >> np.arange(ions)[::-1, None] & 1)
     total = spins.sum(axis=0)
     operators = {"S": total, "S²": total**2}

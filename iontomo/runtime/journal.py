@@ -75,17 +75,18 @@ class RunJournal:
             self._failure = f"Cannot write to {self.path.parent}: {error.strerror}."
             # The first line of a journal can hold shots too, so one line saves them all.
             with suppress(OSError):
-                rescue = _create(Path(tempfile.gettempdir()), self.path.stem, self.log.record())
+                shared = Path(tempfile.gettempdir())
+                rescue = _create(shared, self.path.stem, self.log.record(), 0o600)
                 self._journal.close()
                 self._journal = rescue
 
 
-def _create(folder: Path, stem: str, record: Record) -> Journal:
+def _create(folder: Path, stem: str, record: Record, mode: int = 0o666) -> Journal:
     folder.mkdir(exist_ok=True)
     name, attempt = stem, 1
     while True:
         try:
-            return Journal(folder / f"{name}.journal", record)
+            return Journal(folder / f"{name}.journal", record, mode)
         except FileExistsError:
             attempt += 1
             name = f"{stem}-{attempt}"

@@ -58,10 +58,14 @@ class Session:
         self._scheduler = experiment.get_device("scheduler")
         self._polled, self._poll_due = time.monotonic(), _POLL_TRAP_SECONDS
         self._logged: set[str] = set()
+        if not crate.simulated:
+            crate.apparatus.require_own_rf()
         self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
         self._rng = np.random.default_rng([self._trap["seed"], 1])
         self.apparatus = crate.apparatus
-        self.store = CalibrationStore(experiment, ions, crate.simulated, crate.apparatus)
+        trap = self._trap.get("trap")
+        self.store = CalibrationStore(experiment, ions, crate.simulated, crate.apparatus, trap)
+        self.store.require_understood()
         #: True once the user has asked the run to stop.
         self.terminated = False
 
@@ -93,7 +97,9 @@ class Session:
         name, settings = type(self._experiment).__name__, self._settings(notices)
         simulated = self._crate.simulated
         log = ShotLog(
-            empty_record(name, protocol, calibration, table, readout, simulated, settings)
+            empty_record(
+                name, protocol, calibration, self.apparatus, table, readout, simulated, settings
+            )
         )
         order = shuffled_order(protocol.shots(shots), self._rng)
         live = LiveView(self._experiment, log, len(order))

@@ -13,15 +13,18 @@ import numpy as np
 from analysis.errors import InputError
 from analysis.output import check_output, replacing
 from iontomo.errors import RunError
+from iontomo.worker import require_no_master
 from sim_backend import standin
+
+_ARTIQS = "dataset_db.mdb"
 
 
 class DatasetFile:
-    """The persistent datasets of this folder: ARTIQ's own file, or JSON without ARTIQ."""
+    """The persistent datasets of a folder: ARTIQ's own file, or JSON without ARTIQ."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path = Path()) -> None:
         self.stand_in = stand_in = standin.register()
-        self.path = Path("dataset_db.json" if stand_in else "dataset_db.mdb")
+        self.path = folder / ("dataset_db.json" if stand_in else _ARTIQS)
 
     def read(self) -> dict[str, Any]:
         if not self.path.exists():
@@ -31,14 +34,15 @@ class DatasetFile:
                 return dict(json.loads(self.path.read_bytes()))
             with tempfile.TemporaryDirectory() as folder:
                 # ARTIQ opens the file to write, which a folder that is read-only refuses.
-                path = self.path if os.access(".", os.W_OK) else shutil.copy(self.path, folder)
-                database = _open(path)
+                writable = os.access(self.path.parent, os.W_OK)
+                database = _open(self.path if writable else shutil.copy(self.path, folder))
                 database.close_db()
             return {key: database.get(key) for key in database.data.raw_view}
         except Exception as error:
             raise InputError(f"{self.path} cannot be read ({error}). Mend or remove it.") from None
 
     def require_writable(self) -> None:
+        require_no_master(self.path.with_name(_ARTIQS))
         try:
             check_output(self.path, overwrite=True)
             if self.path.exists() and not self.stand_in:
@@ -50,26 +54,30 @@ class DatasetFile:
             ) from None
 
     def update(self, values: Mapping[str, Any]) -> None:
-        """Raises `RunError` if the values could not be kept."""
+        """All or none. Raises `RunError` if the values could not be kept."""
         try:
             if values:
+                require_no_master(self.path.with_name(_ARTIQS))
                 self._write(values)
         except Exception as error:
-            cause = getattr(error, "strerror", None) or error
+            cause = getattr(error, "strerror", None) or str(error).rstrip(".")
             raise RunError(f"The new values could not be kept in {self.path}: {cause}.") from None
 
     def _write(self, values: Mapping[str, Any]) -> None:
         if self.stand_in:
             plain = {key: np.asarray(value).tolist() for key, value in values.items()}
-            text = json.dumps(self.read() | plain, indent=1, sort_keys=True) + "\n"
+            left = {key: value for key, value in (self.read() | plain).items() if value is not None}
+            text = json.dumps(left, indent=1, sort_keys=True) + "\n"
             with replacing(self.path) as file:
                 file.write(text.encode())
             return
         database = _open(self.path)
-        for key, value in values.items():
-            database.set(key, value, persist=True)
-        database.save()
-        database.close_db()
+        try:
+            for key, value in values.items():
+                database.set(key, value, persist=value is not None)
+            database.save()  # in one transaction
+        finally:
+            database.close_db()
 
 
 def _open(path: str | Path) -> Any:

@@ -1,20 +1,32 @@
-"""An apparatus.toml to fill in, with what a device DB can tell. It sets no RF power."""
+"""An apparatus.toml to fill in, with what the lab has given already. It chooses no RF power."""
 
 import json
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 from analysis.errors import InputError
 from analysis.output import printable
 from iontomo.apparatus.aliases import resolve
+from iontomo.apparatus.loading import STANDARD
+from iontomo.apparatus.model import Apparatus
+from iontomo.calibration.former_rf import StoredRf
 
 #: Of each kind of device, so that the file stays below its size limit.
 _MAX_LISTED = 128
 
+_CARRIED_OVER = """\
+# The standard bench, with the RF that this lab had stored among its calibration values.
+# docs/apparatus.md explains every key.
+"""
+_TO_FILL_IN = """\
+# The standard bench, without its RF. docs/apparatus.md explains every key. For backend=hardware,
+# fill in each ___ from your own experiments, check ms_amplitude and stark_amplitude, and rename
+# this file to apparatus.toml. Until then it is not read.
+"""
 _FORM = """\
 # What is wired where, for iontomo. docs/apparatus.md explains every key.
 # Take the # from each line that your bench needs, and fill in each ___.
@@ -105,6 +117,32 @@ def draft(device_db: Mapping[str, Any]) -> str:
         cameras=f"{listed('Grabbers:', 'Grabber')}\n{listed('Controllers:', 'controller')}",
         dds="\n".join(dds[:_MAX_LISTED]) or _dds_line(["___"], {"class": "AD9910 or AD9912"}),
     )
+
+
+def standard_draft(bench: Apparatus, stored: Iterable[StoredRf]) -> tuple[str, bool]:
+    """The standard bench with the RF that a lab has stored, and whether that completes it.
+
+    A lab that has stored attenuations has chosen them for the other RF as it was then played.
+    """
+    given = {(each.dds, each.key): each.value for each in stored}
+    complete = any(key == "attenuation" for _, key in given)
+    text = re.sub(r"(?m)^#.*\n", "", STANDARD.read_text("utf-8"))
+    for name, dds in bench.dds.items():
+        rf = {
+            key: given.get((name, key), usual if complete else "___")
+            for key, usual in dds.rf._asdict().items()
+        }
+        line = f"{name} = {{ {', '.join(f'{key} = {value}' for key, value in rf.items())} }}"
+        if not complete:
+            line += f"  # simulated: {dds.rf.frequency / 1e6:g}e6, {dds.rf.amplitude:g}"
+        text = re.sub(rf"(?m)^{name} =.*", line, text)
+    if stark := given.get(("dds_addressed", "stark_amplitude")):
+        text = re.sub(r"stark_amplitude =.*", f"stark_amplitude = {stark}", text)
+    if not bench.mains:
+        text = re.sub(r"mains =.*\n", "", text)
+    if not bench.camera:
+        text = re.sub(r"\[camera\]\n(.+\n)+\n", "", text)
+    return (_CARRIED_OVER if complete else _TO_FILL_IN) + text, complete
 
 
 def _dds_line(names: list[str], entry: Mapping[str, Any]) -> str:

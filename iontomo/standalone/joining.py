@@ -7,9 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from analysis.errors import InputError
-from iontomo.apparatus.loading import FILE, load_apparatus
+from iontomo.apparatus.loading import DRAFT, FILE, load_apparatus, standard_apparatus
+from iontomo.apparatus.model import Apparatus
+from iontomo.calibration.former_rf import stored_rf
+from iontomo.calibration.names import prefix
 from iontomo.standalone import lab
-from iontomo.standalone.draft import draft
+from iontomo.standalone.dataset_file import DatasetFile
+from iontomo.standalone.draft import draft, standard_draft
 
 _OUR_IMPORT = re.compile(rb"^(from|import) iontomo\b.*\b(experiment|campaign)\b", re.MULTILINE)
 
@@ -31,14 +35,23 @@ def additions(folder: Path, device_db: Path | None) -> tuple[dict[Path, str], li
     standard = (lab.shipped_lab() / "device_db.py").read_text("utf-8")
     if not os.path.lexists(table):
         texts[table] = standard
-    elif not (os.path.lexists(table.with_name(FILE)) or holds(table, standard)):
-        try:
-            entries = _entries(table)
-        except InputError as error:
-            entries = {}
-            notices.append(f"{FILE} does not list your devices. {error}")
-        if not _is_standard(entries, table):
-            texts[table.with_name(FILE)] = draft(entries)
+    if os.path.lexists(table.with_name(FILE)):
+        return texts, notices
+    try:
+        ours = table in texts or holds(table, standard)
+        bench = standard_apparatus() if ours else _standard_bench(entries := _entries(table), table)
+    except InputError as error:
+        bench, entries = None, {}
+        notices.append(f"{FILE} does not list your devices. {error}")
+    if bench is None:
+        texts[table.with_name(FILE)] = draft(entries)
+        return texts, notices
+    stored = stored_rf(DatasetFile(folder).read().get, f"{prefix(False)}calibration.")
+    text, complete = standard_draft(bench, stored)
+    if complete:
+        notices.append(f"{FILE} now has the RF that was stored as calibration values. Check it.")
+    if complete or not os.path.lexists(table.with_name(DRAFT)):
+        texts[table.with_name(FILE if complete else DRAFT)] = text
     return texts, notices
 
 
@@ -70,9 +83,7 @@ def _entries(path: Path) -> dict[str, object]:
         sys.dont_write_bytecode = before
 
 
-def _is_standard(entries: dict[str, object], table: Path) -> bool:
-    try:
-        load_apparatus(entries, table.with_name(FILE))
-    except InputError:
-        return False
-    return True
+def _standard_bench(entries: dict[str, object], table: Path) -> Apparatus | None:
+    with suppress(InputError):
+        return load_apparatus(entries, table.with_name(FILE))
+    return None

@@ -86,6 +86,11 @@ class DatasetManager:
         self.kept: dict[str, Any] = {}
         self._values = dict(stored)
         self._on_broadcast = on_broadcast
+        #: Is given `kept` whenever that should reach the disk.
+        self.on_save: Callable[[Mapping[str, Any]], object] = lambda kept: None
+
+    def save(self) -> None:
+        self.on_save(self.kept)
 
     def names(self) -> set[str]:
         return {*self._values}

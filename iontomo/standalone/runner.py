@@ -13,8 +13,8 @@ from typing import Any
 from analysis.data.record import Record
 from analysis.errors import InputError
 from analysis.report.result import Result
-from iontomo.calibration.store import dataset_key
-from iontomo.calibration.values import MAX_IONS, require_known
+from iontomo.calibration.names import GIVEN
+from iontomo.calibration.values import require_known
 from iontomo.runtime.backend import BACKENDS, RunDevices, Table, connected_backend, default_backend
 from iontomo.runtime.report import RunReport
 from iontomo.standalone import lab
@@ -109,7 +109,7 @@ def prepared(
     if standin.register() and backend in ("virtual", "hardware"):
         raise InputError(f"The {backend} backend needs ARTIQ, which this Python does not have.")
     experiment_class = lab.load_experiment(lab.find_experiment(request.experiment))
-    stored = {**request.stored, **calibration_datasets(request.calibration)}
+    stored = {**request.stored, **given_datasets(request.calibration)}
     with ExitStack() as stack:
         device_db = _device_db(request, backend, stack)
         yield stack.enter_context(
@@ -179,12 +179,8 @@ def _device_db(request: Request, backend: str, stack: ExitStack) -> Table:
     return virtual_db(path, stack.enter_context(core))
 
 
-def calibration_datasets(values: Mapping[str, Any]) -> dict[str, Any]:
+def given_datasets(values: Mapping[str, Any]) -> dict[str, Any]:
+    """What gives a run these values for itself alone."""
     for name in values:
         require_known(name)
-    return {
-        dataset_key(name, ions, simulated): value
-        for name, value in values.items()
-        for ions in range(1, MAX_IONS + 1)
-        for simulated in (False, True)
-    }
+    return {GIVEN: dict(values)}

@@ -2,19 +2,22 @@
 
 import os
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
-
-import numpy as np
 
 from analysis.errors import InputError
 from iontomo.apparatus.loading import load_apparatus
 from iontomo.apparatus.model import Apparatus
-from iontomo.calibration.store import CalibrationStore, dataset_key, misspelt
-from iontomo.calibration.values import ENTRIES, MAX_IONS, STANDARD_RF, Calibration
+from iontomo.calibration.ledger import plain
+from iontomo.calibration.names import misspelt
+from iontomo.calibration.store import CalibrationStore, Kept
+from iontomo.calibration.values import ENTRIES, MAX_IONS, Calibration
 from iontomo.pulses.compiler import compile_table
 from iontomo.runtime.backend import Table, default_backend
 from iontomo.standalone import lab
@@ -37,6 +40,8 @@ class Value:
     source: str  #: "measured", "set" by hand, or "default"
     age: float | None  #: seconds since it was measured
     stale: bool
+    trap: str | None  #: the simulated trap that it was measured on
+    doubt: str | None  #: why a run that needs this stored value is refused
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,17 @@ def survey(device_db: Path | None) -> Survey:
         for name, file in lab.experiment_files(folder).items()
         if is_ours(file)
     }
+    datasets: Any = SimpleNamespace(
+        get_dataset=lambda key, default, archive: stored.get(key, default)
+    )
+    stores = [CalibrationStore(datasets, 1, simulated, apparatus) for simulated in (False, True)]
     return Survey(
         Path(os.path.abspath(path)),
         default_backend({}),
         apparatus,
         dict(_obstacles(files, table, apparatus, stored)),
-        [*_values(stored, apparatus, False), *_values(stored, apparatus, True)],
-        misspelt(stored),
+        [value for store in stores for value in _values(store)],
+        [*misspelt(stored).values(), *(text for store in stores for text in _refusals(store))],
     )
 
 
@@ -81,7 +90,7 @@ def _obstacles(
     for name, file in sorted(files.items()):
         try:
             for kind in lab.load_experiments(file)[:1]:
-                if issubclass(kind, Sequencer):
+                if issubclass(kind, Sequencer) and kind.protocol is not Sequencer.protocol:
                     with built(kind, Request(name), table, datasets, Path()) as run:
                         experiment = run.experiment
                         protocol = experiment.checked_protocol()
@@ -92,29 +101,48 @@ def _obstacles(
             yield name, str(error)
 
 
-def _values(stored: Mapping[str, Any], apparatus: Apparatus, simulated: bool) -> Iterator[Value]:
+def _refusals(store: CalibrationStore) -> Iterator[str]:
+    try:
+        store.require_understood()
+    except InputError as error:
+        yield str(error)
+
+
+def _values(first: CalibrationStore) -> Iterator[Value]:
     """All that are stored, and for the real trap the defaults of the rest."""
-    limit = stored.get(dataset_key("stale_after", 1, simulated))
-    if not isinstance(limit, Real):
-        limit = ENTRIES["stale_after"].default
+    stores = {ions: replace(first, ions=ions) for ions in range(1, MAX_IONS + 1)}
+    kept = {ions: store.kept() for ions, store in stores.items()}
+    notes = [each.note for values in kept.values() for each in values.values() if each.note]
+    trap = notes[0].conditions["trap"] if notes else None
+    doubts: dict[int, dict[str, str]] = defaultdict(dict)
+    for ions, store in stores.items():
+        with suppress(InputError):  # the experiments show it as their obstacle
+            doubts[ions] = replace(store, trap=trap).doubts()
+    limit = kept[1]["stale_after"].value if "stale_after" in kept[1] else None
+    limit = float(limit) if isinstance(limit, Real) else ENTRIES["stale_after"].default
     for name, entry in ENTRIES.items():
-        strings = range(1, MAX_IONS + 1) if entry.per_crystal else (1,)
-        present = [ions for ions in strings if dataset_key(name, ions, simulated) in stored]
-        unused = (apparatus.file and name in STANDARD_RF) or (
-            entry.readout == "camera" and not apparatus.camera
-        )
-        for ions in present or ([] if simulated or unused else [entry.least_ions]):
-            default = Calibration.for_ions(ions, apparatus.calibration_defaults(ions))
-            value = stored.get(dataset_key(name, ions, simulated), getattr(default, name))
-            then = stored.get(dataset_key(name, ions, simulated, "calibrated_at"))
-            age = time.time() - float(then) if present and isinstance(then, Real) else None
+        found: dict[int | None, Kept] = {}
+        for ions in (ions for ions in stores if name in kept[ions]):
+            each = kept[ions][name]
+            shared = each.note.conditions.get("ions") if each.note else None
+            found[ions if entry.per_crystal else shared] = each
+        unused = first.simulated or (entry.readout == "camera" and not first.apparatus.camera)
+        stored = bool(found)
+        if not (stored or unused):
+            ions = entry.least_ions
+            default = Calibration.for_ions(ions, first.apparatus.calibration_defaults(ions))
+            found[ions if entry.per_crystal else None] = Kept(getattr(default, name), None, None)
+        for string, (value, at, note) in found.items():
+            age = None if at is None else time.time() - at
             yield Value(
                 name,
-                ions if entry.per_crystal else None,
-                simulated,
-                np.asarray(value, object).tolist(),
+                string,
+                first.simulated,
+                plain(value),
                 entry.unit,
-                "default" if not present else "set" if age is None else "measured",
+                "default" if not stored else "set" if age is None else "measured",
                 age,
-                age is not None and age > float(limit),
+                age is not None and age > limit,
+                note.conditions["trap"] if note else None,
+                doubts[string or 1].get(name) if stored else None,
             )

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import analysis
-from iontomo.calibration.store import misspelt
+from iontomo.calibration.names import misspelt
 from iontomo.standalone.runner import simulate
 from tests.iontomo.calibrating.support import request
 
@@ -16,7 +16,7 @@ READINGS = STORED["iontomo.simulated.calibration.ions2.residuals"]
 
 
 def test_its_values_draw_no_complaint():
-    assert misspelt(STORED) == []
+    assert not misspelt(STORED)
     assert not simulate(request("dcqd", stored=STORED, shots=1)).record.settings["notices"]
 
 

@@ -86,6 +86,7 @@ def test_one_master_runs_theirs_on_the_core_and_ours_simulated_and_on_that_core(
             master.call("dataset_db", "save")
             master.wait(rid := master.submit("iontomo/sqpt", shots=5))
             assert "Did you mean pi_time?" in " ".join(master.complaints(rid))
+            master.call("dataset_db", "delete", "iontomo.simulated.calibration.pi_tme")
 
             runs = {"methods": "sqpt shots=2", "processes": "x", "calibrate": False}
             rid = master.submit("iontomo/campaign", **runs, backend="virtual")

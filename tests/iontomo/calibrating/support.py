@@ -48,7 +48,7 @@ def statuses(summary):
 
 def saved(job):
     """The names of the values that a run made permanent."""
-    return {key.rpartition(".")[2] for key in job.datasets.kept}
+    return {key.rpartition(".")[2] for key in job.datasets.kept if key.startswith(SIMULATED)}
 
 
 def record_of(counts, configuration, ions=1, readout="pmt", thresholds=(5,), cooling=None):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from iontomo.apparatus.model import Lacking
 from iontomo.calibration.store import CalibrationStore
 from iontomo.standalone.runner import Request, simulate
 from tests.iontomo.calibrating.support import Datasets, saved, statuses
@@ -39,15 +38,10 @@ def test_a_bench_for_one_ion_is_calibrated_as_far_as_it_goes(bench):
     assert "lacks an addressed beam: addressed_pi_times" in unaddressed
     sqpt = run(bench, FAR, job.datasets.kept, "sqpt", process="x", shots=100)
     assert sqpt.analyze(0).fidelity > 0.98
-    real = Datasets({k.replace("simulated.", ""): v for k, v in job.datasets.kept.items()})
-    assert CalibrationStore(real, 1, False, job.experiment._crate.apparatus).review("pmt") == []
-
-
-def test_a_step_that_the_bench_cannot_play_is_refused_by_name():
-    with pytest.raises(Lacking, match="step stark: it lacks an addressed beam"):
-        run("b", steps="pi_time, stark")
-    with pytest.raises(Lacking, match="step ms_phase: it lacks a second tone"):
-        run("b", steps="ms_phase", ions=2)
+    real = {k.replace("simulated.", ""): v for k, v in job.datasets.kept.items() if "ledg" not in k}
+    real["iontomo.calibration.axial_frequency"] = 1.2e6
+    store = CalibrationStore(Datasets(real), 1, False, job.experiment._crate.apparatus)
+    assert store.for_run(sqpt.experiment.checked_protocol(), "pmt", True)[1] == []
 
 
 @pytest.mark.parametrize(

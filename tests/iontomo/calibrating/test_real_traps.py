@@ -2,10 +2,9 @@
 
 import pytest
 
-from benchmarks.truth import true_calibration
+from benchmarks.truth import as_datasets, true_calibration
 from iontomo.calibrating.steps import GROUPS
 from iontomo.errors import RunError
-from iontomo.standalone.runner import calibration_datasets
 from sim_backend.profile import load_profile
 from tests.iontomo.calibrating.support import SIMULATED, calibrate, saved, statuses
 
@@ -68,7 +67,7 @@ def test_the_short_form_follows_a_drift_within_a_minute():
     before = SHIFTED | {"dead_time": 200e-9, "ms_phase": 1.0, "addressed_aux_strength": 0.6}
     drift = {"rabi_scale": 1.08, "stark_scale": 0.9, "laser_detuning": 4e3}
     after = before | drift | {"axial_frequency": 1.199e6}
-    job, summary = calibrate(after, calibration_datasets(truth_of(before)), steps="short")
+    job, summary = calibrate(after, as_datasets(truth_of(before), 2), steps="short")
     assert statuses(summary) == dict.fromkeys(GROUPS["short"], "saved")
     assert job.report.timeline_seconds < 60
     kept = {k.rpartition(".")[2]: v for k, v in job.datasets.kept.items() if SIMULATED in k}

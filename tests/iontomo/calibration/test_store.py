@@ -9,13 +9,13 @@ import pytest
 from analysis.calibration.scan import quantity
 from analysis.errors import InputError
 from iontomo.calibrating.steps import GROUPS, NEEDS
-from iontomo.calibration.store import CalibrationStore, dataset_key, misspelt
+from iontomo.calibration.names import misspelt
+from iontomo.calibration.store import CalibrationStore
 from iontomo.calibration.values import ENTRIES, Calibration
-from iontomo.standalone.runner import prepared, simulate
+from iontomo.standalone.runner import simulate
 from tests.iontomo.calibrating.support import SIMULATED, Datasets, calibrate, request
+from tests.iontomo.calibration.support import REAL, as_real, by_hand, own_bench
 from tests.real_artiq import ROOT
-
-REAL = "iontomo.calibration."
 
 
 def notices(stored):
@@ -24,7 +24,9 @@ def notices(stored):
 
 def test_tomography_warns_of_a_stale_value_and_not_of_a_fresh_one():
     datasets = Datasets()
-    CalibrationStore(datasets, 1, True).save({"pi_time": 5e-6, "qubit_frequency": 0})
+    CalibrationStore(datasets, 1, True, trap="nominal").save(
+        {"pi_time": 5e-6, "qubit_frequency": 0}
+    )
     assert not [notice for notice in notices(datasets) if "stale" in notice]
     datasets["iontomo.simulated.calibrated_at.pi_time"] = time.time() - 30 * 3600
     assert "stale, up to 30.0 hours old: pi_time. Run calibrate" in notices(datasets)[-1]
@@ -32,28 +34,15 @@ def test_tomography_warns_of_a_stale_value_and_not_of_a_fresh_one():
     assert not [notice for notice in notices(datasets) if "stale" in notice]
 
 
-def test_tomography_refuses_a_real_trap_on_defaults_alone_before_any_light(tmp_path):
-    """Neither the simulator's values nor a choice such as a time count as a calibration."""
-    stored = {SIMULATED + "pi_time": 5e-6, REAL + "pmt_time": 1e-3}
-    with prepared(request("dcqd", stored=stored), tmp_path, "sim") as job:
-        job.experiment._crate.simulated = False
-        with pytest.raises(InputError, match=r"no calibration.*Run calibrate with ions=2 first"):
-            job.run()
-        assert job.experiment._crate.core.counter_mu == 0
-
-
-def test_a_real_trap_is_calibrated_from_nothing_and_then_draws_no_notice(tmp_path):
-    with prepared(request("calibrate", ions=1, readout="pmt"), tmp_path, "sim") as job:
-        job.experiment.get_device("trap").load_ions(1, 1)
-        job.experiment._crate.simulated = False
-        job.run()
-    datasets = Datasets(job.datasets.kept)
-    assert datasets and not [key for key in datasets if "simulated" in key]
-    datasets.readout = "pmt"
-    assert CalibrationStore(datasets, 1, False).review("pmt") == []
-    datasets.readout = "camera"
-    (notice,) = CalibrationStore(datasets, 1, False).review("camera")
-    assert "at their defaults: camera_thresholds, camera_confusion." in notice
+def test_a_real_trap_is_calibrated_from_nothing_and_then_draws_no_notice():
+    own_bench()
+    stored = {REAL + "axial_frequency": 1.2e6}
+    stored |= as_real(request("calibrate", stored=stored, ions=1, readout="pmt")).datasets.kept
+    assert not [key for key in stored if "simulated" in key]
+    run = as_real(request("sqpt", stored=stored, shots=1, readout="pmt"))
+    assert run.record.settings["notices"] == []
+    with pytest.raises(InputError, match="rois, camera_thresholds was neither measured nor given"):
+        as_real(request("sqpt", stored=stored, readout="camera"))
 
 
 def test_a_simulation_neither_reads_nor_writes_the_values_of_a_real_trap():
@@ -63,6 +52,7 @@ def test_a_simulation_neither_reads_nor_writes_the_values_of_a_real_trap():
     assert set(job.datasets.kept) == {
         SIMULATED + "pi_time",
         "iontomo.simulated.calibrated_at.pi_time",
+        "iontomo.simulated.calibration_ledger",
     }
     assert notices(real) == []
 
@@ -99,7 +89,7 @@ def test_values_are_saved_all_or_none():
     assert datasets == {}
 
 
-def test_a_string_takes_estimates_from_the_nearest_other_until_it_has_its_own():
+def test_a_string_starts_from_the_nearest_other_until_it_has_its_own():
     datasets = Datasets()
     stores = {ions: CalibrationStore(datasets, ions, False) for ions in (1, 2, 4)}
     stores[1].save({"stark_pi_times": [50e-6], "camera_thresholds": [300]})
@@ -111,7 +101,6 @@ def test_a_string_takes_estimates_from_the_nearest_other_until_it_has_its_own():
     assert four.camera_thresholds == (300,) * 4
     assert four.pmt_thresholds == pytest.approx((230, 900, 1510, 2110), rel=0.01)
     assert stores[1].load().pmt_thresholds == (230,)
-    assert "ions=1 and ions=2: stark_pi_times, ms_amplitude" in stores[4].review("camera")[-1]
 
     stores[4].save({"ms_amplitude": 0.3})
     datasets[REAL + "ions2.stark_pi_times"] = "broken"
@@ -119,17 +108,14 @@ def test_a_string_takes_estimates_from_the_nearest_other_until_it_has_its_own():
     assert stores[4].load().stark_pi_times == pytest.approx([50e-6] * 4)
 
 
-def test_a_calibration_of_the_first_release_loads_and_says_what_it_lacks():
-    old = ("qubit_frequency", "hide_splitting", "aux_splitting", "axial_frequency", "ms_phase")
-    old += ("pi_time", "hide_pi_time", "aux_pi_time", "addressed_pi_times", "stark_pi_times")
-    old += ("ms_amplitude", "pmt_thresholds", "pmt_confusion", "cooling_rate", "cooling_background")
-    values = {name: getattr(Calibration.for_ions(2), name) for name in old} | {"hide_pi_time": 1e-5}
-    lacked = "addressed_hide_pi_times, addressed_aux_pi_times, ms_light_shift, pulse_offset"
-    for simulated in (False, True):
-        datasets = Datasets({dataset_key(k, 2, simulated): v for k, v in values.items()})
-        store = CalibrationStore(datasets, 2, simulated)
-        assert f"{lacked}. Run calibrate" in store.review("pmt")[-1]
-        assert store.load().addressed_times("hide") == pytest.approx([26e-6] * 2)
+def test_a_calibration_of_the_first_release_loads_and_a_real_trap_must_complete_it():
+    own_bench()
+    added = ("addressed_hide_pi_times", "addressed_aux_pi_times", "ms_light_shift", "pulse_offset")
+    stored = by_hand(2, *added, "hide_light_shift") | {REAL + "hide_pi_time": 1e-5}
+    loaded = CalibrationStore(Datasets(stored), 2, False).load()
+    assert loaded.addressed_times("hide") == pytest.approx([26e-6] * 2)
+    with pytest.raises(InputError, match="of ms_light_shift, pulse_offset was neither"):
+        as_real(request("dcqd", stored=stored))
 
 
 def test_the_light_shift_is_read_from_its_first_key_and_follows_the_amplitude():
@@ -138,25 +124,17 @@ def test_the_light_shift_is_read_from_its_first_key_and_follows_the_amplitude():
     store.save({"ms_amplitude": 0.3})
     assert store.load().ms_light_shift == pytest.approx(1800)
     assert CalibrationStore(datasets, 4, False).load().ms_light_shift == 800
-    assert misspelt(datasets) == []
+    assert not misspelt(datasets)
 
 
 @pytest.mark.parametrize(
     ("key", "meant"),
     [("pi_tme", "pi_time"), ("ions2.pi_time", "pi_time"), ("ms_amplitude", "ions2.ms_amplitude")],
 )
-def test_a_misspelt_dataset_is_named(key, meant):
-    (notice,) = notices({SIMULATED + key: 1e-6})
-    assert notice.startswith(f"The dataset {SIMULATED}{key} is no calibration value")
-    assert re.search(r"Did you mean (ions\d\.)?" + meant.rpartition(".")[2], notice)
-
-
-def test_later_runs_hear_of_a_failed_check():
-    store = CalibrationStore(Datasets(), 2, True)
-    store.save({"bell_fidelity": 0.9})
-    assert "last check found a Bell fidelity of 0.900" in store.review("pmt")[-1]
-    store.save({"bell_fidelity": 0.97})
-    assert not [notice for notice in store.review("pmt") if "last check" in notice]
+def test_a_misspelt_dataset_is_refused_by_name(key, meant):
+    with pytest.raises(InputError, match=f"^The dataset {SIMULATED}{key} is no calib") as raised:
+        notices({SIMULATED + key: 1e-6})
+    assert re.search(r"Did you mean (ions\d\.)?" + meant.rpartition(".")[2], str(raised.value))
 
 
 def test_the_manual_lists_every_value_and_step_as_the_code_has_them():

@@ -150,12 +150,6 @@ def test_a_trap_that_says_nothing_is_not_taken_for_the_nominal_one(trap, cause, 
     assert status == 2 and cause in errors
 
 
-def test_a_calibration_with_a_value_for_one_run_says_that_its_results_may_depend_on_it(command):
-    assert (
-        "sets pmt_time for this run alone" in command(*CALIBRATE, "--calibration=pmt_time=1e-3")[2]
-    )
-
-
 def test_a_description_with_no_device_db_is_not_passed_over_for_the_standard_bench(command):
     Path("apparatus.toml").touch()
     status, _, errors = command(*RUN)

@@ -3,6 +3,7 @@
 test_light.py has the values that make the gates.
 """
 
+import re
 from itertools import pairwise
 from math import pi
 
@@ -10,25 +11,20 @@ import numpy as np
 import pytest
 
 from iontomo import protocols
+from iontomo.apparatus.loading import STANDARD
 from iontomo.calibration.values import ENTRIES, Calibration
 from iontomo.gates import MS, Pump, Repump, Transfer, U, Z
 from iontomo.pulses.compiler import compile_table
 from iontomo.standalone.runner import Request, simulate
 from sim_backend.timeline import Attenuate, Switch, Tune
 from sim_backend.trap import Trap
+from tests.iontomo.calibration.support import own_bench
 
 VALUES = {
-    "attenuations": [1.5, 3, 4.5, 31.5],
-    "global_frequency": 190e6,
-    "tone_frequency": 90e6,
-    "addressed_frequency": 230e6,
     "qubit_frequency": 2e6,
     "hide_splitting": -10e6,
     "aux_splitting": -16e6,
     "axial_frequency": 1e6,
-    "global_amplitude": 0.9,
-    "carrier_amplitude": 0.2,
-    "transfer_amplitude": 0.3,
     "doppler_time": 3e-3,
     "sideband_cooling_time": 1.1e-3,
     "pumping_time": 44e-6,
@@ -61,10 +57,19 @@ def lengths(shot, line):
     return [(off.time_mu - on.time_mu) / 1e9 for on, off in pairwise(edges) if on.on]
 
 
+RF = """[dds]
+dds_global = { frequency = 190e6, amplitude = 0.9, attenuation = 1.5 }
+dds_tone_a = { frequency = 90e6, amplitude = 0.2, attenuation = 3 }
+dds_tone_b = { frequency = 90e6, amplitude = 0.2, attenuation = 4.5 }
+dds_addressed = { frequency = 230e6, amplitude = 0.3, attenuation = 31.5 }
+"""
+
+
 def test_rf_and_times(monkeypatch):
+    own_bench(re.search(r"\[dds\]\n(.+\n)+", STANDARD.read_text())[0], RF)
     setup, shots = played(monkeypatch, "phase_damping(0.5); amplitude_damping(0.5)")
     decibels = {e.channel: (255 - e.att_mu) / 8 for e in setup if isinstance(e, Attenuate)}
-    assert list(decibels.values()) == VALUES["attenuations"]
+    assert list(decibels.values()) == [1.5, 3, 4.5, 31.5]
     assert list(decibels) == ["dds_global", "dds_tone_a", "dds_tone_b", "dds_addressed"]
 
     shot, _ = max(shots, key=lambda shot: len(shot[0]))
@@ -93,6 +98,13 @@ def test_the_pmts_gate_and_the_delay_after_the_mains_edge(monkeypatch):
     _, shots = played(monkeypatch, "x", readout="pmt", mains_trigger=True)
     assert {start_mu % 20_000_000 for _, start_mu in shots} == {4_000_000}
     assert lengths(shots[0][0], "ttl_detection") == pytest.approx([1.6e-3], abs=1e-8)
+
+
+@pytest.mark.parametrize(("doppler_time", "counted"), [(100e-6, 100e-6), (700e-6, 500e-6)])
+def test_a_short_doppler_time_is_counted_after_the_lead(monkeypatch, doppler_time, counted):
+    monkeypatch.setitem(VALUES, "doppler_time", doppler_time)
+    _, shots = played(monkeypatch, "x")
+    assert lengths(shots[0][0], "pmt") == pytest.approx([counted], abs=1e-7)
 
 
 @pytest.mark.parametrize(("aux_pi_time", "amplitude"), [(2e-6, 0.25), (10e-6, 0.5), (1e-4, 1)])

@@ -11,6 +11,7 @@ from analysis.tomography.error_model import Apparatus
 from benchmarks.true_channel import Setup, exact_populations
 from benchmarks.truth import true_calibration
 from iontomo import protocols
+from iontomo.apparatus.loading import standard_apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import for_readout
 from iontomo.runtime.error_budget import evolution
@@ -102,7 +103,7 @@ def test_a_process_of_too_many_steps_is_played_without_an_account():
     protocol = for_readout(protocols.dcqd("; ".join(["ms(300rad, 0)"] * 40)), "camera")
     operations = [len(c.prepare + c.process + c.measure) for c in protocol.configurations]
     times = [[(2e-4 * k, 2e-4 * k + 1e-4) for k in range(count)] for count in operations]
-    assert evolution(protocol, times, Calibration.for_ions(4)) is None
+    assert evolution(protocol, times, Calibration.for_ions(4), standard_apparatus()) is None
 
 
 def test_only_tomography_stores_it():

@@ -320,6 +320,7 @@ def test_a_full_disk_ends_the_run_and_the_shots_go_elsewhere(monkeypatch, tmp_pa
     record = failed(f"No space left on device.* kept in {elsewhere}")
     assert_sound(record)
     (rescue,) = elsewhere.iterdir()
+    assert rescue.stat().st_mode & 0o777 == 0o600  # others can list that folder
     assert np.array_equal(read_journal(rescue).counts, record.counts)
 
 

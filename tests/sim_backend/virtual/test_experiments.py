@@ -9,6 +9,7 @@ import pytest
 from sim_backend.virtual import Costs, running_core
 from sim_backend.virtual.report.budget import shots
 from sim_backend.virtual.report.trace import Trace
+from tests.iontomo.calibration.support import own_bench
 from tests.lab.master import running_master
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
 from tests.sim_backend.virtual import light
@@ -52,10 +53,11 @@ def counts(path):
 
 
 def test_the_hardware_backend_refuses_a_virtual_core(tmp_path):
+    own_bench()
     with running_core(DEVICE_DB) as address:
         hardware = {"IONTOMO_BACKEND": "hardware", "IONTOMO_CORE_ADDR": address}
         experiment = [ROOT / "repository" / "calibrate.py", 'steps="thresholds"', "shots=10"]
-        front_end = ["-m", "artiq.frontend.artiq_run", "--device-db", DEVICE_DB, *experiment]
+        front_end = ["-m", "artiq.frontend.artiq_run", *experiment]
         run = artiq_python(*front_end, "-o", "f.h5", cwd=tmp_path, **hardware)
     assert run.returncode != 0 and "is a virtual core" in run.stderr, run.stderr
     assert not (tmp_path / "f.h5").exists()
