@@ -36,6 +36,8 @@ else:
     from numpy import int32, int64
 
 _IDLE_TRACE = "iontomo_idle"
+#: A DRTIO master asks its satellites for dropped events every 200 ms, in seconds with a margin.
+_SURVEY_TIME = 0.25
 
 
 class RtioStuck(Exception):
@@ -61,13 +63,19 @@ class Player:
 
     kernel_invariants = {  # noqa: RUF012
         *("core", "dma", "counter", "camera", "trigger", "urukuls", "on_crate"),
-        *("outputs", "inouts", "places", "idle", "waits_for_rf"),
+        *("outputs", "inouts", "places", "idle", "waits_for_rf", "survey_mu"),
     }
 
     def __init__(
-        self, apparatus: Apparatus, devices: Mapping[str, Any], camera: Any, on_crate: bool
+        self,
+        apparatus: Apparatus,
+        devices: Mapping[str, Any],
+        camera: Any,
+        on_crate: bool,
+        satellites: bool,
     ) -> None:
         """`on_crate` is False if the kernel runs as Python, on simulated drivers."""
+        self.survey_mu = int64(round(_SURVEY_TIME / apparatus.mu) * satellites)
         self.core = devices["core"]
         self.dma = devices["core_dma"]
         self.on_crate = on_crate
@@ -107,6 +115,8 @@ class Player:
                 self._serve()
         finally:
             self._make_safe()
+            # Dropped events are reported when a kernel ends, as far as the master knows of them.
+            self.core.wait_until_mu(now_mu() + self.survey_mu)
 
     @kernel
     def _take_rtio_back(self) -> None:

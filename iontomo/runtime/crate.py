@@ -65,6 +65,10 @@ _FATAL: dict[type[Exception], str] = {
 }
 #: The bits by which a core device reports events that it dropped, when a kernel ends.
 _DROPS = {1: "a collision", 2: "a busy error", 4: "a sequence error"}
+#: The number of a channel on a DRTIO satellite is at least this.
+_SATELLITE_CHANNELS = 1 << 16
+#: A run with more seconds of shots ahead does not leave the question of drops to its end.
+_LONG_RUN = 30.0
 
 
 class Crate:
@@ -87,12 +91,13 @@ class Crate:
                 self._device("trap").connect(description)
             except ValueError as error:
                 raise InputError(str(error)) from None
+        satellites = on_crate and any(map(_is_on_satellite, device_db.values()))
         names = ["core", "core_dma", apparatus.counter, *apparatus.switches]
         with _no_collection() if on_crate else nullcontext():
             found = {n: self._device(n) for n in (*names, *[str(apparatus.mains)] * mains)}
             self.core = found["core"]
             self._camera = self._readout(apparatus.camera if camera else None, on_crate)
-            self._player = Player(apparatus, found, self._camera, on_crate)
+            self._player = Player(apparatus, found, self._camera, on_crate, satellites)
             self._kernel = self.core.precompile(self._player.play)
         self._owned = False
         self._flags = 0
@@ -122,18 +127,23 @@ class Crate:
             self._camera.client.connect()
         if not self._owned:
             # Flags that a startup, idle or killed kernel left are reported with the next to end.
-            self._enter((), None)
-            self._owned, self._flags = True, 0
+            self._clear_flags()
+            self._owned = True
+        feed = _Checkpoint(acquisition) if hasattr(self.core, "comm") else None
         try:
-            while fault := self._enter(setup, acquisition):
+            while True:
+                fault = self._enter(setup, feed or acquisition)
                 self._require_no_drops()
-                acquisition.repeat_block(fault)
+                if fault:
+                    acquisition.repeat_block(fault)
+                elif feed and feed.reached:
+                    feed = None
+                else:
+                    break
         except BaseException:
             self._make_safe(setup)
             acquisition.commit()
-            self._note_drops()
             raise
-        self._require_no_drops()
         if acquisition.error:
             raise acquisition.error
 
@@ -176,6 +186,15 @@ class Crate:
                 del link._process_async_error
         return None
 
+    def _clear_flags(self) -> None:
+        """A satellite tells of one kind at a time, so ask until there is none."""
+        for _ in _DROPS:
+            self._flags = 0
+            self._enter((), None)
+            if not (self._flags and self._player.survey_mu):
+                break
+        self._flags = 0
+
     def _add_flags(self, flags: int) -> None:
         self._flags |= flags
 
@@ -197,7 +216,11 @@ class Crate:
         try:
             self.release()
             self._enter(setup if tuned else (), None)
+            self._note_drops()
+            if self.dropped and self._player.survey_mu:  # or the next kernel would get the rest
+                self._clear_flags()
         except Exception as error:
+            self._note_drops()
             logger.error("Could not return the lasers to their idle state: %s", error)
 
     def _readout(self, camera: str | None, on_crate: bool) -> Any:
@@ -218,6 +241,31 @@ class Crate:
             while isinstance(cause.__cause__, Exception):
                 cause = cause.__cause__
             raise InputError(f"The device {name!r} could not be set up: {cause}") from error
+
+
+class _Checkpoint:
+    """Feeds a long run until each shot has been played, and then lets the kernel end.
+
+    Recorded shots drop the same events at every repeat, and only a kernel's end tells of them.
+    """
+
+    def __init__(self, acquisition: Acquisition) -> None:
+        self.table, self.deliver = acquisition.table, acquisition.deliver
+        self._acquisition = acquisition
+        self._unplayed = set(range(self.table.probe))
+        self.reached = False
+
+    def next_block(self) -> list[int]:
+        self.reached = not self._unplayed and self._acquisition.seconds_left > _LONG_RUN
+        block = [] if self.reached else self._acquisition.next_block()
+        self._unplayed.difference_update(block)
+        return block
+
+
+def _is_on_satellite(entry: Any) -> bool:
+    arguments = entry.get("arguments", {}) if isinstance(entry, dict) else {}
+    channel = arguments.get("channel", arguments.get("channel_base"))
+    return isinstance(channel, int) and channel >= _SATELLITE_CHANNELS
 
 
 @contextmanager

@@ -21,5 +21,8 @@ class Core(core.Core):
             _COMPILED[key] = super().precompile(function)
         return _COMPILED[key]
 
+    def close(self) -> None:
+        """It has no address, and so no connection."""
+
     def _run_compiled(self, *_: Any) -> None:
         raise InputError("It runs a kernel before run(), which needs a device.")

@@ -4,7 +4,14 @@ from sim_backend.virtual.cpu.emulator import signed
 from sim_backend.virtual.cpu.memory import Abort
 from sim_backend.virtual.crate import Recording
 from sim_backend.virtual.firmware.machine import Raise, Syscalls
-from sim_backend.virtual.peripherals.rtio import LANE_DEPTH, Deadlock, Output, Overflow, Underflow
+from sim_backend.virtual.peripherals.rtio import (
+    DESTINATION_BIT,
+    LANE_DEPTH,
+    Deadlock,
+    Output,
+    Overflow,
+    Underflow,
+)
 from sim_backend.virtual.report.trace import Playback
 
 MAX_RECORDED_EVENTS = 1_000_000
@@ -22,7 +29,8 @@ class RtioCalls(Syscalls):
 
     def rtio_get_destination_status(self) -> None:
         self._spend(self._costs.firmware_call)
-        self._cpu.give(self._cpu.argument(0) == 0)
+        destinations = {0, *(channel >> DESTINATION_BIT for channel in self._rtio.phys)}
+        self._cpu.give(self._cpu.argument(0) in destinations)
 
     def rtio_get_counter(self) -> None:
         self._spend(self._costs.event)

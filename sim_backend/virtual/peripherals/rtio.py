@@ -20,6 +20,12 @@ UNDERFLOW_CYCLES = 12
 LATENCY_MU = 80
 #: The errors that raise no exception, with their bits in the session protocol.
 ASYNC_ERRORS = {"collision": 1, "busy error": 2, "sequence error": 4}
+#: A channel's number has its DRTIO destination from this bit on. The master's is 0.
+DESTINATION_BIT = 16
+#: How often the master asks each satellite for an error (firmware/runtime/rtio_mgt.rs).
+SURVEY_MU = 200_000_000
+#: A satellite names one kind of error at each survey, the first of these that it has.
+_SURVEY_ORDER = ("sequence error", "collision", "busy error")
 
 _BACKLOG = 4096
 _LOGGED_PER_CHANNEL = 10
@@ -109,6 +115,9 @@ class Rtio:
         #: Everything up to this time has happened.
         self.settled_mu = -1
         self._flags = 0
+        #: For each (destination, error) that a satellite holds, since when.
+        self._unsurveyed: dict[tuple[int, str], int] = {}
+        self._surveyed_mu = 0
         self._logged: Counter[tuple[str, int]] = Counter()
         self._lanes = [deque([0], maxlen=LANE_DEPTH + 1) for _ in range(lanes)]
         self._lane = 0
@@ -202,11 +211,28 @@ class Rtio:
                 phy.fifo.clear()
 
     def take_error_flags(self) -> int:
-        """The errors since the last call, as the host is told at the end of a kernel."""
+        """The errors that the master has learnt of since the last call, at a kernel's end."""
         self.catch_up()
+        self._survey()
         flags, self._flags = self._flags, 0
         self._logged.clear()
         return flags
+
+    def _survey(self) -> None:
+        """Ask the satellites, at each time that was due since the last call."""
+        held = self._unsurveyed
+        while held:
+            survey_mu = (max(self._surveyed_mu, min(held.values())) // SURVEY_MU + 1) * SURVEY_MU
+            if survey_mu > self.clock_mu:
+                return
+            self._surveyed_mu = survey_mu
+            for destination in {destination for destination, _ in held}:
+                due = [
+                    e for e in _SURVEY_ORDER if held.get((destination, e), survey_mu) < survey_mu
+                ]
+                for error in due[:1]:
+                    del held[destination, error]
+                    self._flags |= ASYNC_ERRORS[error]
 
     def _advance(self, time_mu: int) -> None:
         time_mu |= COARSE_MU - 1
@@ -244,7 +270,11 @@ class Rtio:
         return self.phys.setdefault(channel, Phy())
 
     def _report(self, error: str, channel: int, time_mu: int) -> None:
-        self._flags |= ASYNC_ERRORS[error]
+        if destination := channel >> DESTINATION_BIT:
+            self._survey()
+            self._unsurveyed.setdefault((destination, error), time_mu)
+        else:
+            self._flags |= ASYNC_ERRORS[error]
         self.errors[error, channel] += 1
         self._logged[error, channel] += 1
         if self._logged[error, channel] <= _LOGGED_PER_CHANNEL:

@@ -88,9 +88,7 @@ class ClientSession:
             case RequestCode.UPLOAD_SUBKERNEL:
                 self.link.read(5)
                 self.link.sized()
-                self._refuse(
-                    "the virtual core has no satellites, so it does not support subkernels"
-                )
+                self._refuse("the virtual core does not support subkernels")
             case RequestCode.RPC_REPLY | RequestCode.RPC_EXCEPTION:
                 raise ProtocolError("unsolicited RPC reply")
             case _:

@@ -47,6 +47,21 @@ class Other:
             self.core.reset()
 
     @kernel
+    def ends_after_two_kinds_of_drops(self):
+        self.core.reset()
+        self.ttl.pulse_mu(1)
+        delay_mu(1000)
+        for _ in range(9):
+            self.ttl.off()
+        self.core.wait_until_mu(now_mu() + 10_000)
+
+    @kernel
+    def waits(self):
+        """ARTIQ logs the dropped events that come with its end."""
+        self.core.reset()
+        self.core.wait_until_mu(now_mu() + 1_000_000_000)
+
+    @kernel
     def sets_up_its_channels(self):
         """One is switched on by the card's register, and one by its TTL."""
         self.core.reset()
@@ -74,7 +89,6 @@ class Other:
 
 if __name__ == "__main__":
     path, address, name = sys.argv[1:]
-    os.environ.update(IONTOMO_BACKEND="hardware", IONTOMO_CORE_ADDR=address)
     entries = runpy.run_path(path)["device_db"]
     entries["core"]["arguments"].update(host=address, target="rv32g")
     database = SimpleNamespace(get=lambda key, resolve_alias: entries[key])

@@ -51,7 +51,7 @@ def other(address, kernel, device_db=STANDARD):
     script = Path(__file__).with_name("other_kernels.py")
     done = artiq_python(script, device_db, address, kernel, cwd=".")
     assert done.returncode == 0, done.stderr
-    return done.stdout
+    return done.stdout + done.stderr * (kernel == "waits")
 
 
 def lines_left_high(trace):
@@ -141,6 +141,49 @@ def test_dropped_events_are_stored_although_nothing_is_logged():
         error, record = on_core(address, "dcqd", shots=5)
     assert "dropped events (a sequence error" in error
     assert "dropped events" in record.settings["untrusted"]
+
+
+#: Each shot ends with edges that collide, and with more at once than there are lanes.
+DROPPING = """
+from iontomo.pulses import schedule, table
+from tests.iontomo.runtime.telltale import Telltale
+
+def finish(timeline, finish=schedule.ShotTimeline.finish):
+    *rows, end = finish(timeline)
+    line = timeline._switches["ttl_pumping"]
+    edges = [table.Row(end.time_mu + late, table.SWITCH, line) for late in (0, 1, *[80] * 9)]
+    return (*rows, *edges, end._replace(time_mu=end.time_mu + 160))
+
+schedule.ShotTimeline.finish = finish
+"""
+
+
+@pytest.fixture
+def satellite():
+    """The standard crate, with the σ⁻ light's TTL on a satellite."""
+    moved = "device_db['ttl6']['arguments']['channel'] = 0x010006\n"
+    Path("device_db.py").write_text(STANDARD.read_text("utf-8") + moved, "utf-8")
+    Path("dropping.py").write_text(DROPPING)
+    return Path("device_db.py").resolve()
+
+
+@needs_artiq
+def test_a_satellites_late_report_spoils_the_run_that_dropped_events_and_no_other(satellite):
+    short = {"shots": 1, "watch_ions": False}
+    with running_core(satellite, "ideal") as address:
+        other(address, "ends_after_two_kinds_of_drops", satellite)
+        error, record = on_core(address, telltale.__file__, satellite, **short)
+        assert not error and "untrusted" not in record.settings
+        error, record = on_core(address, "dropping.py", satellite, **short)
+        assert "dropped events" in error and "dropped events" in record.settings["untrusted"]
+        assert other(address, "waits", satellite) == ""
+
+
+@needs_artiq
+def test_a_long_run_that_drops_events_ends_soon_after_each_shot_was_played_once(satellite):
+    with running_core(satellite, "ideal") as address:
+        error, record = on_core(address, "dropping.py", satellite, shots=10_000)
+    assert "dropped events" in error and len(record.valid) < 100
 
 
 @needs_artiq

@@ -99,12 +99,16 @@ class Nested(EnvExperiment):
         self.inner.equipment.use()
 """,
     "early": """
+from iontomo import protocols
 from iontomo.experiment import Sequencer
 
 class Early(Sequencer, EnvExperiment):
     def build(self):
         self.setattr_device("core")
         self.build_acquisition()
+
+    def protocol(self):
+        return protocols.sqpt("x")
 
     @kernel
     def prepare(self):

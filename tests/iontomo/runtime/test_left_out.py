@@ -113,6 +113,7 @@ def test_with_artiq_no_command_reaches_it(recorded):
     status, output = with_artiq("iontomo", "check mine plain asks pulses --target rv32g")
     verdicts = [line.split()[2] for line in output.splitlines() if line.startswith("rv32g")]
     assert (status, verdicts) == (0, ["ok", "ok", "skipped.", "skipped."]), output
+    assert "Traceback" not in output
     run = "artiq.frontend.artiq_run"
     assert with_artiq(run, "repository/mine.py")[0] == 0
     status, output = with_artiq(run, "repository/early.py backend='virtual'")

@@ -62,6 +62,15 @@ def test_simultaneous_events_run_out_of_lanes(lanes):
     assert rtio.take_error_flags() == 0
 
 
+def test_a_satellite_tells_of_one_kind_of_error_every_200_ms():
+    rtio, far = core(2), 1 << 16
+    rtio.submit([(LATER, far, 0, 1), (LATER + 1, far, 0, 0), (LATER, far + 1, 0, 1)], 0, 8)
+    seen = [finish(rtio)]
+    for rtio.clock_mu in (199_000_000, 201_000_000, 399_000_000, 401_000_000, 10**10):
+        seen.append(rtio.take_error_flags())
+    assert seen == [0, 0, SEQUENCE, 0, COLLISION, 0]
+
+
 def test_only_the_next_lane_is_tried():
     rtio = core(2)
     times = [LATER + 800, LATER, LATER + 8, LATER + 8]
