@@ -76,6 +76,7 @@ def _dds(name: str, section: Section) -> Dds:
         Rf(*(limit("min", key, low) for key, (_, low, _) in _QUANTITIES.items())),
         Rf(*(limit("max", key, high) for key, (*_, high) in _QUANTITIES.items())),
         section.optional_name("switch"),
+        capped="max_amplitude" in section.values,
     )
     if not dds.rf.amplitude:
         section.refuse("amplitude", "is 0, which makes no light")

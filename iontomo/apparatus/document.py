@@ -1,6 +1,5 @@
 """A TOML file as people save it, read key by key so that each mistake is named with its place."""
 
-import codecs
 import difflib
 import math
 import tomllib
@@ -11,12 +10,6 @@ from typing import Any, NoReturn
 from analysis.errors import InputError
 
 MAX_BYTES = 64 * 1024
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -103,11 +96,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"It cannot be read: {error.strerror}.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"It is larger than the limit of {MAX_BYTES // 1024} KiB.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    # Names are ASCII, so a comment in a legacy code page may be misread harmlessly.
-    text = data.decode(encoding, errors="replace").replace("\xa0", " ").rstrip("\x1a")
+    try:
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError("It is not UTF-8, as TOML must be. Save it as UTF-8.") from None
     try:
         return tomllib.loads("\n".join(text.splitlines()))
     except (ValueError, RecursionError) as error:

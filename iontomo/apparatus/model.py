@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -37,6 +37,7 @@ class Dds:
     least: Rf
     most: Rf
     switch: str | None = None  #: a further TTL that its RF must pass
+    capped: bool = False  #: the lab has given `most.amplitude`
     chip: str = "AD9910"
     clock: float = 1e9
     synchronised: bool = True
@@ -85,6 +86,7 @@ class Apparatus:
     ms_amplitude: float | None = None  #: of each tone on two ions, before it is calibrated
     sideband_cooling: bool = True
     own_rf: bool = True  #: False if the RF is the standard bench's, which no lab has chosen
+    real: bool = False  #: see `on_real_aoms`
     # The device DB gives the rest.
     mu: float = 1e-9
     edge_counter: bool = True
@@ -125,6 +127,8 @@ class Apparatus:
     def strongest_field(self) -> float:
         """Of the global beam within its limits, relative to that of a resonant pulse."""
         (name, *_), passes = self.global_beam.aoms[-1]
+        if self.real and not self.dds[name].capped:  # full scale may be too much for its AOM
+            return 1.0
         return (self.dds[name].most.amplitude / self.dds[name].rf.amplitude) ** abs(passes)
 
     def lacks(self, need: Need, ions: int = 1) -> str | None:
@@ -148,8 +152,8 @@ class Apparatus:
         if missing := self.lacks(need, ions):
             raise Lacking(f"This bench cannot play {asker}: it lacks {missing}.")
 
-    def require_own_rf(self) -> None:
-        """Raise `InputError` unless this RF may reach real AOMs."""
+    def on_real_aoms(self) -> "Apparatus":
+        """The bench as a real trap may play it. Raises `InputError` if its RF is not the lab's."""
         if not self.own_rf:
             remedy = (
                 f"Change the [dds] of {self.file}, which is a copy of it."
@@ -160,6 +164,7 @@ class Apparatus:
                 "backend=hardware needs an apparatus.toml with your own RF levels, because the "
                 f"standard bench would drive the AOMs with no attenuation. {remedy}"
             )
+        return replace(self, real=True)
 
     def calibration_defaults(self, ions: int) -> dict[str, float | tuple[float, ...]]:
         """The calibration values whose defaults follow from a lab's own description."""

@@ -58,13 +58,11 @@ class Session:
         self._scheduler = experiment.get_device("scheduler")
         self._polled, self._poll_due = time.monotonic(), _POLL_TRAP_SECONDS
         self._logged: set[str] = set()
-        if not crate.simulated:
-            crate.apparatus.require_own_rf()
+        self.apparatus = crate.apparatus if crate.simulated else crate.apparatus.on_real_aoms()
         self._trap = crate.load_ions(ions, experiment.seed if experiment.seed >= 0 else None)
         self._rng = np.random.default_rng([self._trap["seed"], 1])
-        self.apparatus = crate.apparatus
         trap = self._trap.get("trap")
-        self.store = CalibrationStore(experiment, ions, crate.simulated, crate.apparatus, trap)
+        self.store = CalibrationStore(experiment, ions, crate.simulated, self.apparatus, trap)
         self.store.require_understood()
         #: True once the user has asked the run to stop.
         self.terminated = False

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from iontomo.errors import RunError
 from iontomo.worker import require_no_master
 from sim_backend import standin
 
-_ARTIQS = "dataset_db.mdb"
+_ARTIQS, _OURS = "dataset_db.mdb", "dataset_db.json"
 
 
 class DatasetFile:
@@ -24,10 +26,11 @@ class DatasetFile:
 
     def __init__(self, folder: Path = Path()) -> None:
         self.stand_in = stand_in = standin.register()
-        self.path = folder / ("dataset_db.json" if stand_in else _ARTIQS)
+        self.path = folder / (_OURS if stand_in else _ARTIQS)
 
     def read(self) -> dict[str, Any]:
         if not self.path.exists():
+            self._require_no_other()
             return {}
         try:
             if self.stand_in:
@@ -62,6 +65,16 @@ class DatasetFile:
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error).rstrip(".")
             raise RunError(f"The new values could not be kept in {self.path}: {cause}.") from None
+
+    def _require_no_other(self) -> None:
+        other = self.path.with_name(_ARTIQS if self.stand_in else _OURS)
+        with suppress(OSError):
+            if re.search(rb"iontomo\.(simulated\.)?calibration\.", other.read_bytes()):
+                raise InputError(
+                    f"This folder's calibration is in {other}, which only a Python "
+                    f"{'with' if self.stand_in else 'without'} ARTIQ reads. Use that Python, or "
+                    "work in another folder."
+                )
 
     def _write(self, values: Mapping[str, Any]) -> None:
         if self.stand_in:

@@ -24,8 +24,8 @@ _CARRIED_OVER = """\
 """
 _TO_FILL_IN = """\
 # The standard bench, without its RF. docs/apparatus.md explains every key. For backend=hardware,
-# fill in each ___ from your own experiments, check ms_amplitude and stark_amplitude, and rename
-# this file to apparatus.toml. Until then it is not read.
+# fill in each ___ from your own experiments, and rename this file to apparatus.toml. Until then it
+# is not read.
 """
 _FORM = """\
 # What is wired where, for iontomo. docs/apparatus.md explains every key.
@@ -138,6 +138,9 @@ def standard_draft(bench: Apparatus, stored: Iterable[StoredRf]) -> tuple[str, b
         text = re.sub(rf"(?m)^{name} =.*", line, text)
     if stark := given.get(("dds_addressed", "stark_amplitude")):
         text = re.sub(r"stark_amplitude =.*", f"stark_amplitude = {stark}", text)
+    if not complete:
+        keys = "ms" if stark else "ms|stark"
+        text = re.sub(rf"({keys})_amplitude = ", r"\g<0>___  # simulated: ", text)
     if not bench.mains:
         text = re.sub(r"mains =.*\n", "", text)
     if not bench.camera:

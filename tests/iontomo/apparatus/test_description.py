@@ -35,10 +35,12 @@ def test_an_example_is_short(bench):
         assert len(path.read_bytes().splitlines()) <= 80
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
-def test_a_windows_editor_may_save_it(encoding):
-    saved = load("b", encode=lambda text: text.replace("\n", "\r\n").encode(encoding, "replace"))
-    assert saved == load("b")
+def test_a_windows_editor_may_save_it_as_utf_8():
+    assert load("b", encode=lambda text: text.replace("\n", "\r\n").encode("utf-8-sig")) == load(
+        "b"
+    )
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        load("b", encode=lambda text: text.encode("utf-16"))
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from analysis.errors import InputError
 from iontomo.cli.init import init
 from iontomo.standalone.dataset_file import DatasetFile
 from iontomo.standalone.runner import Request, simulate
+from sim_backend.timeline import Tune
+from sim_backend.trap import Trap
 from tests.iontomo.calibrating.support import SIMULATED, request
 from tests.iontomo.calibration.support import REAL, as_real, by_hand, own_bench
 
@@ -45,6 +47,7 @@ def test_the_draft_serves_once_its_blanks_are_filled_in():
     for key, value in {"frequency": 100e6, "amplitude": 0.25, "attenuation": 9}.items():
         text = text.replace(f"{key} = ___", f"{key} = {value}")
     draft.write_text(text)
+    assert "ms_amplitude = 0.25" in text and "stark_amplitude = 0.25" in text
     assert not as_real(sqpt()).record.simulated
 
 
@@ -68,6 +71,20 @@ def test_stored_rf_with_no_attenuation_makes_only_a_draft():
     assert not Path("apparatus.toml").exists()
     line = "dds_tone_b = { frequency = ___, amplitude = 0.2, attenuation = ___ }"
     assert line in Path("apparatus.draft.toml").read_text()
+
+
+@pytest.mark.parametrize(("limit", "strongest"), [("", 0.25), (", max_amplitude = 0.4", 0.4)])
+def test_a_real_aom_cools_with_no_more_than_its_lab_has_allowed(limit, strongest, monkeypatch):
+    played, play = set(), Trap.play
+
+    def watched(trap, events, offset_mu=0):
+        played.update(e.asf for e in events if isinstance(e, Tune) and e.channel == "dds_tone_a")
+        play(trap, events, offset_mu)
+
+    monkeypatch.setattr(Trap, "play", watched)
+    own_bench("0.25, attenuation = 0", f"0.25, attenuation = 6{limit}")
+    as_real(sqpt({REAL + "aux_pi_time": 50e-6}))
+    assert max(played) / 0x3FFF == pytest.approx(strongest, abs=1e-3)
 
 
 def test_stored_rf_that_is_not_played_is_never_passed_over():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from analysis.errors import InputError
 from iontomo.calibration.store import CalibrationStore
 from iontomo.standalone.dataset_file import DatasetFile
 from tests.iontomo.calibrating.support import SIMULATED, Datasets
@@ -58,6 +59,15 @@ def test_a_writer_that_dies_leaves_all_of_its_values_or_none():
         del later["iontomo.calibration_ledger"]
         assert times(later) == expected
         assert times(Datasets(datasets, **{"iontomo.calibration.pi_time": 7e-6}))[1] == 7e-6
+
+
+def test_a_calibration_in_the_file_of_another_python_is_not_passed_over():
+    (other,) = {"dataset_db.mdb", "dataset_db.json"} - {DatasetFile().path.name}
+    Path(other).write_text('{"their own": 1}')
+    assert DatasetFile().read() == {}
+    Path(other).write_text(f'{{"{THRESHOLDS}": [20]}}')
+    with pytest.raises(InputError, match=f"calibration is in {other}"):
+        DatasetFile().read()
 
 
 def started(python, *arguments):
