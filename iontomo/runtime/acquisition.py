@@ -145,14 +145,18 @@ class Acquisition:
         )
         self._queue = self._queue[len(block) :]
         np.subtract.at(self._wanted, block, 1)
+        unseen = 0
         if self._detectors:
-            self._detectors.take(rows[:, 1:], self._durations[block] + self._shot_overhead)
+            durations = self._durations[block] + self._shot_overhead
+            unseen = self._detectors.take(block, rows[:, 1:], durations)
             if self._detectors.due(self._durations[-1] + self._shot_overhead):
                 self._probe_shots = _GLANCE
         if len(self._queue) == 0:
             self.recheck_ions()
         if self._watch and self._watch.alarmed_by(rows[:, 0]):
-            self._set_aside(self._watch.suspects, _LOST_ION)
+            self._set_aside(max(self._watch.suspects, unseen), _LOST_ION)
+        elif unseen:
+            self._set_aside(unseen, _BLIND)
 
     def repeat_block(self, fault: BlockFault) -> None:
         """Forget the block in flight. It stays in the queue, and is tried again shorter."""

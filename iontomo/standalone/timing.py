@@ -87,6 +87,7 @@ def timing_report(
     totals = budget(trace)
     events = [shot.events for shot in shots(trace)] or [0]
     return {
+        "ok": not (failure or trace.errors),
         "failure": failure and f"{type(failure).__name__}: {failure}",
         "errors": trace.errors,
         "least_slack": {

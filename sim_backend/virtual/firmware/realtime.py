@@ -95,7 +95,7 @@ class RtioCalls(Syscalls):
         if self._crate.dma_selected:  # the request never arrives, and the status is an old one
             return 0, 0
         try:
-            return self._rtio.read(channel, timeout_mu if timeout_mu >= 0 else None) or (-1, 0)
+            found = self._rtio.read(channel, timeout_mu if timeout_mu >= 0 else None)
         except Overflow:
             message = "RTIO input overflow on channel {rtio_channel_info:0}"
             raise Raise("RTIOOverflow", message, channel) from None
@@ -104,6 +104,9 @@ class RtioCalls(Syscalls):
                 f"it waits with no timeout for an input on channel {self._rtio.describe(channel)}, "
                 "and none can come. A crate would hang here"
             ) from None
+        if found and (cause := self._crate.wiring.why_made_up(channel)):
+            raise Abort(f"it reads channel {self._rtio.describe(channel)}, but {cause}")
+        return found or (-1, 0)
 
 
 class DmaCalls(Syscalls):

@@ -124,9 +124,16 @@ class Ad9910:
             self.listener(time_mu + -time_mu % _SYNC_CLK_MU, *output, clear)
         self._output = output
 
+    @property
+    def unmodelled(self) -> bool:
+        """Whether it plays from its RAM or ramps."""
+        cfr1, cfr2 = self._active.get(CFR1, 0), self._active[CFR2]
+        automatic = cfr1 & _OSK_ENABLE and cfr1 & _AUTO_OSK
+        return bool(cfr1 & _RAM_ENABLE or cfr2 & _RAMP_ENABLE or automatic)
+
     def _words(self) -> tuple[float, int, int]:
         cfr1, cfr2 = self._active.get(CFR1, 0), self._active[CFR2]
-        if cfr1 & _RAM_ENABLE or cfr2 & _RAMP_ENABLE or (cfr1 & _OSK_ENABLE and cfr1 & _AUTO_OSK):
+        if self.unmodelled:
             if not self._warned:
                 self._warned = True
                 logger.error("%s: RAM playback and ramps are not modelled: no output", self.name)

@@ -18,6 +18,7 @@ _STREAMED_BYTES = 8
 
 class Ad9912:
     dividers = (1, 1, 2, 4)
+    unmodelled = False
 
     def __init__(self, reference: float) -> None:
         self.reference = reference

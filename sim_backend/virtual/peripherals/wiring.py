@@ -60,6 +60,7 @@ class Wiring:
         self._devices: dict[str, Any] = {}
         self._channels: dict[str, int] = {}
         self._revisions: dict[Urukul, int] = {}
+        self._lighting: dict[str, Any] = {}
         self._histories: list[ttl.Cable | ttl.ClockGenerator] = []
         for name, entry in device_db.items():
             if isinstance(entry, dict):
@@ -87,6 +88,17 @@ class Wiring:
         """ARTIQ 8 knows only revision 8 of the Urukul, and its databases do not say so."""
         for urukul, revision in self._revisions.items():
             urukul.revision = 8 if major_version < 9 else revision
+
+    def why_made_up(self, channel: int) -> str | None:
+        """Why an input of this channel would say nothing about a real crate."""
+        phy = self._rtio.phys.get(channel)
+        if isinstance(phy, SpiMaster) and not phy.slave:
+            return "the device on that bus is not modelled"
+        if isinstance(phy, ttl.PhotonCounter | ttl.PhotonInput | Grabber):
+            for line, chip in self._lighting.items():
+                if chip.unmodelled:
+                    return f"{line} plays from its RAM or ramps, and that light is not modelled"
+        return None
 
     def spare_outputs(self) -> dict[str, ttl.TtlOut]:
         """The TTL outputs that drive neither the trap's light nor an IO_UPDATE, by name."""
@@ -202,6 +214,7 @@ class Wiring:
         for line in self._bench.dds:
             if dds := self._expect(line, tuple, "a DDS on an Urukul"):
                 urukul, channel = dds
+                self._lighting[line] = urukul.chips[channel]
                 urukul.chips[channel].listener = partial(apparatus.tune, line)
                 urukul.switch_listeners[channel] = partial(apparatus.switch, line)
                 urukul.attenuation_listeners[channel] = partial(apparatus.attenuate, line)

@@ -232,8 +232,9 @@ def test_a_camera_that_goes_blind_is_found_within_seconds(monkeypatch):
     assert 1.8 < record.times[record.valid][-1] < 2 and record.times[-1] < 4
 
 
-def test_the_shots_of_a_camera_that_was_blind_for_a_while_are_taken_again(monkeypatch):
-    dimmed(monkeypatch, "camera_rate", 0, 1, 4)
+@pytest.mark.parametrize("end", [1.7, 4])
+def test_the_shots_of_a_camera_that_was_blind_for_a_while_are_taken_again(end, monkeypatch):
+    dimmed(monkeypatch, "camera_rate", 0, 1, end)
     record = completed()
     assert_sound(record, SHOTS)
     assert record.settings["faults"] == {"a blind detector": 1}

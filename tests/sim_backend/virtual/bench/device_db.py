@@ -10,6 +10,12 @@ device_db["clock0"] = {
     "class": "TTLClockGen",
     "arguments": {"channel": 0x20},
 }
+device_db["spi_sampler"] = {
+    "type": "local",
+    "module": "artiq.coredevice.spi2",
+    "class": "SPIMaster",
+    "arguments": {"channel": 0x21},
+}
 device_db.update(
     led="led0",
     ttl_out="ttl11",

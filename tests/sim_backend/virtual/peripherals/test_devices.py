@@ -165,10 +165,12 @@ def test_registers_read_back(urukul):
 
 
 def test_a_ramp_is_reported_as_not_modelled(urukul, caplog):
+    assert not urukul.crate.wiring.why_made_up(PMT)
     urukul.register(4, CFR2, 1 << 19)
     urukul.update()
     urukul.seen()
     assert "not modelled" in caplog.text
+    assert "dds_global plays from its RAM or ramps" in urukul.crate.wiring.why_made_up(PMT)
 
 
 def test_attenuators_latch_at_the_end_and_shift_out_the_old_word(urukul):

@@ -117,6 +117,13 @@ def test_a_sequence_error_reaches_the_flags_and_the_log(address, client):
         assert "RTIO sequence error involving channel 0x0013:ttl15" in management.text()
 
 
+def test_no_reading_is_made_up_for_a_device_that_is_not_modelled():
+    reading = Program().at(FAR).call("rtio_output", 0x21 << 8 | 1, 6)
+    reading.at(FAR + 8).call("rtio_output", 0x21 << 8, 0).call("rtio_input_data", 0x21)
+    with running_core(BENCH_DB) as address, Client(address) as client:
+        assert "spi_sampler, but the device on that bus is not modelled" in client.run(reading)[1]
+
+
 @pytest.mark.parametrize(
     ("program", "message"),
     [
