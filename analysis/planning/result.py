@@ -74,7 +74,7 @@ class Plan(Result):
         if _lasting(best) > self.uncertainty:
             return (
                 "Gate and readout errors shift every method by more than the uncertainty, and "
-                "this one the least. Correct it with an identity run (analyze --reference)."
+                "this one the least. Its reference corrects that, and adds to its shots and error."
             )
         if best is quickest:
             return "It is the quickest, and its gate and readout bias is within the uncertainty."
@@ -99,6 +99,8 @@ class Plan(Result):
         arguments = f"shots={best.run.shots}"
         if best.method.repeats is not None:
             arguments += f" longest={best.method.longest}"
+        elif _lasting(best) <= self.uncertainty:
+            arguments += " reference=false"
         return [
             ("Process", f"{self.process}, with a fidelity of {own} on this trap"),
             ("Wanted 1σ", f"{self.uncertainty:g}"),
@@ -129,7 +131,7 @@ class Plan(Result):
         ]
         rows = [(label, *(column[label] for column in columns)) for label in columns[0]]
         header = ("", *(f.method.label for f in self.forecasts))
-        return [Table(rows, header, "What each method needs")]
+        return [Table(rows, header, "What each method needs, with no reference")]
 
     def figure(self) -> "Figure":
         """Simulates every method at seven shot numbers, which takes longer than the plan did."""
@@ -176,8 +178,8 @@ def make_plan(
     best = plan.recommended
     if best.shot_bias < -uncertainty:
         notice = (
-            f"With so few shots {best.method.label} reads {-best.shot_bias:.2g} too low on "
-            "average, which is more than it scatters. Take more, or quote the fidelity's interval."
+            f"With so few shots the raw fit of {best.method.label} reads {-best.shot_bias:.2g} too "
+            "low on average, which is more than it scatters. Take more, or keep the reference."
         )
         return replace(plan, notices=(*plan.notices, notice))
     return plan

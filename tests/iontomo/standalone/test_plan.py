@@ -112,9 +112,10 @@ def test_the_pilot_allows_for_the_offset_and_the_noise_of_an_emccd():
 
 def test_a_plan_warns_of_too_many_shots_and_of_too_few(plan):
     target, gm = process_chi("x"), plan.forecasts[2].method
-    assert "more than the" in make_plan("x", target, [gm], 1, 1e-4).notices[0]
-    perfect = replace(gm, probabilities=gm.design.probabilities(target))
-    assert "too low on average" in make_plan("x", target, [perfect], 1, 0.02).notices[0]
+    assert "more than the" in make_plan("x", target, [gm], 1, 2e-5).notices[0]
+    target, sqpt = process_chi("u(1, 2)"), plan.forecasts[0].method
+    perfect = replace(sqpt, probabilities=sqpt.design.probabilities(target))
+    assert "too low on average" in make_plan("u(1, 2)", target, [perfect], 1, 0.02).notices[0]
 
 
 @pytest.mark.parametrize(
