@@ -17,8 +17,8 @@ from analysis.mle.likelihood import maximize_likelihood
 from analysis.tables.labels import Labels
 from analysis.tables.reading import Reading, option
 
-#: The counts rule a reading out if its deviance is larger by this much: five standard deviations.
-_DECISIVE = 25.0
+#: The counts rule a reading out if its deviance is larger by this much, which is 3.5σ.
+_DECISIVE = 12.0
 #: The shortest trains or waits show it best, and these many of them are enough.
 _LENGTHS = 3
 
@@ -34,7 +34,7 @@ def confirmed(counts: Counts, labels: Labels, reread: Callable[[Reading], Counts
     best = min(
         _deviance(reread(other)) for other in other_readings(reading, assumed or [labels.bit])
     )
-    if best < min(deviance - _DECISIVE, deviance / 4):
+    if best < min(deviance - 2 * _DECISIVE, deviance / 4):
         raise question(
             assumed or [labels.bit],
             "No physical process gives these counts as they are read. They fit when the outcomes "

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 from analysis.data.counts import listing
 from analysis.data.schemes import SCHEMES, Scheme
@@ -16,10 +17,6 @@ def _digits(cell: str) -> str:
     found = re.fullmatch(r"\d{1,9}([.,]\d*)?(e\+?0*\d)?", cell.strip("'\" ").lower(), re.ASCII)
     value = float(found[0].replace(",", ".")) if found else math.nan
     return str(int(value)) if value.is_integer() else ""
-
-
-class _AmbiguousError(InputError):
-    """A label that is known, but has more than one meaning."""
 
 
 class Labels:
@@ -44,29 +41,21 @@ class Labels:
             if state := self._state(prepare, scheme):
                 self.scheme = scheme
                 return state, basis
-        if set(plain(prepare)) & set("rl") and len(plain(prepare)) <= 3:
-            raise _AmbiguousError(
-                f"the state {quoted(prepare)} is ambiguous, because labs differ on whether R or L "
-                "is y+, (|0> + i|1>)/√2. Give --label R=y+ or --label L=y+, and y- for the other."
-            )
-        raise InputError(
-            _unknown("prepare", prepare, [s for scheme in bases for s in scheme.states])
-        )
+        known = (name for scheme in bases for name in scheme.states)
+        raise InputError(_unknown("prepare", prepare, list(known)))
 
     def joined_setting(self, cell: str) -> tuple[str, str, str, str]:
         """A setting, its repeats and its echo, from z+,x or a file such as zp_x_n64_echo_y.qasm."""
         name = " ".join(words(re.sub(r"(?is)^(?:.*[/\\])?(.*)\.qasm$", r"\1", cell[:1000])))
         name, repeats, echo = re.findall(r"^(.*?)(?: n ?(\d+))?(?: echo (\S+))?$", name)[0]
         parts = name.split()
-        problem = f"unknown setting {quoted(cell)}. Name the state and the basis, as in 'z+,x'."
         for cut in range(1, len(parts)):
-            try:
+            with suppress(InputError):
                 return *self.setting(" ".join(parts[:cut]), " ".join(parts[cut:])), repeats, echo
-            except _AmbiguousError as error:
-                problem = f"in {quoted(cell)}, {error}"
-            except InputError:
-                continue
-        raise InputError(problem)
+        raise InputError(
+            f"unknown setting {quoted(cell)}. Name the state and the basis, as in 'z+,x'. For "
+            "labels of your own give --label NAME=MEANING, and for waits --column setting=wait_us."
+        )
 
     def _basis(self, cell: str, scheme: Scheme) -> str | None:
         own = {name.replace("_", ""): name for name in scheme.measurements}
@@ -76,13 +65,12 @@ class Labels:
 
     def _state(self, cell: str, scheme: Scheme) -> str | None:
         digits, states = _digits(cell), self.reading.states
-        ways = splits(
-            (digits.zfill(scheme.qubits),) if digits else words(cell), states, scheme.qubits
-        )
+        parts = (digits.zfill(scheme.qubits),) if digits else words(cell)
+        ways = splits(parts, states, scheme.qubits)
         readings = {"".join(map(states.__getitem__, way)): way for way in ways}
         known = [label for label in readings if label in scheme.states]
         if len(known) > 1:
-            raise _AmbiguousError(
+            raise InputError(
                 f"the state {quoted(cell)} could be {' or '.join(known)}. Put a space between "
                 "the qubits."
             )

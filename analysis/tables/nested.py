@@ -22,7 +22,6 @@ _DEEPEST = 6
 #: The most outcomes that a setting has. A longer list of numbers holds single shots.
 _MOST_OUTCOMES = 16
 _MOST_ROWS = 100_000
-_TOO_MANY = f"this JSON has more than the limit of {_MOST_ROWS} counts."
 _LABELS = ("prepare", "measure", "setting", "wait")
 
 Row = dict[str, str]
@@ -39,17 +38,16 @@ def is_json(text: str) -> bool:
 def json_sheet(text: str, reading: Reading) -> Sheet:
     rows = list(islice(_rows(_parse(text), {}, "", count(1), reading), _MOST_ROWS + 1))
     if len(rows) > _MOST_ROWS:
-        raise InputError(_TOO_MANY)
+        raise InputError(f"this JSON has more than the limit of {_MOST_ROWS} counts.")
     if not rows:
-        raise InputError(
-            'this JSON holds no counts. Write them by setting, as {"z+,x": {"0": 490, "1": 510}}.'
-        )
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    sheet = Sheet(header, ",", reading)
-    for number, row in enumerate(rows, start=1):
-        labels = " ".join(row.get(header[k], "") for k, _ in sheet.of(*_LABELS)).strip()
-        place = f"at {quoted(labels)}" if labels else f"record {number}"
-        sheet.add(place, [row.get(name, "") for name in header])
+        raise InputError('this JSON holds no counts, such as {"z+,x": {"0": 490, "1": 510}}.')
+    sheet = Sheet(list(dict.fromkeys(name for row in rows for name in row)), ",", reading)
+    sheet.rows = [[row.get(name, "") for name in sheet.header] for row in rows]
+    labels = [k for k, _ in sheet.of(*_LABELS)]
+    names = (" ".join(row[k] for k in labels).strip() for row in sheet.rows)
+    sheet.places = [
+        f"at {quoted(name)}" if name else f"record {k}" for k, name in enumerate(names, 1)
+    ]
     return sheet
 
 
@@ -100,7 +98,8 @@ def _rows(
         for item in node:
             yield from _rows(item, known, path, numbers, reading, depth + 1)
         return
-    fields, inner = _fields(node), [(key, value) for key, value in node if isinstance(value, list)]
+    fields = {key: _text(value) for key, value in node if not isinstance(value, list)}
+    inner = [(key, value) for key, value in node if isinstance(value, list)]
     roles = {key: reading.heading(key) for key, _ in node[:MAX_COLUMNS]}
     amounts = {key for key, found in roles.items() if found.role in ("outcome", *AMOUNTS)}
     holders = [
@@ -118,22 +117,27 @@ def _rows(
     if not holders and amounts & set(fields):  # one row of a table
         yield known | label | fields
         return
-    for pair in inner if holders else ():  # what is noted beside the counts
-        fields = fields if pair in holders else _fields(pair[1]) | fields
-    known = known | {key: cell for key, cell in fields.items() if key not in amounts}
+    children = holders or inner
+    if named := _is_named(known | label | fields, reading):
+        children = holders or [p for p in inner if _as_counts(p[1], reading) is p[1]] or inner
+    # Whatever is noted beside the counts may tell them from others, so none of it is dropped.
+    keys = dict(children)
+    noted = [pair for pair in inner if pair[0] not in keys]
+    noted += [pair for _, value in noted if isinstance(value, _Object) for pair in value]
+    for key, value in noted:
+        if not isinstance(value, list) or (type(value) is list and len(value) <= _MOST_OUTCOMES):
+            fields.setdefault(key, _text(value))
+    known = {f"outer {key}" if key in fields else key: cell for key, cell in known.items()}
+    for key, cell in fields.items():
+        known[f"field {key}" if reading.heading(key).role in ("outcome", *AMOUNTS) else key] = cell
     if len(known) > MAX_COLUMNS:
         raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
-    named = _is_named(known | label, reading)
-    objects = [pair for pair in inner if named and _as_counts(pair[1], reading) is pair[1]]
-    for key, value in (children := holders or objects or inner):
-        # Two sets of counts for one setting, such as raw and corrected ones, must not be added.
-        keys = (
-            {"dataset": f"{known.get('dataset', '')} {key}".strip()}
-            if named and len(children) > 1
-            else {}
-        )
+    dataset = known.get("dataset", "")
+    for key, value in children:
+        if named and len(children) > 1:  # such as raw and corrected counts
+            known = known | {"dataset": f"{dataset} {key}".strip()}
         below = path if holders or named else f"{path} {key}"
-        yield from _rows(value, known | keys, below, numbers, reading, depth + 1)
+        yield from _rows(value, known, below, numbers, reading, depth + 1)
 
 
 def _as_counts(node: list[Any], reading: Reading) -> list[tuple[str, Any]]:
@@ -148,11 +152,6 @@ def _as_counts(node: list[Any], reading: Reading) -> list[tuple[str, Any]]:
         return [(f"{k:0{bits}b}", item) for k, item in enumerate(node)]
     shots = Counter(node) if all(isinstance(item, str) for item in node) else Counter()
     return list(shots.items()) if all(is_outcome(plain(shot)) for shot in shots) else []
-
-
-def _fields(node: list[Any]) -> Row:
-    pairs = node if isinstance(node, _Object) else []
-    return {key: _text(value) for key, value in pairs if not isinstance(value, list)}
 
 
 def _is_flat(values: list[Any]) -> bool:

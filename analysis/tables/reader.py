@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ EXPORTED_TABLE = "counts.csv"
 def read_counts(path: Path, reading: Reading | None = None) -> Counts:
     """The counts in a table, in JSON or in a data set of pyGSTi."""
     with about(path):
-        text = read_text(path, "an iontomo result, a journal or a counts table")
+        text = read_text(path)
         labels = Labels(reading)
         counts, scan = _counts(text, path, labels), labels.reading.scan
         if scan and counts.kind != scan:
@@ -43,11 +44,12 @@ def read_confusion(
 
     It comes with the table's notices.
     """
-    names, labels = tuple(name.removesuffix(" bright") for name in outcomes), Labels(reading)
+    names = tuple(name.removesuffix(" bright") for name in outcomes)
+    labels = Labels(reading.of_others())
     with about(path):
-        text = read_text(path, "a readout table")
+        text = read_text(path)
         matrix, notices = _confusion(text, names, labels)
-        for other in other_readings(reading, labels.assumed):
+        for other in other_readings(labels.reading, labels.assumed):
             rival = _confusion(text, names, Labels(other))[0]
             if rival.trace() > matrix.trace() - 1e-9 and not np.allclose(rival, matrix):
                 raise question(labels.assumed, "Labs differ on that")
@@ -71,6 +73,7 @@ def _sheet(text: str, reading: Reading) -> Sheet:
     sheet = json_sheet(text, reading) if is_json(text) else delimited(text, reading)
     if not sheet.rows:
         raise InputError("the table has a header but no rows of counts.")
+    _select(sheet, "dataset", reading.dataset)
     return sheet
 
 
@@ -81,7 +84,6 @@ def _counts(text: str, path: Path, labels: Labels) -> Counts:
         index = labels.outcomes(dict.fromkeys(counts.outcomes, ""), counts.outcomes)
         return replace(counts, counts=counts.counts[:, np.argsort(list(index.values()))])
     sheet = _sheet(text, reading)
-    _select(sheet, "dataset", reading.dataset)
     gate = _select(sheet, "gate", reading.gate)
     if is_scan(sheet):
         return read_scan(sheet, labels)
@@ -89,7 +91,7 @@ def _counts(text: str, path: Path, labels: Labels) -> Counts:
     _name_counts(sheet, table)
     counts = read_settings(sheet, labels, _target(sheet) or _if_process(GST_GATES.get(gate, gate)))
     if not (counts.target or gate) and (exported := _export(table)):
-        with about(table):
+        with suppress(InputError):
             if set(counts.labels) <= set(map(str, settings_of(exported, Labels()))):
                 notice = f"The counts are taken to be those of the export in {table}."
                 return replace(counts, target=_target(exported), notices=(*counts.notices, notice))
@@ -99,7 +101,7 @@ def _counts(text: str, path: Path, labels: Labels) -> Counts:
 def _select(sheet: Sheet, role: str, wanted: str | None) -> str:
     """Keep the rows of one gate or data set, and give its name."""
     if not sheet.has(role):
-        if wanted:
+        if wanted and sheet.reading.main:
             remedy = " For the process that was meant, give --target." * (role == "gate")
             raise InputError(f"{sheet.lacks(f'the {role} to choose', role)}{remedy}")
         return ""
@@ -109,25 +111,22 @@ def _select(sheet: Sheet, role: str, wanted: str | None) -> str:
     found = found or [name for name in names if name.lower() == str(wanted).lower()]
     if len(found) != 1:
         column = sheet.name(role)
+        own = role == "gate" and not sheet.reading.main
         raise InputError(
             f"the column {quoted(column)} holds {listing(map(quoted, names))}. Choose one of these "
-            f"with --{role} NAME, or give {option('column', column, 'ignore')} if all rows belong "
-            "together."
+            f"{'and save its rows in a file of their own' if own else f'with --{role} NAME'}, or "
+            f"give {option('column', column, 'ignore')} if all rows belong together."
         )
-    sheet.keep([cell == found[0] for cell in cells])
+    kept = [cell == found[0] for cell in cells]
+    sheet.rows, sheet.places = list(compress(sheet.rows, kept)), list(compress(sheet.places, kept))
     return found[0]
 
 
 def _target(sheet: Sheet) -> str | None:
-    """The process that the rows name in a column target."""
+    """What the rows have in a column target. Several different cells make no process."""
     # An export puts an apostrophe before what a spreadsheet would take for a formula.
-    targets = sorted({cell.replace("'", "") for cell in sheet.cells("target", empty=True)} - {""})
-    if len(targets) > 1 or (targets and not _if_process(targets[0])):
-        raise InputError(
-            f"the column target holds {listing(map(quoted, targets))}, which is not one process. "
-            f"Mend it, or give {option('column', sheet.name('target'), 'ignore')} and --target."
-        )
-    return targets[0] if targets else None
+    cells = {row[k].replace("'", "") for k, _ in sheet.of("target") for row in sheet.rows}
+    return " or ".join(sorted(cells - {""})) or None
 
 
 def _if_process(text: str) -> str | None:
@@ -138,8 +137,8 @@ def _if_process(text: str) -> str | None:
 
 def _export(table: Path) -> Sheet | None:
     with suppress(InputError):
-        sheet = delimited(read_text(table, "a table"), Reading())
-        return sheet if sheet.has("setting") and "suggested_shots" in sheet.header else None
+        sheet = delimited(read_text(table), Reading())
+        return sheet if sheet.has("setting") and sheet.has("target") else None
     return None
 
 
@@ -150,7 +149,7 @@ def _name_counts(sheet: Sheet, table: Path) -> None:
         circuits = dict.fromkeys(exported.cells("setting") if exported else ())
         if len(given) != len(circuits):
             beside = f"lists {len(circuits)} circuits" if circuits else "is not there"
-            sheet.used.update(k for k, heading in enumerate(sheet.headings) if heading.role)
+            sheet.used.update(k for k, _ in sheet.of("amount", "shots"))
             raise InputError(
                 f'its {len(given)} sets of counts have no names, as in {{"zp_x": {{"0": 490}}}}; '
                 f"an export's {table} {beside}; and "

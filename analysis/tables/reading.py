@@ -46,6 +46,7 @@ class Reading:
         self.bits, self.bell = dict(spellings.BITS), dict(spellings.BELL)
         self.settled: dict[str, str] = {}  #: the labels whose meaning is no guess
         self.seen: set[str] = set()  #: the names of columns and the labels that a table has
+        self.main = True  #: whether it is of the file that is analysed
         self._headings = {}
         for name, meaning in self.columns.items():
             self._headings[plain(str(name))] = replace(heading(str(meaning)), rank=2)
@@ -83,15 +84,16 @@ class Reading:
         self.settled |= {w: self.bits[w] for p in CONVENTIONS if word in p for w in p}
 
     def of_others(self) -> "Reading":
-        """For a reference, whose columns and labels mean the same."""
+        """For a reference or a readout table, whose columns, labels and data set are the same."""
         other = copy(self)
-        other.gate = other.scan = other.dataset = None
+        other.gate, other.scan, other.main = None, None, False
         return other
 
     def swapped(self, words: tuple[str, ...]) -> "Reading":
         """With these labels and their opposites exchanged."""
         other = {word: 1 - int(self.bits[word]) for word in words}
-        return replace(self, labels={**self.labels, **other})
+        reading = replace(self, labels={**self.labels, **other})
+        return reading if self.main else reading.of_others()
 
     def require_used(self) -> None:
         """A name that no table has is a slip of the pen, and what it was to say is unsaid."""

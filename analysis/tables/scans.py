@@ -47,7 +47,8 @@ def is_scan(sheet: Sheet) -> bool:
 
 
 def read_scan(sheet: Sheet, labels: Labels) -> Counts:
-    kind, waits = sheet.reading.scan, quantities(sheet, "wait")
+    kind = sheet.reading.scan if sheet.reading.main else "ramsey"  # no reference is a decay
+    waits = quantities(sheet, "wait")
     phases = None if kind == "decay" else _phases(sheet)
     points = [_Point(wait, phases[k] if phases else None) for k, wait in enumerate(waits)]
     labels.either_way = True
@@ -112,10 +113,9 @@ def quantities(sheet: Sheet, role: str) -> list[float]:
 
 def _only_decays(waits: np.ndarray, counts: np.ndarray) -> bool:
     """Whether the counts follow one exponential to far beyond one half, as no Ramsey scan does."""
-    waits, counts = waits[counts.any(axis=1)], counts[counts.any(axis=1)]
-    if len(waits) < 5:
-        return False
     shots = counts.sum(axis=1)
+    if len(waits) < 5 or shots.min() < 100:
+        return False
     share = (counts[:, 0] + 1) / (shots + 2)
     weights, times = np.sqrt(shots / share / (1 - share)), (waits - waits[0]) / np.ptp(waits)
 
@@ -126,4 +126,4 @@ def _only_decays(waits: np.ndarray, counts: np.ndarray) -> bool:
 
     log_folds = minimize_scalar(lambda x: fit(x)[0], bounds=(-2, 7)).x
     misfit, (start, *_, end) = fit(log_folds)
-    return chdtrc(len(waits) - 3, misfit) > 1e-4 and log_folds > 0 and start > 0.8 and end < 0.3
+    return chdtrc(len(waits) - 3, misfit) > 1e-4 and log_folds > 0.4 and start > 0.9 and end < 0.25

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,8 +35,8 @@ class Sheet:
     """Rows of cells as the user wrote them, each as long as the header."""
 
     header: list[str]
-    delimiter: str = ","
-    reading: Reading = field(default_factory=Reading)
+    delimiter: str
+    reading: Reading
     rows: list[list[str]] = field(default_factory=list)
     places: list[str] = field(default_factory=list)  #: where each row stands, such as "line 3"
     notices: list[str] = field(default_factory=list)
@@ -47,14 +47,6 @@ class Sheet:
             raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns.")
         self.headings = [self.reading.heading(cell) for cell in self.header]
         self.used: set[int] = set()  #: the columns that have been read
-
-    def add(self, place: str, cells: list[str]) -> None:
-        self.places.append(place)
-        self.rows.append(cells)
-
-    def keep(self, mask: Sequence[bool]) -> None:
-        self.rows = [row for row, kept in zip(self.rows, mask, strict=True) if kept]
-        self.places = [place for place, kept in zip(self.places, mask, strict=True) if kept]
 
     def has(self, *roles: str) -> bool:
         return any(h.role in roles and not h.outcome for h in self.headings)
@@ -120,7 +112,8 @@ class Sheet:
     def lacks(self, what: str, *meanings: str) -> InputError:
         """The question for a header in which no column is known to hold `what`."""
         spare = self.of("") or [(k, h) for k, h in self.of("n", "shots", *AMOUNTS) if not h.outcome]
-        names = listing(quoted(self.header[k]) for k, _ in spare if k not in self.used)
+        unread = (self.header[k] for k, _ in spare if k not in self.used)
+        names = listing(map(quoted, filter(None, unread)))
         ways = " or ".join(f"--column NAME={meaning}" for meaning in meanings)
         remedy = f"If one of {names} does, say so with {ways}. Otherwise add" if names else "Add"
         return InputError(f"no column is known to hold {what}. {remedy} one.")
@@ -135,18 +128,14 @@ def about(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def read_text(path: Path, what: str) -> str:
-    if not path.is_file():
-        raise InputError(f"there is no such file. Give the path of {what}.")
+def read_text(path: Path) -> str:
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(
-                f"this is larger than the limit of {MAX_BYTES >> 20} MiB for a table. "
-                "Keep one row for each outcome."
-            )
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"this is larger than the limit of {MAX_BYTES >> 20} MiB for a table.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a spreadsheet or an archive. Save the table as CSV.")
     # A table is no prose: by its language, `best()` takes a short one with µ or σ for Chinese.
@@ -211,7 +200,7 @@ def _filled(sheet: Sheet, lines: list[str], start: int) -> Sheet:
     width, names = len(sheet.header), [plain(cell.lstrip("# ")) for cell in sheet.header]
     labels = [k for k, _ in sheet.of("prepare", "measure", "gate")]
     anchors = [k for k, _ in sheet.of("measure", "outcome")] or range(width)
-    copied, done = [], start
+    done = start
     try:
         for end, cells in _split([_uncommented(s, sheet) for s in lines[start:]], sheet.delimiter):
             if any(cell.count(sheet.delimiter) >= width - 1 for cell in cells if "\n" in cell):
@@ -230,14 +219,10 @@ def _filled(sheet: Sheet, lines: list[str], start: int) -> Sheet:
             # Merged cells of a spreadsheet leave a label in the first of their rows.
             same = [k for k, c in enumerate(cells) if c in _DITTOS or (not c and k in labels)]
             if same and sheet.rows and any(cells[k] for k in anchors):
-                copied += [str(number)] * any(sheet.headings[k].role != "ignore" for k in same)
                 cells = [sheet.rows[-1][k] if k in same else c for k, c in enumerate(cells)]
-            sheet.add(f"line {number}", cells)
+            sheet.rows.append(cells)
+            sheet.places.append(f"line {number}")
     except csv.Error:
         raise InputError(f"line {done + 1} has a quote that is not closed. Remove it.") from None
     sheet.open_end = f"line {len(lines)}"
-    if copied:
-        sheet.notices.append(
-            f"A ditto mark or an empty label is read as the cell above (lines {listing(copied)})."
-        )
     return sheet

@@ -148,10 +148,13 @@ def _check_added_rows(sheet: Sheet, keys: list[tuple[Setting, int]], counted: bo
     first: dict[Hashable, int] = {}
     pairs = ((first.setdefault(key if counted else key[0], k), k) for k, key in enumerate(keys))
     added = [pair for pair in pairs if pair[0] != pair[1]]
+    held = {"0", "1", *(sheet.headings[column].outcome for column in sheet.used)} - {""}
     for column, (name, heading) in enumerate(zip(sheet.header, sheet.headings, strict=True)):
         cells = [row[column] for row in sheet.rows]
         numbering = name in ("", "Unnamed: 0") and len(set(cells)) == len(cells)
-        derived = counted and (heading.outcome or (heading.role in AMOUNTS and heading.rank))
+        derived = counted and (
+            heading.outcome in held or (heading.role in AMOUNTS and heading.rank)
+        )
         if column in sheet.used or numbering or derived or heading.role == "ignore":
             continue
         for pair in (pair for pair in added if cells[pair[0]] != cells[pair[1]]):

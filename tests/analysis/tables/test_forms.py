@@ -60,7 +60,7 @@ def test_examples(name, target, fidelity, notice, saved, write):
     ("name", "cause"),
     [
         ("two_gates.csv", "column 'gate' holds 'Gx', 'Gy'. Choose one of these with --gate"),
-        ("prep_pol.csv", r"'R' is ambiguous.*whether R or L is y\+.*--label R=y\+"),
+        ("prep_pol.csv", r"unknown prepare label 'R'.*y\+.*--label R=MEANING"),
         ("extra_bits_2reg.csv", "'1 0' has 2 bits.*Sum the counts over the extra bits"),
     ],
 )
@@ -162,8 +162,8 @@ FORMS = {
     "polarisation": (renamed(states=("H", "V", "D", "y+")), "'h' is read as 0"),
     "eigenvalues": (renamed(outcomes=("1", "-1")), None),
     "eigenvalues as floats": (renamed(outcomes=("1.0", "-1.0")), None),
-    "dittos": (wide(HEADER[:-1], lambda p, m, a, b: f'{p},{m},0,{a}\n",",1,{b}'), "ditto mark"),
-    "merged cells": (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},0,{a}\n,,1,{b}"), "cell above"),
+    "dittos": (wide(HEADER[:-1], lambda p, m, a, b: f'{p},{m},0,{a}\n",",1,{b}'), None),
+    "merged cells": (wide(HEADER[:-1], lambda p, m, a, b: f"{p},{m},0,{a}\n,,1,{b}"), None),
     "ditto as a note": (PLAIN.replace("\n", ',"\n').replace('count,"', "count,note"), None),
     "a note of two lines": (
         "note," + PLAIN.replace("\n", '\n"one,\ntwo",').removesuffix('"one,\ntwo",'),
@@ -332,6 +332,15 @@ def twice(column, first, second):
         ('{"z+,x": {"0": 1, "1": "many"}}', "the count 'many' is not a number"),
         ('// counts\n{"z+,x": {"0": 1}}', "line 1: this is not valid JSON.*no comments"),
         ("+,x,1\n0,x,1\n", "none of its first 50 lines is the header"),
+        (twice("ph", 0, 1), "column 'ph' differs"),
+        *(
+            (json.dumps([{**fields(k), "data": {"z+,x": [5, 5]}} for k in (1, 2)]), "differs")
+            for fields in (lambda k: {"frequency": k}, lambda k: {"metadata": {"qubits": [k]}})
+        ),
+        (
+            json.dumps([{"name": k, "data": {"name": "z+,x", "counts": [5, 5]}} for k in "ab"]),
+            "differs",
+        ),
         ('{"name": "run"}', "holds no counts"),
         ("[" * 100_000, "nested too deeply"),
     ],

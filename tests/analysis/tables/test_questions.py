@@ -28,6 +28,7 @@ def answered(path, *answers):
         flag, value = shlex.split(answer)
         general = re.sub(r"=(wait|phase)_\w+", r"=\1_UNIT", answer)
         forms = answer, general, f"{flag} NAME={value.partition('=')[2]}", f"{flag} NAME"
+        forms += (answer.rpartition("=")[0] + "=MEANING",)
         assert any(form in str(question.value) for form in forms), question.value
         if flag in ("--column", "--label"):
             given[f"{flag[2:]}s"].update([value.split("=")])
@@ -78,10 +79,6 @@ def flipped(header):
         (
             wide("gate,prep,meas,0,1", lambda p, m, a, b: f"{p + m},{p},{m},{a},{b}"),
             ["--column gate=ignore"],
-        ),
-        (
-            wide("target,prep,meas,0,1", lambda p, m, a, b: f"ion 1,{p},{m},{a},{b}"),
-            ["--column target=ignore"],
         ),
     ],
     ids=lambda value: value[-1] if isinstance(value, list) else "",
@@ -218,3 +215,23 @@ def test_the_command_takes_the_answers(write, capsys):
     assert json.loads(capsys.readouterr().out)["fidelity"] > 0.999
     with pytest.raises(InputError, match="NAME=MEANING"):
         command(path, label=["dark"])
+
+
+def test_a_target_that_is_no_process_is_not_dropped(write):
+    path = write(wide("target,prep,meas,0,1", lambda p, m, a, b: f"ion 1,{p},{m},{a},{b}"))
+    with pytest.raises(InputError, match="'ion 1'"):
+        analyze(path)
+    assert analyze(path, target="ry(pi/2)", bootstrap=0).fidelity > 0.999
+
+
+def test_the_answers_hold_for_the_reference_and_the_readout_table(write, tmp_path):
+    readout, reference = tmp_path / "readout.csv", tmp_path / "identity.csv"
+    readout.write_text("ion,prepared,read,Anzahl\n1,0,1,9\n1,1,0,9\n2,0,0,9\n2,1,1,9\n")
+    ones = {"z+z": 0, "z-z": 50, "x+x": 0, "y+y": 0}
+    rows = wide("before,meas,n1,N", lambda p, m, *_: f"{p},{m},{ones.get(p + m, 25)},50")
+    reference.write_text(rows)
+    path = write(twice("ion", 1, 2).replace("prepare", "before").replace("count", "Anzahl"))
+    options = {"columns": {"ion": "dataset", "before": "prepare", "Anzahl": "count"}}
+    for correction in ({"confusion": readout}, {"reference": reference}):
+        result = analyze(path, target="ry(pi/2)", dataset="2", bootstrap=0, **options, **correction)
+        assert result.corrected.fidelity > 0.999
