@@ -29,7 +29,7 @@ def simulated_part(
 ) -> dict[str, Any]:
     """A new table for the "sim" or the "virtual" backend, with no device outside the simulation.
 
-    :param trap: the arguments of the device `trap`: `trap_settings`, or the virtual core's `host`.
+    :param trap: for the device `iontomo_trap`: `trap_settings`, or the virtual core's `host`.
     """
     virtual, core, part = backend == "virtual", resolve(device_db, "core"), {}
     for name, entry in device_db.items():
@@ -56,8 +56,8 @@ def simulated_part(
             ):
                 part[name] = entry
     if virtual:
-        return part | {"trap": _local("sim_backend.virtual.remote", "RemoteTrap", trap)}
-    return part | {"trap": _local("sim_backend.drivers.trap", "SimulatedTrap", trap)}
+        return part | {"iontomo_trap": _local("sim_backend.virtual.remote", "RemoteTrap", trap)}
+    return part | {"iontomo_trap": _local("sim_backend.drivers.trap", "SimulatedTrap", trap)}
 
 
 def camera_address(entry: Mapping[str, Any], environ: Mapping[str, str]) -> dict[str, Any] | None:

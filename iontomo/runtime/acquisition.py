@@ -27,7 +27,7 @@ BLOCK_SHOTS = 100
 MAX_REPEATS = 5
 MAX_ION_LOSSES = 50
 #: A full probe counts the ions and tries the detectors. A glance is one shot, for the detectors.
-_FULL_PROBE, _GLANCE = 8, 1
+_GLANCE = 1
 _LOST_ION, _BLIND = "a lost or dark ion", "a blind detector"
 
 
@@ -71,6 +71,7 @@ class Acquisition:
         self._wanted = np.bincount(order, minlength=len(table.shots))
         self._journal = journal
         self._watch = watch
+        self._full_probe = min(watch.probe_shots, BLOCK_SHOTS) if watch else 0
         self._interrupted = interrupted
         self._ion_timeout = ion_timeout
         self._durations = table.durations()
@@ -100,7 +101,7 @@ class Acquisition:
         if self._shot_overhead:
             # A triggered shot lasts until the next edge, half a period on average.
             lengths = lengths + self._shot_overhead / 2
-        probes = self._probe_shots + (_FULL_PROBE if self._watch and len(self._queue) else 0)
+        probes = self._probe_shots + (self._full_probe if len(self._queue) else 0)
         return float(self._wanted @ lengths + probes * lengths[-1])
 
     def next_block(self) -> list[int]:
@@ -170,7 +171,7 @@ class Acquisition:
         logger.warning("Repeating a block after %s.", fault)
 
     def recheck_ions(self) -> None:
-        self._probe_shots = _FULL_PROBE if self._watch else 0
+        self._probe_shots = self._full_probe
 
     def _choose_block(self) -> np.ndarray:
         if self._probe_shots:
@@ -187,7 +188,7 @@ class Acquisition:
         detectors = self._detectors
         blind = detectors is not None and len(detectors.blind(counts)) > 0
         if self._probe_shots == _GLANCE:
-            self._probe_shots = _FULL_PROBE * blind
+            self._probe_shots = self._full_probe * blind
             if detectors and not blind:
                 detectors.reset()
             return
@@ -234,7 +235,7 @@ class Acquisition:
         lost = self._journal.set_aside(suspects)
         self._queue = np.concatenate([lost, self._queue])
         np.add.at(self._wanted, lost, 1)
-        self._probe_shots, self._dark_seconds = _FULL_PROBE, 0.0
+        self._probe_shots, self._dark_seconds = self._full_probe, 0.0
         self._start_afresh()
         logger.warning("Met %s. %d shots set aside; cooling.", fault, len(lost))
         if not self._journal.log.taken:

@@ -18,7 +18,7 @@ from iontomo.worker import lab_folder
 from sim_backend.wiring import camera_address, is_loopback, simulated_part, trap_settings
 
 BACKENDS = ("sim", "virtual", "hardware")
-#: What `simulated_table` leaves as the device `trap`.
+#: What `simulated_table` leaves as the device `iontomo_trap`.
 _TRAPS = {"sim_backend.drivers.trap": "sim", "sim_backend.virtual.remote": "virtual"}
 #: The master's services, which are no devices of the lab.
 _SERVICES = ("scheduler", "ccb")
@@ -32,7 +32,7 @@ def checked_backend(name: str, source: str) -> str:
 
 def connected_backend(device_db: Mapping[str, Any]) -> str | None:
     """The simulation behind a table from `simulated_table`. None for a lab's own."""
-    entry = device_db.get("trap")
+    entry = device_db.get("iontomo_trap")
     return _TRAPS.get(entry.get("module", "")) if isinstance(entry, dict) else None
 
 

@@ -88,7 +88,7 @@ class Crate:
         self.simulated, on_crate = simulation is not None, simulation != "sim"
         if not on_crate:
             try:
-                self._device("trap").connect(description)
+                self._device("iontomo_trap").connect(description)
             except ValueError as error:
                 raise InputError(str(error)) from None
         satellites = on_crate and any(map(_is_on_satellite, device_db.values()))
@@ -115,7 +115,7 @@ class Crate:
                     "address."
                 )
             return {"backend": "hardware", "seed": secrets.randbits(31) if seed is None else seed}
-        trap = self._device("trap")
+        trap = self._device("iontomo_trap")
         trap.load_ions(ions, seed)
         return trap.describe()
 
@@ -229,7 +229,7 @@ class Crate:
         if "port" in (entry := resolve(self._device_db, camera)):
             if address := entry.get("camera_address") if self.simulated else entry:
                 return ControllerReadout(self.core, CameraClient(address, self.simulated))
-            return GrabberReadout(self._device("trap").grabber(), on_crate)
+            return GrabberReadout(self._device("iontomo_trap").grabber(), on_crate)
         return GrabberReadout(self._device(camera), on_crate)
 
     def _device(self, name: str) -> Any:

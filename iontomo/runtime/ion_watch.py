@@ -18,6 +18,8 @@ _MEMORY = 50
 _DIMMEST, _BRIGHTEST = 0.5, 1.45
 #: During a run, a step of this share of an ion is a lost one, whatever a camera shows.
 _LARGEST_STEP = 0.75
+#: A probe has at least 8 shots, and enough for half an ion to be 4.5 standard errors.
+_PROBE_SHOTS, _PROBE_SIGMAS = 8, 4.5
 
 
 class IonWatch:
@@ -32,6 +34,8 @@ class IonWatch:
         self._background = calibration.cooling_background * cooling_window(calibration)
         self._level = self._background + self.ions * self._calibrated
         self._memory = max(_MEMORY, 20 * _ALARM * self._level / self._calibrated**2)
+        needed = self._level * (2 * _PROBE_SIGMAS / self._calibrated) ** 2
+        self.probe_shots = max(math.ceil(needed), _PROBE_SHOTS)
         self._shots_in_level = 0.0
         self._following = False
         self.reset()

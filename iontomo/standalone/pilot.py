@@ -57,7 +57,7 @@ def pilot(request: Request) -> tuple[Method, Record]:
         seed=0,
     )
     with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:
-        device = run.experiment.get_device("trap")
+        device = run.experiment.get_device("iontomo_trap")
         profile = device.profile
         device.ions = watched = _WatchedTrap(profile, device.bench)
         configurations = run.experiment._protocol.configurations

@@ -66,7 +66,7 @@ class Core:
         self.counter_mu = 0
         #: Where events go instead of the trap, during a DMA recording.
         self.recording: list[Event] | None = None
-        self.loader = dmgr.get("trap")
+        self.loader = dmgr.get("iontomo_trap")
         self._pending: list[Event] = []
         self._played_ns = 0
         self.in_kernel = False

@@ -1,4 +1,4 @@
-"""The device `trap`: the simulated ions of one experiment."""
+"""The device `iontomo_trap`: the simulated ions of one experiment."""
 
 import secrets
 from pathlib import Path

@@ -56,6 +56,10 @@ class NumberValue(_Value):
 
 
 class HasEnvironment:
+    __device_mgr: Any
+    __dataset_mgr: Any
+    __argument_mgr: Any
+
     def __init__(self, managers: Any, *args: Any, **kwargs: Any) -> None:
         """`managers` may be a parent, which shares its own."""
         self.children: list[HasEnvironment] = []

@@ -1,4 +1,4 @@
-"""The devices `core` and `trap` of the virtual backend."""
+"""The devices `core` and `iontomo_trap` of the virtual backend."""
 
 import json
 import socket

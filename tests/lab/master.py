@@ -112,7 +112,7 @@ class Master:
         }
         if truth is not None:
             overrides = {key: str(value) for key, value in truth.items()}
-            expid["devarg_override"] = {"trap": {"overrides": overrides}}
+            expid["devarg_override"] = {"iontomo_trap": {"overrides": overrides}}
         return self.call("schedule", "submit", "main", expid, priority, None, False)
 
     def schedule(self):

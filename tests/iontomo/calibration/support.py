@@ -20,7 +20,9 @@ def own_bench(old="attenuation = 0", new="attenuation = 6"):
 def as_real(request):
     """The run, once it has ended. A refused one must not have played anything."""
     with prepared(request, Path(), "sim") as job:
-        job.experiment.get_device("trap").load_ions(int(request.arguments.get("ions", 1)), 1)
+        job.experiment.get_device("iontomo_trap").load_ions(
+            int(request.arguments.get("ions", 1)), 1
+        )
         job.experiment._crate.simulated = False
         job.experiment._crate.core.comm = None
         try:

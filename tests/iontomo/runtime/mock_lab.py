@@ -30,7 +30,7 @@ ENTRIES = """
 device_db["core"]["arguments"].update(host={crate!r}, analyzer_proxy="laser")
 device_db.update(
     supply={{"type": "local", "module": "mock_supply", "class": "Supply"}},
-    electrodes="supply",
+    trap="supply",
     laser={{"type": "controller", "host": "127.0.0.1", "port": {port}, "best_effort": True}},
     wavemeter={{"type": "controller_aux_target", "controller": "laser", "target_name": "meter"}},
     camera={{"type": "controller", "host": "127.0.0.1", "port": {port}}},
@@ -45,7 +45,7 @@ class Equipment(HasEnvironment):
         self.use()
 
     def use(self):
-        if hasattr(self.get_device("electrodes"), "set_volts"):  # not while a master lists it
+        if hasattr(self.get_device("trap"), "set_volts"):  # not while a master lists it
             self.get_device("supply").set_volts(400)
             self.get_device("laser").set_power(30)
             self.get_device("wavemeter").lock()

@@ -59,7 +59,7 @@ def test_each_backend_gets_its_own_address(argument, variables, host, expected, 
     chosen = {"backend": argument} if argument else {}
     table = experiment()(managers(host=host, **chosen)).get_device_db()
     assert table["core"]["arguments"]["host"] == expected
-    assert ("trap" in table) == (argument == "virtual")
+    assert ("iontomo_trap" in table) == (argument == "virtual")
 
 
 def test_hardware_that_is_not_there_is_refused_and_not_simulated():

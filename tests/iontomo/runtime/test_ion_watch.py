@@ -50,6 +50,14 @@ def test_the_level_does_not_follow_the_light_into_darkness():
     assert not quiet(started(2, rng), 2.25 + np.linspace(90, 0, 200 * BLOCK), rng)
 
 
+@pytest.mark.parametrize("present", [1, 2])
+def test_a_probe_has_enough_shots_to_count_ions_that_give_three_photons(present):
+    rng, calibration = np.random.default_rng(0), Calibration.for_ions(2, {"cooling_rate": 2e3})
+    watches = [IonWatch(calibration) for _ in range(500)]
+    passed = [watch.passes(rng.poisson(2.25 + 3 * present, watch.probe_shots)) for watch in watches]
+    assert passed.count(present != 2) <= 2
+
+
 @pytest.mark.parametrize("glitch", [0, 100_000])
 def test_one_glitch_raises_no_alarm(glitch):
     rng = np.random.default_rng(0)
