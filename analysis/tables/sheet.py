@@ -27,6 +27,8 @@ _HEADER_WITHIN = 50
 _DITTOS = frozenset(('"', "''", "〃", "”", "“"))
 #: What follows the sign tells a comment from the error value of a spreadsheet.
 _COMMENT = re.compile(r'\s*"?#(?!n/a\b|[a-z/0]+[!?])', re.IGNORECASE)
+#: The numbers that a header of unknown words may hold.
+_OUTCOMES = ([], ["0", "1"], ["00", "01", "10", "11"])
 _NUMERIC = re.compile(r"[+−-]?[.,]?\d")
 
 
@@ -173,7 +175,8 @@ def _as_header(lines: list[str], delimiter: str, reading: Reading) -> Iterator[t
         known = [(cell, h) for cell in cells if (h := reading.heading(cell)).role]
         named = any(h.outcome != plain(cell) for cell, h in known)  # bright or 0 may be data
         fits = len(row) == len(cells) > 1 and any(map(_NUMERIC.match, row))
-        wordy = not any(_NUMERIC.match(cell) or cell in row for cell in filter(None, cells))
+        numbers = sorted(filter(_NUMERIC.match, cells))
+        wordy = numbers in _OUTCOMES and not (set(cells) & set(row)) - {"", *numbers}
         if (named and len(known) > 1) or (fits and (named or wordy)):
             yield (named and len(known) > 1 and len(row) > 1, fits, len(known)), cells
 

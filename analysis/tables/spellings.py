@@ -19,7 +19,7 @@ def _meanings(names: Mapping[str, str]) -> dict[str, str]:
 
 _ROLES = _meanings(
     {
-        "prepare": "prepare prep prepared input state inputstate initialstate",
+        "prepare": "prepare prep prepared preparation input state inputstate initialstate",
         "measure": "measure meas measurement basis axis observable",
         "setting": "setting circuit label name",
         "outcome": "outcome result bit bits bitstring read",
@@ -107,7 +107,8 @@ class Heading:
 
 @lru_cache(4096)
 def heading(cell: str) -> Heading:
-    percent, (first, *rest) = "%" in cell, words(cell.replace("%", "").lstrip("# ")) or ("",)
+    percent = "%" in cell
+    first, *rest = words(re.sub(r"%|^[# ]+|\.0*$", "", cell)) or ("",)
     name, unit = first + "".join(rest), "".join(word for word in rest if word not in ("in", "time"))
     if role := _ROLES.get(name):
         return Heading(

@@ -53,6 +53,7 @@ def flipped(header):
         (renamed(states=("dark", "bright"), outcomes=("dark", "bright")), ["--label dark=0"]),
         (renamed(states="ge", outcomes=("dark", "bright")), ["--label g=0"]),
         (renamed(states=("H", "V", "D", "L")), ["--label L=y+"]),
+        (flipped("vor,nach,1,0"), ["--column vor=prepare", "--column nach=measure"]),
         (PLAIN.replace("count", "Anzahl"), ["--column Anzahl=count"]),
         (PLAIN.replace("count", "shots"), ["--column shots=count"]),
         (
