@@ -107,5 +107,6 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise InputError("It is still a draft: fill in each ___.") from None
         raise InputError(
             f"It is not valid TOML: {error}. Write numbers as 80e6 or 0.5, with no unit; names in "
-            "straight quotes; true and false in lower case; and each { … } on one line."
+            "straight quotes; true and false in lower case; plain spaces; and each { … } on one "
+            "line."
         ) from None

@@ -21,6 +21,9 @@ class Note:
     conditions: dict[str, Any]
     failed: bool = False
 
+    def __post_init__(self) -> None:
+        self.at, self.conditions = float(self.at), {"trap": None, **self.conditions}
+
 
 class Ledger:
     """The datasets under `prefix`, as they are now and with what has been `put` since.

@@ -81,7 +81,7 @@ def test_a_z_gate_without_an_addressed_beam_says_that_it_is_virtual():
     [
         ("b", protocols.dcqd("x"), "pmt", "a second tone"),
         ("c", protocols.dcqd("x"), "pmt", "synchronisation of qubit_double_pass"),
-        ("a", protocols.gm("x"), "camera", "an addressed beam for 3 ions"),
+        ("a", protocols.gm("x"), "camera", "it can address 2"),
         ("b", protocols.sqpt("x"), "camera", "a camera"),
         ("b", protocols.sqpt("x@1"), "pmt", "an addressed beam"),
         ("b", protocols.sqpt("amplitude_damping(0.5)"), "pmt", "a σ⁻ beam"),
@@ -95,7 +95,7 @@ def test_what_a_bench_cannot_play_is_refused_with_what_it_lacks(bench, protocol,
 
 def test_an_unsynchronised_dds_would_lose_the_phase_in_tracking_mode(monkeypatch):
     monkeypatch.setattr(schedule, "_untracked", lambda output: table.TUNE)
-    assert run("c", "sqpt", "ideal", process="rx(pi/2)").fidelity < 0.9
+    assert run("c", "sqpt", "ideal", process="rx(pi/2)").raw.fidelity < 0.9
 
 
 def test_a_detuned_pulse_between_others_needs_synchronisation():
@@ -117,7 +117,7 @@ def test_a_detuned_pulse_between_others_needs_synchronisation():
 )
 def test_a_wrong_sign_or_number_of_passes_shows(bench, old, new, experiment, monkeypatch):
     monkeypatch.setenv("IONTOMO_BENCH", str(device_db(bench).with_name("apparatus.toml")))
-    assert run(edited(bench, old, new), experiment, process="x", shots=60).fidelity < 0.8
+    assert run(edited(bench, old, new), experiment, process="x", shots=60).raw.fidelity < 0.8
 
 
 def test_a_switch_of_the_wrong_polarity_leaves_the_ion_dark(monkeypatch):

@@ -61,6 +61,12 @@ def test_a_writer_that_dies_leaves_all_of_its_values_or_none():
         assert times(Datasets(datasets, **{"iontomo.calibration.pi_time": 7e-6}))[1] == 7e-6
 
 
+@pytest.mark.parametrize("text", ["{", "[]", '{"notes": [{"dataset": 1}], "unwritten": {}}', 3])
+def test_a_damaged_ledger_is_named(text):
+    with pytest.raises(InputError, match=r"iontomo\.calibration_ledger is damaged"):
+        CalibrationStore(Datasets({"iontomo.calibration_ledger": text}), 1, False).load()
+
+
 def test_a_calibration_in_the_file_of_another_python_is_not_passed_over():
     (other,) = {"dataset_db.mdb", "dataset_db.json"} - {DatasetFile().path.name}
     Path(other).write_text('{"their own": 1}')
