@@ -223,7 +223,9 @@ def _contrast(problem: Problem, probabilities: np.ndarray, echoed: bool) -> Cont
         errors,
         projected(probabilities),
     )
-    return Contrast(*(column[trains.echoed == echoed] for column in columns))
+    # At a length with few settings, an ideal gate may give no signal at all.
+    shown = (trains.echoed == echoed) & (norms > 1e-6)
+    return Contrast(*(column[shown] for column in columns))
 
 
 def _run_notices(record: Record | None) -> Iterator[str]:

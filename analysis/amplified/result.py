@@ -94,6 +94,12 @@ class GateErrorResult(Result):
         return self.counts.design.qubits
 
     @property
+    def lengths(self) -> np.ndarray:
+        """Of the trains without an echo."""
+        repeats, echoes = np.asarray(self.counts.repeats), self.counts.echoes
+        return np.unique(repeats if echoes is None else repeats[~echoes.any(axis=1)])
+
+    @property
     def p_value(self) -> float:
         return self.checks.misfit.p_value
 
@@ -130,7 +136,7 @@ class GateErrorResult(Result):
             "drift_p_value": self.drift_p_value,
             "leakage_p_value": self.checks.leakage_p_value,
             "converged": self.converged,
-            "lengths": self.contrast.lengths.tolist(),
+            "lengths": self.lengths.tolist(),
             "period": self.period,
             "configurations": len(self.counts.labels),
             "shots": int(self.counts.shots.sum()),
@@ -141,7 +147,7 @@ class GateErrorResult(Result):
     def headline(self) -> list[tuple[str, str]]:
         spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
         noisy = self.markovian_spectral_infidelity != self.spectral_infidelity
-        trains = f"up to {self.contrast.lengths[-1]} repetitions"
+        trains = f"up to {self.lengths[-1]} repetitions"
         if self.period:
             trains += f", one every {self.period * 1e6:.4g} µs"
         rows = [
@@ -186,7 +192,7 @@ class GateErrorResult(Result):
                 )
         left.set_xscale("symlog", linthresh=1, linscale=0.4)
         left.set(xlabel="repetitions", ylabel="contrast against an ideal gate")
-        left.set_xlim(-0.3, 1.5 * echo.lengths.max(initial=contrast.lengths[-1]))
+        left.set_xlim(-0.3, 1.5 * echo.lengths.max(initial=self.lengths[-1]))
         left.legend()
         heading = printable(self.title[:60])
         if not self.withheld:
@@ -246,7 +252,7 @@ class GateErrorResult(Result):
     def _residuals(self) -> "Figure":
         figure = self.new_figure(9, 3.2)
         axes = figure.add_subplot()
-        lengths = np.union1d(self.contrast.lengths, self.echo_contrast.lengths)
+        lengths = np.union1d(self.lengths, self.echo_contrast.lengths)
         deviations = residuals(self.counts.counts, np.clip(self.probabilities, 0, 1))
         axes.axhspan(-2, 2, color="0.93")
         for place, length in enumerate(lengths):

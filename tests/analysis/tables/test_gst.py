@@ -99,6 +99,7 @@ def test_one_missing_circuit_does_no_harm():
     result = analyze(INPUTS / "gst_one_missing.txt", gate="Gxpi2")
     assert result.infidelity == pytest.approx(7.5e-4, rel=0.1)
     assert result.budget["angle"] + result.budget["tilt"] < 1e-5
+    assert result.contrast.measured.min() > 0.9
 
 
 @pytest.mark.parametrize("name", ["one_missing", "label"])
