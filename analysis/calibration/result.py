@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 _RATES, _MATRICES = ("cooling_rate", "cooling_background"), ("pmt_confusion", "camera_confusion")
 _COLUMNS = 4
-_Panel = tuple[Scan, ScanFit, Record]
+#: These models test the bench, and give no calibration value.
+_TESTS = ("passes", "sidebands")
+_Panel = tuple[Scan, ScanFit, Record, bool]
 
 
 class CalibrationResult(Result):
@@ -34,14 +36,21 @@ class CalibrationResult(Result):
             settings = {**first.settings, "arguments": arguments}
             self.record = replace(first, settings=settings, process="calibration")
             self.title += f" of {first.ions} ion{'s' * (first.ions > 1)}"
-        reasons = [o.notice for o in run.outcomes if o.reason]
         noted = [str(notice) for record in run.records for notice in _notices(record)]
-        self.notices = tuple(dict.fromkeys((*run.notices, *noted, *reasons)))
+        self.notices = tuple(dict.fromkeys((*self.doubts(), *run.notices, *noted)))
+        good = {outcome.step for outcome in run.outcomes if outcome.good}
+        #: For each scan, whether its value holds. A good fit may lie on the wrong fringe.
+        self._holds = [
+            not fit.problem and index not in run.discarded and (self.ok or scan.name in good)
+            for index, (scan, fit, _) in enumerate(self.scans)
+        ]
 
-    @property
-    def ok(self) -> bool:
-        """Whether every step that was asked for ended with a good fit."""
-        return bool(self.outcomes) and all(outcome.good for outcome in self.outcomes)
+    def doubts(self) -> tuple[str, ...]:
+        if not self.outcomes:
+            return ("These scans belong to no finished step, so nothing confirms their values.",)
+        left = ", ".join(o.step for o in self.outcomes if o.status == "stopped")
+        ended = [f"The run ended early, and did not do {left}."] * bool(left)
+        return (*(outcome.notice for outcome in self.outcomes if outcome.reason), *ended)
 
     @property
     def withheld(self) -> bool:
@@ -58,9 +67,14 @@ class CalibrationResult(Result):
             "errors": {k: e if isinstance(values[k], tuple) else e[0] for k, e in errors.items()},
             "previous": {k: value for o in self.outcomes for k, value in o.previous.items()},
             "scans": [
-                {"title": scan.title, "value": fit.values.get(scan.name), "error": fit.error}
-                | {"step": scan.name, "problem": fit.problem}
-                for scan, fit, _ in self.scans
+                {
+                    "title": scan.title,
+                    "value": fit.values.get(scan.name) if holds else None,
+                    "error": fit.error if holds else None,
+                    "step": scan.name,
+                    "problem": fit.problem,
+                }
+                for scan, fit, _, holds in self._panels()
             ],
             "shots": self._shots(),
         }
@@ -83,12 +97,16 @@ class CalibrationResult(Result):
 
     def figure(self) -> "Figure":
         """The last scan of each value, which is the one that decided it."""
-        last = {(panel[0].name, panel[0].ion): panel for panel in self.scans}
-        return self._drawn([panel for panel in last.values() if panel[0].model != "passes"])
+        last = {(panel[0].name, panel[0].ion): panel for panel in self._panels()}
+        return self._drawn([panel for panel in last.values() if panel[0].model not in _TESTS])
 
     def figures(self) -> dict[str, "Figure"]:
         names = dict.fromkeys(scan.name for scan, *_ in self.scans)
-        return {name: self._drawn([p for p in self.scans if p[0].name == name]) for name in names}
+        panels = self._panels()
+        return {name: self._drawn([p for p in panels if p[0].name == name]) for name in names}
+
+    def _panels(self) -> list[_Panel]:
+        return [(*scan, holds) for scan, holds in zip(self.scans, self._holds, strict=True)]
 
     def _drawn(self, panels: list[_Panel]) -> "Figure":
         rows = max(math.ceil(len(panels) / _COLUMNS), 1)
@@ -104,7 +122,13 @@ class CalibrationResult(Result):
     def _errors(self, name: str) -> tuple[float, ...]:
         """Of the last scan of a value, for each ion if it has one for each."""
         last = {scan.ion: fit.error for scan, fit, _ in self.scans if scan.name == name}
-        return tuple(error for error in last.values() if math.isfinite(error))
+        errors = tuple(error for error in last.values() if math.isfinite(error))
+        values = {k: value for o in self.outcomes for k, value in o.values.items()}
+        if name == "ms_amplitude" and {name, "axial_frequency"} <= values.keys():
+            # It goes with the tones' distance from the mode, which is 1 / duration.
+            *_, (scan, fit, _) = (panel for panel in self.scans if panel[0].model == "loops")
+            return tuple(np.hypot(errors, np.multiply(values[name], fit.error * scan.duration)))
+        return errors
 
     def _value_rows(self, outcome: StepOutcome) -> list[tuple[str, ...]]:
         rows: list[tuple[str, ...]] = []
@@ -117,14 +141,13 @@ class CalibrationResult(Result):
         return rows
 
     def _scan_rows(self) -> list[tuple[str, str]]:
-        return [
-            (
-                scan.title,
-                fit.problem
-                or _text(scan.name, fit.values.get(scan.name, ()), scan.unit, (fit.error,)),
-            )
-            for scan, fit, _ in self.scans
-        ]
+        return [(scan.title, _verdict(scan, fit, holds)) for scan, fit, _, holds in self._panels()]
+
+
+def _verdict(scan: Scan, fit: ScanFit, holds: bool) -> str:
+    if fit.problem or not fit.values:
+        return fit.problem or "no value"
+    return _text(scan.name, fit.values[scan.name], scan.unit, (fit.error,)) if holds else "not kept"
 
 
 def _notices(record: Record) -> list[Any]:
@@ -144,9 +167,10 @@ def _text(name: str, value: Value, unit: str, errors: tuple[float, ...] = ()) ->
     return ", ".join(quantity(v, unit, error) for v, error in zip(values, padded, strict=False))
 
 
-def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
+def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record, holds: bool) -> None:
     colour = "C3" if fit.problem else "C0"
-    title = scan.title + "\nrefused" * bool(fit.problem)
+    unkept = "\nnot kept" * (not holds and scan.model not in _TESTS)
+    title = scan.title + ("\nrefused" if fit.problem else unkept)
     axes.set_title(title, fontsize=9, color="C3" if fit.problem else "k", parse_math=False)
     axes.tick_params(labelsize=8)
     if not len(fit.x):
@@ -168,6 +192,9 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
     elif scan.model == "residuals":
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
         label, quantity_shown = "circuit", "dark"
+    elif scan.model == "sidebands":
+        axes.errorbar(fit.x / 1e6, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
+        label, quantity_shown = "from the line (MHz)", "bright" if scan.bright else "dark"
     elif scan.model == "bell":
         smooth = np.linspace(fit.x.min(), fit.x.max(), 300)
         axes.errorbar(fit.x, fit.y, fit.y_error, fmt="o", ms=3, color=colour)
@@ -183,7 +210,7 @@ def _draw(axes: "Axes", scan: Scan, fit: ScanFit, record: Record) -> None:
         axes.plot((smooth - origin) / worth, fit.curve(smooth), color="0.3", linewidth=1)
         quantity_shown = "bright" if scan.bright else "dark"
         quantity_shown = "1 − parity" if scan.model == "loops" else quantity_shown
-    if scan.model not in ("confusion", "passes", "bell") and not fit.problem:
+    if scan.model not in ("confusion", "passes", "bell") and holds:
         for value in np.atleast_1d(fit.values.get(scan.name, ())):
             axes.axvline((value - origin) / worth, color="C1", linewidth=1)
     axes.set_xlabel(label + f" ({unit})" * bool(unit), fontsize=8, parse_math=False)

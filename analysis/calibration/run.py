@@ -12,11 +12,11 @@ from analysis.calibration.bell import fit_bell
 from analysis.calibration.curves import fit_curve, unfitted
 from analysis.calibration.readout import fit_confusion, fit_thresholds
 from analysis.calibration.scan import Scan, ScanFit, Value
-from analysis.calibration.searches import fit_onset, fit_passes
+from analysis.calibration.searches import fit_onset, fit_passes, fit_sidebands
 from analysis.data.record import MAX_IONS, PREFIX, Record
 from analysis.errors import InputError
 
-#: JSON: the outcome of each step, and notices.
+#: JSON: the outcome of each step, notices, and the numbers of the scans that were discarded.
 CONTENTS = PREFIX + "calibrate"
 #: A scan prepares and measures nothing but the computational basis. For four ions, these
 #: datasets would say so at the cost of 40 MB, so they are left out.
@@ -28,6 +28,7 @@ _FITS = {
     "confusion": fit_confusion,
     "onset": fit_onset,
     "passes": fit_passes,
+    "sidebands": fit_sidebands,
     "bell": fit_bell,
     "residuals": unfitted,  # in format 2 alone
 }
@@ -60,9 +61,10 @@ class StepOutcome:
         return f"{self.step} was {self.status}. {self.reason}".strip()
 
 
-def contents(outcomes: list[StepOutcome], notices: list[str]) -> str:
+def contents(outcomes: list[StepOutcome], notices: list[str], discarded: list[int]) -> str:
     """The value of the dataset `CONTENTS`."""
-    return json.dumps({"steps": list(map(asdict, outcomes)), "notices": notices})
+    steps = list(map(asdict, outcomes))
+    return json.dumps({"steps": steps, "notices": notices, "discarded": discarded})
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,8 @@ class CalibrationRun:
     outcomes: tuple[StepOutcome, ...]
     records: tuple[Record, ...]
     notices: tuple[str, ...] = ()
+    #: Where in `records` the scans stand that did not lead to a value, however good their fits.
+    discarded: frozenset[int] = frozenset()
 
     @classmethod
     def from_datasets(cls, get: Callable[[str], Any]) -> "CalibrationRun":
@@ -80,12 +84,14 @@ class CalibrationRun:
             stored = json.loads(get(CONTENTS))
             outcomes = tuple(_outcome(**step) for step in stored["steps"])
             notices = tuple(map(str, stored["notices"]))
+            discarded = frozenset(map(int, stored.get("discarded", ())))
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
             raise InputError(f"The dataset {CONTENTS} is missing or damaged: {error}") from None
         prefixes = takewhile(lambda p: holds(get, p + "kind"), map(scan_prefix, range(_MAX_SCANS)))
-        return cls(outcomes, tuple(_record(get, prefix) for prefix in prefixes), notices)
+        records = tuple(_record(get, prefix) for prefix in prefixes)
+        return cls(outcomes, records, notices, discarded)
 
 
 def holds(get: Callable[[str], Any], key: str) -> bool:

@@ -15,7 +15,7 @@ from analysis.errors import InputError
 ARGUMENT = "scan"
 MODELS = (
     *("line", "fringe", "rotation", "twist", "loops"),
-    *("thresholds", "confusion", "onset", "passes", "bell", "residuals"),
+    *("thresholds", "confusion", "onset", "passes", "sidebands", "bell", "residuals"),
 )
 
 Value = float | tuple[float, ...]

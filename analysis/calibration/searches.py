@@ -1,10 +1,12 @@
-"""Rough answers from a wide search: how fast a beam drives, and which way an AOM shifts."""
+"""Rough answers from a wide search: how fast a beam drives, which way an AOM shifts, and
+whether a line is a carrier."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from analysis.calibration.curves import MIN_CONTRAST, signal
+from analysis.calibration.curves import MIN_CONTRAST, signal, unfitted
 from analysis.calibration.scan import Scan, ScanFit, quantity
 from analysis.data.record import Record
 
@@ -12,6 +14,8 @@ from analysis.data.record import Record
 _BEGUN = 0.35
 #: A line answers if it turns this share of the ions dark, and this many standard errors.
 _LEAST_ANSWER, _ANSWER_SIGNIFICANCE = 0.08, 3.0
+#: A quarter of a π pulse moves less than this share of the ions, however it is detuned.
+_QUARTER_PULSE = 0.2
 
 
 def fit_onset(scan: Scan, record: Record) -> ScanFit:
@@ -46,6 +50,27 @@ def fit_onset(scan: Scan, record: Record) -> ScanFit:
         y[shown],
         np.sqrt(variance[shown]),
         lambda x: y[0] + height * np.sin(math.pi / 2 * x / value) ** 2,
+    )
+
+
+def fit_sidebands(scan: Scan, record: Record) -> ScanFit:
+    """No light, and then at most a quarter of a line's π pulse at each detuning x from it.
+
+    Only a much stronger line answers to that: the carrier, if the line is its sideband.
+    """
+    fit = unfitted(scan, record)
+    if fit.problem:
+        return fit
+    rise = fit.y - fit.y[0]
+    answers = rise - _ANSWER_SIGNIFICANCE * np.hypot(fit.y_error, fit.y_error[0])
+    if answers.max() < _QUARTER_PULSE * scan.height:
+        return fit
+    side = np.sign(fit.x) == np.sign(fit.x[answers.argmax()])
+    distance = np.average(fit.x[side], weights=np.maximum(rise[side], 0) ** 2)
+    return replace(
+        fit,
+        problem=f"The line is a sideband: a much stronger one lies about {distance / 1e6:+.1f} MHz "
+        "from it.",
     )
 
 

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import pi
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from analysis.errors import InputError
 from iontomo.apparatus.model import Aom, Apparatus
 from iontomo.calibrating.scans import UNCOOLED, ScanPlan, comb
 from iontomo.calibration.values import Calibration
-from iontomo.gates import Circuit, UnphasedPulse
+from iontomo.gates import Circuit, U, UnphasedPulse, Z
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.pulses.compiler import compile_table
 from iontomo.pulses.light import pi_time
@@ -66,6 +67,23 @@ class BeamTest:
         if others and not self._test_last(others[-1], untested):
             untested.append(others[-1])
         return untested
+
+    def require_sense_of_z(self) -> None:
+        """A calibrated Z gate turns the wrong way if the sign of either beam's passes is wrong."""
+        ion = self.ion or 0
+        shots = [
+            Configuration(
+                f"{sense:+d}", process=(U(pi / 2), Z(pi / 2, ion), U(pi / 2, sense * pi / 2))
+            )
+            for sense in (-1, 1)
+        ]
+        scan = Scan("aoms", f"Sense of Z, ion {ion}", "passes", (-1.0, 1.0), ion=ion)
+        fit = self.measure(ScanPlan(scan, shots, least_shots=50))
+        if fit.problem or fit.values[scan.name] != 1:
+            raise WrongAom(
+                f"The Z gate of ion {ion} does not turn the way that it should. Check the signs of "
+                "the passes of both beams' AOMs in apparatus.toml."
+            )
 
     def _test_first(self, aom: Aom) -> bool:
         if self._answer(aom, "aux line", self._at_aux_line(aom.passes)).problem is None:
@@ -191,8 +209,7 @@ class BeamTest:
 def untested_notice(aom: Aom) -> str:
     return (
         f"The ions did not tell whether the AOM of {_name(aom)} has passes = {aom.passes}: a line "
-        "was too weak or too far off, or beyond the limits of a DDS. Check that in apparatus.toml "
-        "before you use this calibration."
+        "was too weak or too far off, or beyond the limits of a DDS. Check that in apparatus.toml."
     )
 
 

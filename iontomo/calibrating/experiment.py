@@ -10,7 +10,8 @@ from analysis.calibration.result import CalibrationResult
 from analysis.calibration.run import IMPLIED, CalibrationRun
 from analysis.errors import InputError
 from iontomo.apparatus.loading import load_apparatus
-from iontomo.calibrating.procedure import Procedure, broadcast_scan
+from iontomo.calibrating.procedure import Procedure
+from iontomo.calibrating.scanner import broadcast_scan
 from iontomo.calibrating.steps import Options, chosen_steps, measured_values, shortened_steps
 from iontomo.calibration.names import GIVEN
 from iontomo.experiment import RESULT_PREFIX, Sequencer

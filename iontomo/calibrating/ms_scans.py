@@ -22,13 +22,15 @@ AXIAL_RANGE = 2.5
 _FARTHER = 8
 
 
-def ms_light_shift(loops: int, calibration: Calibration) -> ScanPlan:
+def ms_light_shift(loops: int, stretch: float, calibration: Calibration) -> ScanPlan:
     """Both tones in one arm of a spin echo, too far from the sidebands to entangle much.
 
     They spend half of the `loops` on either side of the sidebands, which undoes the rest. So the
-    result does not depend on the other values of the gate.
+    result does not depend on the other values of the gate. Each loop is `stretch` times as long as
+    it need be.
     """
     loop = max(calibration.ms_time / _FARTHER, ENTRIES["ms_time"].low, 4 * calibration.edge_time)
+    loop *= stretch
     far = {"ms_time": loop}
     gates = MS(loops * pi / 4), MS(-loops * pi / 4)
     one_hertz = calibration.replaced(far | {"ms_light_shift": 1})

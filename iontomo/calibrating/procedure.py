@@ -1,7 +1,7 @@
-"""Runs the steps of a calibration in order, and saves the values of each whose fits are good."""
+"""Runs the steps of a calibration in order, and saves each value once it is confirmed."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from analysis.calibration.curves import TOO_NOISY
-from analysis.calibration.run import CONTENTS, StepOutcome, contents, fit_scan, scan_prefix
-from analysis.calibration.scan import ARGUMENT, Scan, ScanFit, Value, quantity
+from analysis.calibration.run import CONTENTS, StepOutcome, contents
+from analysis.calibration.scan import Scan, ScanFit, Value
 from analysis.errors import InputError
 from iontomo.calibrating.aoms import BeamTest, WrongAom, untested_notice
-from iontomo.calibrating.scans import ADDRESSED, PI_TIMES, ScanPlan, addressed_times
+from iontomo.calibrating.scanner import Refused, Scanner, Stopped
+from iontomo.calibrating.scans import ADDRESSED, PI_TIMES
 from iontomo.calibrating.steps import (
     GROUPS,
-    LEANS_ON,
     Options,
     Round,
     chosen_steps,
+    leaned_on,
     measured_values,
     prerequisites,
     rounds,
@@ -28,31 +28,14 @@ from iontomo.calibrating.steps import (
     shortened_steps,
 )
 from iontomo.calibration.values import ENTRIES, Calibration
-from iontomo.protocols.protocol import Protocol
-from iontomo.pulses.compiler import cooling_window
 from iontomo.runtime.live import PROGRESS
 from iontomo.runtime.session import Session
 
 #: Like a session's notices, these are part of the result, so `iontomo run` prints them only once.
 logger = logging.getLogger("iontomo.runtime.session.calibration")
 
-LIVE_PREFIX = "iontomo.live.calibration."
-#: A scan whose only fault is its noise is played once more, with so many times the shots.
-_MORE_SHOTS = 4
-#: So many of a scan's last shots give the fluorescence that the next scan starts from.
-_LATEST_SHOTS = 100
-#: A value that is measured for another step's sake draws a notice if it is so many σ off.
-_NOTEWORTHY = 6
-#: Such a change of the fluorescence blurs three bright ions with four on a PMT.
-_DRIFTED = 0.08
-
-
-class _Stopped(Exception):
-    """The user has asked the run to stop."""
-
-
-class _Refused(InputError):
-    """The message says why a step has no value to save."""
+#: A value that a step leans on has moved if it reads so many σ off.
+_MOVED = 4
 
 
 class Procedure:
@@ -75,84 +58,120 @@ class Procedure:
         self._steps, left_out = chosen_steps(steps, options, session.apparatus)
         self._short = shortened_steps(steps)
         self._options = options
-        self._arguments = arguments
         self._set_dataset = set_dataset
+        self._scanner = Scanner(session, options, arguments, set_dataset)
+        # The watch needs the fluorescence of an ion, which the step pmt_thresholds measures.
+        if "pmt_thresholds" not in self._steps:
+            self._scanner.watching = session.store.knows("cooling_rate")
         self._outcomes: dict[str, StepOutcome] = {}
         self._notices: list[str] = []
+        #: Values that later steps use and that are not saved: not yet, or with `save` off never.
         self._unsaved: dict[str, Any] = {}
-        #: The last fit of each value.
-        self._fits: dict[str, ScanFit] = {}
+        #: The steps of the MS gate that wait for those after them, which check them.
+        self._held: list[str] = []
+        #: The values that steps lean on, and that were found to be right as they are.
+        self._unmoved: set[str] = set()
         #: For each addressed beam that has been tried, what is wrong in its description.
         self._beams: dict[object, WrongAom | None] = {}
-        #: One ion's fluorescence at the end of the last scan.
-        self._cooling_rate: float | None = None
-        self._scans = 0
         self._start = session.store.load()
         if self._short and not session.store.knows("pi_time"):
             raise InputError("The short form follows a calibrated trap. Run steps=all first.")
-        for notice in (*left_out, *session.store.strangers()):
+        for notice in left_out:
             self._note(notice)
-        #: About how many seconds of trap time each step takes.
-        self._planned = {step: self._duration(step) for step in self._steps}
-        #: The share of the whole run at which the scan in progress began, and will end.
+        #: About how many seconds of trap time the whole run takes, if no value has moved far.
+        self.seconds = 1 + sum(self._durations())
+        #: So many of those seconds were over when the scan in progress began, and will be after it.
         self._progress = 0.0, 0.0
 
     def percent(self, of_scan: float) -> float:
         """The progress of the run, from that of the scan in progress."""
         start, end = self._progress
-        return 100 * start + of_scan * (end - start)
+        return min((100 * start + of_scan * (end - start)) / self.seconds, 100)
 
     @property
-    def seconds(self) -> float:
-        """About how much trap time the whole run takes."""
-        return sum(self._planned.values())
+    def outcomes(self) -> list[StepOutcome]:
+        """Of each step that was asked for or added. One that has not ended counts as stopped."""
+        left = [StepOutcome(step, "stopped") for step in self._steps if step not in self._outcomes]
+        return [*self._outcomes.values(), *left]
 
     def run(self) -> None:
         try:
             for step in self._steps:
-                outcome = self._outcomes[step] = self._attempt(step)
-                logger.log(
-                    logging.WARNING if outcome.reason else logging.INFO, "%s", outcome.notice
-                )
+                self._do(step)
         finally:
-            outcomes = [
-                self._outcomes.get(step, StepOutcome(step, "stopped")) for step in self._steps
-            ]
-            left = [outcome.step for outcome in outcomes if outcome.status == "stopped"]
-            if left:
-                self._note(f"The run ended early, and did not do {', '.join(left)}.")
-            self._set_dataset(CONTENTS, contents(outcomes, self._notices))
-        if not left:  # a refused step has played fewer scans than were planned
-            self._progress = 1.0, 1.0
+            try:
+                self._release()
+            finally:
+                described = contents(self.outcomes, self._notices, self._scanner.discarded)
+                self._set_dataset(CONTENTS, described)
+        if all(outcome.status != "stopped" for outcome in self.outcomes):
+            self._progress = self.seconds, self.seconds
             self._set_dataset(PROGRESS, 100.0, broadcast=True, archive=False)
+
+    def _do(self, step: str) -> None:
+        outcome = self._outcomes[step] = self._attempt(step)
+        self._scanner.watching |= step == "pmt_thresholds" and outcome.good
+        if outcome.status == "refused":
+            self._withdraw(outcome)
+        elif outcome.good and step in GROUPS["ms"]:
+            self._held.append(step)
+            if all(other in self._outcomes for other in self._steps if other in GROUPS["ms"]):
+                self._release()
+        else:
+            _log(outcome)
 
     def _attempt(self, step: str) -> StepOutcome:
         previous = {name: getattr(self._start, name) for name in measured_values(step)}
         stopped = StepOutcome(step, "stopped", previous=previous)
-        if self._session.terminated:
-            return stopped
-        for need in prerequisites(step, self._options):
-            if need in self._outcomes and not self._outcomes[need].good:
-                return replace(stopped, status="skipped", reason=f"It relies on {need}.")
         try:
+            if need := self._lacking(step):
+                return replace(stopped, status="skipped", reason=f"It relies on {need}.")
             self._prepare_for(step)
-            values = self._take(step, advance=True)
-        except _Stopped:
+            values = self._take(step)
+        except Stopped:
             return stopped
         except InputError as error:  # also if a scan lies beyond what the crate can play
             # A poor check is a finding, of which later runs must hear.
-            values = self._fits[step].values if step == "bell_fidelity" in self._fits else {}
-            self._keep(values)
-            return StepOutcome(step, "refused", str(error), values, previous)
-        return StepOutcome(
-            step, "saved" if self._options.save else "measured", "", values, previous
-        )
+            check = self._scanner.readings.get((step, None)) if step == "bell_fidelity" else None
+            return StepOutcome(step, "refused", str(error), check.values if check else {}, previous)
+        saved = self._options.save and step not in GROUPS["ms"]
+        return StepOutcome(step, "saved" if saved else "measured", "", values, previous)
+
+    def _lacking(self, step: str) -> str | None:
+        """A step that this one relies on and that was refused.
+
+        What it leans on is checked first, and calibrated as well if it has moved.
+        """
+        if failed := self._failed(prerequisites(step, self._options)):
+            return failed
+        for need in leaned_on(step, self._options):
+            if need not in self._outcomes and need not in self._unmoved and self._has_moved(need):
+                self._note(f"{step} leans on {need}, which did not hold, so that step was added.")
+                self._do(need)
+            if self._failed([need]):
+                return need
+        return None
+
+    def _failed(self, steps: list[str]) -> str | None:
+        if self._session.terminated:
+            raise Stopped
+        refused = [o.step for o in self.outcomes if o.step in steps and o.status == "refused"]
+        return refused[-1] if refused else None
+
+    def _has_moved(self, step: str) -> bool:
+        calibration = self._calibration()
+        try:
+            self._scan(step, short=True)
+        except Refused:
+            return True
+        for (name, ion), fit in self._scanner.readings.items():
+            stored = np.ravel(getattr(calibration, name))[ion or 0]
+            if abs(fit.values[name] - stored) > _MOVED * fit.error:
+                return True
+        self._unmoved.add(step)
+        return False
 
     def _prepare_for(self, step: str) -> None:
-        """Make sure of what could give the step a wrong value."""
-        for need in LEANS_ON.get(step, ()):
-            if need not in self._outcomes and need not in self._unsaved:
-                self._borrow(need)
         if step in ADDRESSED.values() and step not in self._short:
             for ion in range(self._options.ions):
                 self._require_as_described(ion)
@@ -162,39 +181,73 @@ class Procedure:
             and "pmt_thresholds" in self._outcomes
             and self._options.ions > 1
         ):
-            with suppress(_Refused):
+            with suppress(Refused):
                 first = self._outcomes["pmt_thresholds"]
                 self._outcomes[first.step] = replace(first, values=self._take(first.step))
 
-    def _take(self, step: str, advance: bool = False) -> dict[str, Value]:
+    def _take(self, step: str) -> dict[str, Value]:
         """Measure and keep the values of a step."""
         before = self._calibration()
-        after = self._scan(self._rounds(step, before), before, step if advance else None)
+        try:
+            after = self._scan(step, short=step in self._short)
+        except Refused:
+            if step not in self._short or step == "bell_fidelity":
+                raise
+            self._note(f"The short scans did not confirm {step}, so its full ones were played.")
+            after = self._scan(step, short=False)
+        if step == "stark_pi_times" and step not in self._short:
+            for ion in range(self._options.ions):
+                self._beam_test(after, ion).require_sense_of_z()
         values = {name: getattr(after, name) for name in measured_values(step)}
         changes = values | self._outdated(step, before, after)
-        if step in self._short:
-            changes |= _of_same_beam(step, before, after)
-        if step == "addressed_pi_times" and {step, "stark_pi_times"} <= self._short:
-            slower = np.divide(after.addressed_pi_times, before.addressed_pi_times)
-            self._unsaved["stark_pi_times"] = slower**2 * before.stark_pi_times
-        self._keep(changes)
+        changes |= self._following(step, before, after)
+        if step in GROUPS["ms"] or not self._options.save:
+            self._unsaved |= before.dependents(changes) | changes
+        else:
+            self._session.store.save(changes)
         return values
 
-    def _borrow(self, step: str) -> None:
-        """Measure a value for this run alone."""
-        before = self._calibration()
-        try:
-            after = self._scan(self._rounds(step, before), before)
-        except _Refused as why:
-            raise _Refused(f"It relies on {step}, which could not be checked. {why}") from None
-        stored, found, error = getattr(before, step), getattr(after, step), self._fits[step].error
-        self._unsaved[step] = found
-        if abs(found - stored) > _NOTEWORTHY * error:
-            unit = ENTRIES[step].unit
-            self._note(
-                f"{step} is {quantity(stored, unit)}, but reads {quantity(found, unit, error)}. "
-                f"This run used the reading and did not keep it. Run the step {step}."
-            )
+    def _release(self) -> None:
+        """Save the steps that were held."""
+        held, self._held = self._held, []
+        if held and self._options.save:
+            self._session.store.save({step: self._unsaved[step] for step in held})
+            self._unsaved = {}
+            self._outcomes |= {step: replace(self._outcomes[step], status="saved") for step in held}
+        for step in held:
+            _log(self._outcomes[step])
+
+    def _withdraw(self, refused: StepOutcome) -> None:
+        """Drop the steps that a refused one checks. Their old values are in doubt like its own."""
+        checked: list[str] = []
+        if refused.step in GROUPS["ms"]:
+            checked, self._held = self._held, []
+            self._unsaved = {k: v for k, v in self._unsaved.items() if k not in GROUPS["ms"]}
+        _log(refused)
+        reason = f"It is checked by {refused.step}, which failed."
+        for step in checked:
+            outcome = replace(self._outcomes[step], status="refused", reason=reason, values={})
+            self._outcomes[step] = outcome
+            _log(outcome)
+        if self._options.save:
+            self._session.store.save(refused.values)
+            self._session.store.note_failed([*checked, *measured_values(refused.step)])
+
+    def _scan(self, step: str, short: bool) -> Calibration:
+        """The calibration as the scans of a step leave it."""
+
+        def after_scan(scan: Scan, fit: ScanFit, calibration: Calibration) -> None:
+            self._progress = self._progress[1], self._progress[1]
+            if (scan.name, scan.model) == ("qubit_frequency", "line") and not short:
+                self._test_beam(calibration, None, fit)
+
+        calibration, following = self._calibration(), partial(self._following, step)
+        planned = self._with_progress(self._rounds(step, short, calibration))
+        return self._scanner.narrow_down(planned, calibration, after_scan, following)
+
+    def _rounds(self, step: str, short: bool, calibration: Calibration) -> list[Round]:
+        plan = short_rounds if short else rounds
+        return plan(step, self._options, calibration, self._session.apparatus)
 
     def _require_as_described(self, ion: int) -> None:
         beam = self._session.apparatus.beam(ion)
@@ -211,8 +264,7 @@ class Procedure:
         self, calibration: Calibration, ion: int | None, line: ScanFit | None = None
     ) -> None:
         """The global beam is tested where its scan across the qubit `line` was answered best."""
-        measure = partial(self._measure, calibration=calibration)
-        test = BeamTest(self._session.apparatus, calibration, ion, measure)
+        test = self._beam_test(calibration, ion)
         if line:
             best = float(line.x[line.y.argmax()]) - calibration.qubit_frequency
             test = replace(test, span=self._options.search_span, detuning=best)
@@ -220,71 +272,33 @@ class Procedure:
             if not (line and line.problem):  # or the step is refused, and says why
                 self._note(untested_notice(aom))
 
-    def _rounds(self, step: str, calibration: Calibration) -> list[Round]:
-        plan = short_rounds if step in self._short else rounds
-        return plan(step, self._options, calibration, self._session.apparatus)
+    def _beam_test(self, calibration: Calibration, ion: int | None) -> BeamTest:
+        measure = partial(self._scanner.measure, calibration=calibration)
+        return BeamTest(self._session.apparatus, calibration, ion, measure)
 
-    def _duration(self, step: str) -> float:
-        start, seconds = self._start, 1.0
-        shot = start.doppler_time + start.sideband_cooling_time + 2 * start.pumping_time
-        camera = start.camera_time + start.camera_readout_time
-        lent = [need for need in LEANS_ON.get(step, ()) if need not in self._steps]
-        with suppress(InputError):  # the step will be refused
-            for name in (step, *lent):
-                for plan in (plan_for(start) for plan_for in self._rounds(name, start)):
-                    pmt = (plan.readout or self._options.readout) == "pmt"
-                    shots = self._shots(plan) * sum(c.weight for c in plan.configurations)
-                    seconds += shots * (shot + (start.pmt_time if pmt else camera))
-        return seconds
+    def _durations(self) -> Iterator[float]:
+        leans_on = {need for step in self._steps for need in leaned_on(step, self._options)}
+        for step in sorted({*self._steps, *leans_on}):
+            short = step in self._short or step not in self._steps
+            with suppress(InputError):  # the step will be refused
+                yield sum(map(self._duration, self._rounds(step, short, self._start)))
 
-    def _shots(self, plan: ScanPlan) -> int:
-        options = self._options
-        # A PMT adds the noise of the other ions to the signal of an addressed one.
-        crowded = plan.scan.ion is not None and options.readout == "pmt" and options.ions > 1
-        return max(round(options.shots * plan.shots * (1 + crowded)), plan.least_shots)
+    def _duration(self, plan_for: Round) -> float:
+        return self._scanner.seconds(plan_for(self._start), self._start)
 
-    def _scan(
-        self, planned: list[Round], calibration: Calibration, step: str | None = None
-    ) -> Calibration:
-        """The calibration as the scans leave it. They move the progress bar if they are a step."""
-        for index, plan_for in enumerate(planned):
-            if step:
-                self._advance(step, index, len(planned))
-            plan = plan_for(calibration)
-            fit = self._measure(plan, calibration)
-            if fit.problem == TOO_NOISY:
-                fit = self._measure(replace(plan, shots=_MORE_SHOTS * plan.shots), calibration)
-            self._fits[plan.scan.name] = fit
-            if (plan.scan.name, plan.scan.model) == ("qubit_frequency", "line"):
-                self._test_beam(calibration, None, fit)
-            if fit.problem:
-                remedy = self._drift(plan.scan, calibration) or plan.scan.remedy
-                raise _Refused(f"{plan.scan.title}: {fit.problem} {remedy}".strip())
-            calibration = _updated(calibration, plan.scan, fit)
-        return calibration
-
-    def _drift(self, scan: Scan, calibration: Calibration) -> str | None:
-        """The remedy if the light has left the stored thresholds, which only this scan must use."""
-        if scan.name != "pmt_confusion" or self._cooling_rate is None:
-            return None
-        change = self._cooling_rate / calibration.cooling_rate - 1
-        if abs(change) < _DRIFTED:
-            return None
-        return (
-            f"The fluorescence has changed by {change:+.0%} since pmt_thresholds was measured. "
-            "Steady it and repeat both steps, or read these ions by camera."
-        )
+    def _with_progress(self, planned: list[Round]) -> Iterator[Round]:
+        for plan_for in planned:
+            start = self._progress[1]
+            self._progress = start, start + self._duration(plan_for)
+            yield plan_for
 
     def _calibration(self) -> Calibration:
         return self._session.store.load().replaced(self._unsaved)
 
-    def _keep(self, changes: dict[str, Value]) -> None:
-        moved = self._calibration().dependents(changes)
-        if not self._options.save:
-            self._unsaved |= moved | changes
-            return
-        self._session.store.save(changes)
-        self._unsaved = {k: moved.get(k, v) for k, v in self._unsaved.items() if k not in changes}
+    def _following(self, step: str, before: Calibration, after: Calibration) -> dict[str, Any]:
+        """What the short form scales without measuring it. No default may pass for measured."""
+        moved = _of_same_beam(step, before, after) if step in self._short else {}
+        return {name: value for name, value in moved.items() if self._session.store.knows(name)}
 
     def _outdated(self, step: str, before: Calibration, after: Calibration) -> dict[str, Value]:
         """A confusion matrix holds only for the thresholds that it was measured with."""
@@ -298,75 +312,13 @@ class Procedure:
             self._note(f"{name} was cleared with the old thresholds. Run that step.")
         return {name: ()}
 
-    def _measure(self, plan: ScanPlan, calibration: Calibration) -> ScanFit:
-        """Play and fit a scan."""
-        session, options = self._session, self._options
-        self._arguments[ARGUMENT] = plan.scan.to_json()
-        # The watch needs the fluorescence of an ion, which the step pmt_thresholds measures.
-        fluorescence = self._outcomes.get("pmt_thresholds")
-        if plan.scan.name == "pmt_thresholds":
-            watch = False
-        elif "pmt_thresholds" in self._steps:
-            watch = fluorescence is not None and fluorescence.good
-        else:
-            watch = session.store.knows("cooling_rate")
-        record = session.measure(
-            Protocol(
-                "calibration", options.ions, tuple(plan.configurations), process=plan.scan.title
-            ),
-            self._as_bright_as_now(plan.scan, calibration),
-            plan.readout or options.readout,
-            self._shots(plan),
-            prefix=scan_prefix(self._scans),
-            watch_ions=watch,
-        )
-        self._scans += 1
-        self._progress = self._progress[1], self._progress[1]
-        if session.terminated:
-            raise _Stopped
-        self._cooling_rate = None
-        if watch:
-            latest = record.cooling_counts[record.valid][-_LATEST_SHOTS:]
-            total = np.median(latest) / cooling_window(calibration)
-            self._cooling_rate = float(total - calibration.cooling_background) / options.ions
-        fit = fit_scan(plan.scan, record)
-        broadcast_scan(self._set_dataset, plan.scan, fit)
-        return fit
-
-    def _as_bright_as_now(self, scan: Scan, calibration: Calibration) -> Calibration:
-        """The fluorescence drifts within a run. A confusion matrix needs the stored thresholds."""
-        if self._cooling_rate is None:
-            return calibration
-        factor = min(max(self._cooling_rate / calibration.cooling_rate, 0.5), 2)
-        values: dict[str, Any] = {"cooling_rate": factor * calibration.cooling_rate}
-        if scan.model != "confusion":
-            values["pmt_thresholds"] = factor * calibration.thresholds("pmt")
-        return calibration.replaced(values)
-
     def _note(self, notice: str) -> None:
         self._notices.append(notice)
         logger.warning("%s", notice)
 
-    def _advance(self, step: str, index: int, scans: int) -> None:
-        before = sum(self._planned[done] for done in self._outcomes)
-        start, end = (before + self._planned[step] * k / scans for k in (index, index + 1))
-        self._progress = start / self.seconds, end / self.seconds
 
-
-def broadcast_scan(set_dataset: Callable[..., None], scan: Scan, fit: ScanFit) -> None:
-    title = scan.title + f", in {scan.unit}" * bool(scan.unit) + " (refused)" * bool(fit.problem)
-    for key, value in {"x": fit.x, "y": fit.y, "fit": fit.curve(fit.x), "title": title}.items():
-        set_dataset(LIVE_PREFIX + key, value, broadcast=True, archive=False)
-
-
-def _updated(calibration: Calibration, scan: Scan, fit: ScanFit) -> Calibration:
-    values: dict[str, Any] = dict(fit.values)
-    for name, value in ADDRESSED.items():
-        if scan.name == value and scan.ion is not None:
-            each = list(addressed_times(name, calibration))
-            each[scan.ion] = values[value]
-            values[value] = each
-    return calibration.replaced(calibration.dependents(values) | values)
+def _log(outcome: StepOutcome) -> None:
+    logger.log(logging.INFO if outcome.good else logging.WARNING, "%s", outcome.notice)
 
 
 def _of_same_beam(step: str, before: Calibration, after: Calibration) -> dict[str, Any]:

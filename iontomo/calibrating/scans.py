@@ -8,6 +8,7 @@ and divides the capture range by as much.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from math import pi
 
 import numpy as np
@@ -134,6 +135,39 @@ def line(name: str, span: float, calibration: Calibration) -> ScanPlan:
     return _uncooled(plan) if name == "qubit" else plan  # the AOMs are tested after this scan
 
 
+def known_line(name: str, span: float, calibration: Calibration) -> ScanPlan:
+    """`line`, where the π time is known and few shots will do."""
+    plan = line(name, span, calibration)
+    return replace(plan, scan=replace(plan.scan, height=1.0), shots=0.36, least_shots=18)
+
+
+def sidebands(name: str, calibration: Calibration) -> ScanPlan:
+    """No light, and then pulses too short for the line, where a carrier would be if it is none."""
+    value, pi_time = FREQUENCIES[name], getattr(calibration, PI_TIMES[name])
+    mode, offset = calibration.axial_frequency, getattr(calibration, value) * (name != "qubit")
+    above = mode * np.linspace(0.5, 2, min(math.ceil(0.75 * mode * pi_time) + 1, 40))
+    points = [(0.0, 0.0), *product((*-above[::-1], *above), (pi_time / 4, pi_time / 8))]
+    scan = Scan(
+        "sidebands",
+        f"{name.capitalize()} line, neighbours",
+        "sidebands",
+        tuple(float(detuning) for detuning, _ in points),
+        "Hz",
+        bright=name == "hide",
+        remedy=f"Move {value} there by hand.",
+    )
+    # Played as the aux line, they need no range of the last AOM and leave the pumping as it is.
+    configurations = [
+        Configuration(
+            f"{detuning:.0f}, {quantity(duration, 's')}",
+            process=(*_enter(name), *(UnphasedPulse(duration, line="aux"),) * bool(duration)),
+            calibration={"aux_splitting": offset + detuning} | UNCOOLED,
+        )
+        for detuning, duration in points
+    ]
+    return ScanPlan(scan, configurations, shots=0.5, least_shots=25)
+
+
 def unpumped_hide_line(span: float, calibration: Calibration) -> ScanPlan:
     """For a bench that pumps on this line: the half of the ions in S(+1/2) goes dark on it."""
     plan = line("hide", span, calibration)
@@ -228,17 +262,20 @@ def pulse_offset(pieces: int, calibration: Calibration) -> ScanPlan:
     )
 
 
-def hide_light_shift(pairs: int, calibration: Calibration) -> ScanPlan:
-    """A Ramsey fringe of the qubit, whose |0> is hidden and brought back so many times."""
+def hide_light_shift(pairs: int, share: float, calibration: Calibration) -> ScanPlan:
+    """A Ramsey fringe of the qubit, whose |0> is hidden and brought back so many times.
+
+    Each pulse is that share of a π pulse.
+    """
     scan = fringe(
         "hide_light_shift",
-        f"Hide light shift, {2 * pairs} pulses",
+        f"Hide light shift, {2 * pairs} {'short ' * (share < 1)}pulses",
         calibration.hide_light_shift,
-        1 / (2 * pairs * calibration.hide_pi_time),
+        1 / (2 * pairs * share * calibration.hide_pi_time),
         bright=False,
         remedy=f"Set hide_light_shift nearer by hand. {MOVED}",
     )
-    hidden = (Transfer("hide", pi), Transfer("hide", pi, pi)) * pairs
+    hidden = (Transfer("hide", share * pi), Transfer("hide", share * pi, pi)) * pairs
     return varied(scan, (U(pi / 2), *hidden, U(pi / 2)), calibration)
 
 

@@ -55,28 +55,35 @@ GROUPS = {
     "ms": ("ms_light_shift", "axial_frequency", "ms_amplitude", "ms_phase", "bell_fidelity"),
     "confusion": ("pmt_confusion", "camera_confusion"),
 }
-#: A step would give a wrong value, with a good fit, if one of these were off. So those that a run
-#: does not calibrate are measured for it all the same.
-LEANS_ON: dict[str, tuple[str, ...]] = {
+#: A step would give a wrong value, with a good fit, if one of these were off. So a run checks
+#: those that it does not calibrate, and those that they lean on in turn.
+_LEANS_ON: dict[str, tuple[str, ...]] = {
     **{step: (FREQUENCIES[line],) for line, step in PI_TIMES.items()},
     **{ADDRESSED[line]: (FREQUENCIES[line],) for line in PI_TIMES},
-    **dict.fromkeys(("aux_splitting", "hide_splitting", "pulse_offset"), ("qubit_frequency",)),
-    "hide_light_shift": ("qubit_frequency", "hide_splitting"),
-    "ms_light_shift": ("qubit_frequency",),
-    "axial_frequency": ("qubit_frequency", "ms_light_shift"),
-    "ms_amplitude": ("qubit_frequency", "ms_light_shift", "axial_frequency"),
-    "ms_phase": ("qubit_frequency", "ms_light_shift"),
+    **dict.fromkeys(
+        ("aux_splitting", "hide_splitting", "pulse_offset", "stark_pi_times", "ms_light_shift"),
+        ("qubit_frequency",),
+    ),
+    "hide_light_shift": ("hide_splitting",),
+    "axial_frequency": ("ms_light_shift",),
+    "ms_amplitude": ("axial_frequency",),
+    "ms_phase": ("ms_light_shift",),
+    **dict.fromkeys(GROUPS["confusion"], ("pi_time", "addressed_pi_times")),
 }
 _ALSO_MEASURED = {"pmt_thresholds": ("cooling_rate", "cooling_background")}
-#: The short form's factor on the shots: in most scans, and in those whose signal is weak.
+#: The short form's factor on the shots, unless a scan's signal is weak.
 _SHORT_SHOTS = 0.26
-_WEAK_SHORT_SHOTS = {"axial_frequency": 3.0, "ms_amplitude": 1.3}
+#: The short form looks for a line so far to either side, in units of 1 / its π time.
+_SHORT_SPAN = 0.6
 #: Each Ramsey wait is at most this many times the one before, whose noise must not skip a fringe.
 _RAMSEY_RATIO = 6
 #: The first Ramsey wait in π times. After a line scan, it must capture the error of a weak line.
-_FIRST_WAIT, _FIRST_SHORT_WAIT = 2, 4
+_FIRST_WAIT = 2
 #: The hide and aux lines are four and five times as sensitive to the field as the qubit line.
 _SENSITIVE_SHARE = 1 / 16
+#: Two fringes with periods in this ratio share no top among the three to either side of their
+#: common one. They must agree to that share of a period.
+_UNLIKE, _AGREEMENT = 1.38, 0.14
 
 Round = Callable[[Calibration], ScanPlan]
 
@@ -149,6 +156,14 @@ def prerequisites(step: str, options: Options) -> list[str]:
     return [name for name in NEEDS if name in found]
 
 
+def leaned_on(step: str, options: Options) -> list[str]:
+    """Every value that would bias `step`, directly or not, the earliest first."""
+    found = {name for need in _LEANS_ON.get(step, ()) for name in (need, *leaned_on(need, options))}
+    if options.ions == 1:  # whose readout is prepared by the global beam
+        found.discard("addressed_pi_times")
+    return [name for name in NEEDS if name in found]
+
+
 def measured_values(step: str) -> tuple[str, ...]:
     return (step, *_ALSO_MEASURED.get(step, ()))
 
@@ -156,7 +171,10 @@ def measured_values(step: str) -> tuple[str, ...]:
 def rounds(
     step: str, options: Options, calibration: Calibration, apparatus: Apparatus
 ) -> list[Round]:
-    """The scans of a step, from coarse to fine."""
+    """The scans of a step, from coarse to fine.
+
+    The first cannot mistake one fringe for another, or else the first two have unlike periods.
+    """
     detector, most = ENTRIES[step].readout or options.readout, options.amplification
     if step in GROUPS["thresholds"]:
         return [partial(scans.thresholds, detector, options.search_span)]
@@ -173,13 +191,17 @@ def rounds(
             return [scan for ion in range(options.ions) for scan in _flops(name, ion, longest)]
     match step:
         case "pulse_offset":
-            pieces = sorted({5, *(max(n, 5) for n in (most - 2, 2 * most + 1))})
-            return [*_flops("qubit", None, 1), *(partial(scans.pulse_offset, n) for n in pieces)]
+            pieces = [n for n in (most - 2, 2 * most + 1) if n > 5]
+            pair = _vernier(*(partial(scans.pulse_offset, n) for n in (4, 5)))
+            fine = [partial(scans.pulse_offset, n) for n in pieces]
+            return [*_flops("qubit", None, 1), *pair, *fine]
         case "hide_light_shift":
-            return [partial(scans.hide_light_shift, n) for n in _ladder(most // 3)]
+            first, *fine = (partial(scans.hide_light_shift, n, 1) for n in _ladder(most // 3))
+            return [*_vernier(partial(scans.hide_light_shift, 1, 1 / _UNLIKE), first), *fine]
         case "ms_light_shift":
-            loops = sorted({2, 8, max(2 * most + 2, 8)})
-            return [partial(ms_scans.ms_light_shift, n) for n in loops]
+            pair = _vernier(*(partial(ms_scans.ms_light_shift, 2, k) for k in (1, _UNLIKE)))
+            loops = sorted({8, max(2 * most + 2, 8)})
+            return [*pair, *(partial(ms_scans.ms_light_shift, n, 1) for n in loops)]
         case "axial_frequency":
             return [partial(ms_scans.axial_frequency, n) for n in _ladder(most // 5)]
         case "ms_amplitude":
@@ -194,32 +216,45 @@ def short_rounds(
     step: str, options: Options, calibration: Calibration, apparatus: Apparatus
 ) -> list[Round]:
     """Fewer scans with fewer shots, for a value that has only drifted."""
-    chosen = rounds(step, options, calibration, apparatus)
+    full = rounds(step, options, calibration, apparatus)
     ions = range(options.ions)
     for line, value in FREQUENCIES.items():
         if step == value:
-            fringes = _fringes(line, options, calibration, _FIRST_SHORT_WAIT)
-            chosen = fringes if line == "qubit" else fringes[:1]
+            span = _SHORT_SPAN / getattr(calibration, PI_TIMES[line])
+            fringes = _fringes(line, options, calibration)
+            return [partial(scans.known_line, line, span), *_briefly(*fringes)]
     match step:
         case "pi_time":
-            trains = sorted({3, _ladder(max(options.amplification, 3))[-1]})
-            chosen = [partial(scans.rotation, "qubit", None, n) for n in trains]
+            return _briefly(*_flops("qubit", None, max(options.amplification, 3))[1:])
         case "addressed_pi_times":
-            chosen = [partial(scans.rotation, "qubit", ion, 3) for ion in ions]
+            return _briefly(*(scan for ion in ions for scan in _flops("qubit", ion, 3)[1:]))
         case "stark_pi_times":
-            chosen = [partial(scans.rotation, "stark", ion, 7) for ion in ions]
-        case "ms_light_shift":
-            chosen = chosen[1:]
+            return _briefly(*(scan for ion in ions for scan in _flops("stark", ion, 7)[1:]))
         case "axial_frequency":
-            chosen = [partial(ms_scans.axial_frequency, 2)]
+            fine = partial(ms_scans.axial_frequency, 2)
+            return _briefly(full[0], shots=0.6) + _briefly(fine, shots=3)
         case "ms_amplitude":
-            chosen = [partial(ms_scans.ms_amplitude, 3)]
-    shots = _WEAK_SHORT_SHOTS.get(step, _SHORT_SHOTS)
-    return [partial(_with_shots, plan_for, shots) for plan_for in chosen]
+            return _briefly(full[0]) + _briefly(partial(ms_scans.ms_amplitude, 3), shots=1.3)
+    return _briefly(*full)
+
+
+def _briefly(*planned: Round, shots: float = _SHORT_SHOTS) -> list[Round]:
+    return [partial(_with_shots, plan_for, shots) for plan_for in planned]
 
 
 def _with_shots(plan_for: Round, shots: float, calibration: Calibration) -> ScanPlan:
     return replace(plan_for(calibration), shots=shots)
+
+
+def _vernier(first: Round, second: Round) -> list[Round]:
+    """Two fringes of unlike periods, which agree closely only at their common top."""
+
+    def strictly(calibration: Calibration) -> ScanPlan:
+        plan = second(calibration)
+        centre, reach = (plan.scan.low + plan.scan.high) / 2, _AGREEMENT * plan.scan.scale
+        return replace(plan, scan=replace(plan.scan, low=centre - reach, high=centre + reach))
+
+    return [first, strictly]
 
 
 def _line_rounds(
@@ -228,7 +263,8 @@ def _line_rounds(
     found: list[Round] = [
         partial(scans.line, line, options.search_span),
         partial(scans.onset, line, None),
-        *_fringes(line, options, calibration, _FIRST_WAIT),
+        partial(scans.sidebands, line),
+        *_fringes(line, options, calibration),
     ]
     if pumps_by_hide_line and line == "qubit":
         return [partial(_half_pumped, plan_for) for plan_for in found]
@@ -244,14 +280,16 @@ def _half_pumped(plan_for: Round, calibration: Calibration) -> ScanPlan:
     return replace(plan, scan=replace(plan.scan, height=plan.scan.height / 2), shots=3 * plan.shots)
 
 
-def _fringes(line: str, options: Options, calibration: Calibration, first: float) -> list[Round]:
+def _fringes(line: str, options: Options, calibration: Calibration) -> list[Round]:
     longest = options.ramsey_time * (1 if line == "qubit" else _SENSITIVE_SHARE)
-    waits = _ramsey_waits(first * getattr(calibration, PI_TIMES[line]), longest)
+    waits = _ramsey_waits(_FIRST_WAIT * getattr(calibration, PI_TIMES[line]), longest)
     return [partial(scans.ramsey, line, wait) for wait in waits]
 
 
 def _flops(name: str, ion: int | None, most: int) -> list[Round]:
-    trains = [partial(scans.rotation, name, ion, pulses) for pulses in _ladder(most)]
+    trains: list[Round] = [partial(scans.rotation, name, ion, pulses) for pulses in _ladder(most)]
+    if most > 7:  # a dead time moves the top of a train more than it does a flop, even by a fringe
+        trains.insert(1, partial(_with_shots, partial(scans.rotation, name, ion, 3), 0.5))
     return [partial(scans.onset, name, ion), *trains]
 
 

@@ -17,11 +17,11 @@ def reversed_last_aom(monkeypatch):
     monkeypatch.setenv("IONTOMO_BENCH", str(Path("true.toml").resolve()))
 
 
-def test_a_step_that_only_borrows_a_weak_far_line_names_a_wrong_aom(reversed_last_aom):
+def test_a_step_that_only_leans_on_a_weak_far_line_names_a_wrong_aom(reversed_last_aom):
     job, summary = calibrate(
         {"laser_detuning": -350e3, "rabi_scale": 0.6}, steps="pi_time", **QUICK
     )
-    reason = summary["steps"]["pi_time"]["reason"]
+    reason = summary["steps"]["qubit_frequency"]["reason"]
     assert "AOM of dds_tone_a, dds_tone_b" in reason and "as with passes = -1." in reason
     assert saved(job) == set()
 

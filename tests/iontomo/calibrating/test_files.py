@@ -55,8 +55,10 @@ def test_the_next_run_in_the_folder_uses_the_new_values():
 def test_a_script_can_tell_that_a_step_was_refused():
     run = iontomo("run", "calibrate", "ions=1", "steps=pi_time", "--set", "rabi_scale=0.05")
     assert run.returncode == 1
-    assert "pi_time was refused" in run.stderr and "Saved:" in run.stderr
-    assert not Path("dataset_db.json").exists()
+    assert "qubit_frequency was refused" in run.stderr and "Saved:" in run.stderr
+    assert not [key for key in json.loads(Path("dataset_db.json").read_text()) if "pi_time" in key]
+    later = iontomo("run", "sqpt", "--set", "rabi_scale=0.05")
+    assert later.returncode == 2 and "failed in the last calibration" in later.stderr
 
 
 def test_the_file_gives_the_same_result_and_a_page_with_every_step(stored):
@@ -66,7 +68,7 @@ def test_the_file_gives_the_same_result_and_a_page_with_every_step(stored):
     assert json.loads(run.stdout) == summary
     page = Path("page.html").read_text(encoding="utf-8")
     assert page.count("<img") == len({scan["step"] for scan in summary["scans"]}) >= 6
-    assert "ms_amplitude was refused" in page
+    assert "ms_amplitude was skipped" in page
     assert "values.stark_pi_times.1," in Path("values.csv").read_text(encoding="utf-8-sig")
 
 

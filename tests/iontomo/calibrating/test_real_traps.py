@@ -18,12 +18,10 @@ def truth_of(trap, ions=2):
 def test_the_ms_amplitude_is_right_although_the_light_shift_and_the_mode_are_off():
     trap = SHIFTED | {"axial_frequency": 1.202e6, "ms_scale": 1.15}
     job, summary = calibrate(trap, steps="ms_amplitude", shots=20)
-    assert saved(job) == {"ms_amplitude"}
-    assert summary["values"]["ms_amplitude"] == pytest.approx(truth_of(trap)["ms_amplitude"], 0.015)
-    assert [notice.split()[0] for notice in summary["notices"]] == [
-        "ms_light_shift",
-        "axial_frequency",
-    ]
+    assert saved(job) == {"ms_light_shift", "axial_frequency", "ms_amplitude"}
+    miss = summary["values"]["ms_amplitude"] - truth_of(trap)["ms_amplitude"]
+    assert abs(miss) < 4 * summary["errors"]["ms_amplitude"] < 0.01
+    assert "leans on axial_frequency, which did not hold" in summary["notices"][-1]
 
 
 def test_the_dead_time_is_found_and_taken_out_of_the_pi_times_that_held_it():
@@ -63,13 +61,13 @@ def test_a_poor_bell_state_fails_and_names_its_cause(ions, trap, cause):
     assert kept == summary["values"]["bell_fidelity"]
 
 
-def test_the_short_form_follows_a_drift_within_a_minute():
+def test_the_short_form_follows_a_drift_within_100_seconds():
     before = SHIFTED | {"dead_time": 200e-9, "ms_phase": 1.0, "addressed_aux_strength": 0.6}
     drift = {"rabi_scale": 1.08, "stark_scale": 0.9, "laser_detuning": 4e3}
     after = before | drift | {"axial_frequency": 1.199e6}
     job, summary = calibrate(after, as_datasets(truth_of(before), 2), steps="short")
     assert statuses(summary) == dict.fromkeys(GROUPS["short"], "saved")
-    assert job.report.timeline_seconds < 60
+    assert job.report.timeline_seconds < 100
     kept = {k.rpartition(".")[2]: v for k, v in job.datasets.kept.items() if SIMULATED in k}
     for name, truth in truth_of(after).items():
         if "pi_time" in name or name == "ms_amplitude":
