@@ -61,6 +61,8 @@ def analyze_gate_error(data: Record | Counts, target: str | np.ndarray | None) -
     if plain and not quiet:
         markovian = max(spectral_infidelity(model.mean_gate(plain.gate), model.start), 0.0)
     objections = tuple(islice(_objections(counts, fitted, checks, name, found.infidelity), 1))
+    if record is not None and not record.period:
+        objections = ("The process played no pulse and took no time, so it has no error to show.",)
     if noisy and not objections:
         notices.append(
             "Long trains lose contrast faster than exponentially, which the fit puts down to noise "

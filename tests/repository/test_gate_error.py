@@ -24,6 +24,8 @@ def test_the_traps_dephasing_is_read_through_far_larger_errors_of_preparation():
     # Coherence falls by exp(−t/T2), which is a phase flip with the chance t / 2 T2.
     assert low < result.period / (2 * 2e-3) < high < 2 * low
     assert result.budget["dephasing"] > 0.8 * result.infidelity
+    # Earlier releases played and stored trains of nothing.
+    assert "no pulse" in analyze(replace(result.record, period=0.0)).causes[0]
 
 
 @pytest.mark.parametrize("bench", ["bench_b", "bench_c"])
