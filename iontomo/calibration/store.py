@@ -62,9 +62,6 @@ class CalibrationStore:
             lambda key: ledger.get(key[len(start) :]), f"{start}calibration.", self.apparatus
         )
 
-    def strangers(self) -> list[str]:
-        return []
-
     def load(self) -> Calibration:
         """The best guess at every value, from which `calibrate` starts."""
         return self._loaded(self._ledger(), self._given)

@@ -8,7 +8,7 @@ import pytest
 from analysis.errors import InputError
 from iontomo.calibration.store import CalibrationStore
 from iontomo.standalone.runner import Request, simulate
-from tests.iontomo.calibrating.support import SIMULATED, Datasets, request
+from tests.iontomo.calibrating.support import SIMULATED, Datasets, calibrate, request
 from tests.iontomo.calibration.support import own_bench
 from tests.real_artiq import ROOT
 
@@ -82,6 +82,19 @@ def test_each_number_of_ions_has_its_own_pi_time():
     assert played(stored, "dcqd")["calibration"]["pi_time"] == pytest.approx(3.9e-6)
     stored[SIMULATED + "pi_time"] = 6e-6
     assert played(stored, "dcqd")["calibration"]["pi_time"] == 6e-6
+
+
+def test_a_value_whose_step_failed_is_not_played_until_it_is_measured_or_changed():
+    stored = measured({"qubit_frequency": 0.0})
+    lost = {"truth": {"laser_detuning": 3e5}, "steps": "qubit_frequency", "search_span": 5e4}
+    job, summary = calibrate(stored=stored, save=False, **lost, **QUICK)
+    assert not summary["ok"] and not job.datasets.kept
+    failed = stored | calibrate(stored=stored, **lost, **QUICK)[0].datasets.kept
+    assert failed[SIMULATED + "qubit_frequency"] == 0
+    with pytest.raises(InputError, match="qubit_frequency failed in the last calibration"):
+        played(failed)
+    assert played(failed | {SIMULATED + "qubit_frequency": 1.0})
+    assert played(measured({"qubit_frequency": 0.0}, datasets=Datasets(failed)))
 
 
 def test_a_failed_check_holds_back_the_entangling_gates_until_its_limit_is_lowered():
