@@ -58,7 +58,7 @@ class CalibrationResult(Result):
         return False
 
     def values(self) -> dict[str, Any]:
-        values = {name: value for o in self.outcomes for name, value in o.values.items()}
+        values = self._measured()
         errors = {name: self._errors(name) for name in values if self._errors(name)}
         return {
             "ions": self.record and self.record.ions,
@@ -83,9 +83,10 @@ class CalibrationResult(Result):
         statuses = Counter(outcome.status for outcome in self.outcomes)
         steps = ", ".join(f"{number} {status}" for status, number in statuses.items())
         rows = [("Steps", steps)] if steps else self._scan_rows()
-        for scan, fit, _ in self.scans:
-            if scan.model == "bell" and fit.values:
-                rows.append(("Bell fidelity", _text("", fit.values[scan.name], "", (fit.error,))))
+        if (name := "bell_fidelity") in self._measured():
+            rows.append(
+                ("Bell fidelity", _text("", self._measured()[name], "", self._errors(name)))
+            )
         return [*rows, ("Shots", f"{self._shots()} in {len(self.scans)} scans")]
 
     def tables(self) -> list[Table]:
@@ -116,6 +117,10 @@ class CalibrationResult(Result):
             _draw(figure.add_subplot(rows, max(columns, 3), index + 1), *panel)
         return figure
 
+    def _measured(self) -> dict[str, Value]:
+        """What the steps have kept: of a refused one, nothing but a poor Bell fidelity."""
+        return {name: value for o in self.outcomes for name, value in o.values.items()}
+
     def _shots(self) -> int:
         return sum(int(record.valid.sum()) for *_, record in self.scans)
 
@@ -123,7 +128,7 @@ class CalibrationResult(Result):
         """Of the last scan of a value, for each ion if it has one for each."""
         last = {scan.ion: fit.error for scan, fit, _ in self.scans if scan.name == name}
         errors = tuple(error for error in last.values() if math.isfinite(error))
-        values = {k: value for o in self.outcomes for k, value in o.values.items()}
+        values = self._measured()
         if name == "ms_amplitude" and {name, "axial_frequency"} <= values.keys():
             # It goes with the tones' distance from the mode, which is 1 / duration.
             *_, (scan, fit, _) = (panel for panel in self.scans if panel[0].model == "loops")

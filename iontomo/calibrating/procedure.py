@@ -191,7 +191,7 @@ class Procedure:
         try:
             after = self._scan(step, short=step in self._short)
         except Refused:
-            if step not in self._short or step == "bell_fidelity":
+            if step not in self._short:
                 raise
             self._note(f"The short scans did not confirm {step}, so its full ones were played.")
             after = self._scan(step, short=False)

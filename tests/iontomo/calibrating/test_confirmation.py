@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import analysis
+from analysis.calibration.bell import fit_bell
 from analysis.calibration.curves import fit_curve
 from benchmarks.jumps import Trap, misses
 from benchmarks.truth import as_datasets, true_calibration
 from iontomo.calibrating import scans
+from iontomo.calibrating.steps import GROUPS
 from sim_backend.profile import load_profile
 from tests.iontomo.calibrating.support import SIMULATED, calibrate, saved, statuses
 from tests.real_artiq import ROOT
@@ -141,3 +143,16 @@ def test_a_z_gate_that_turns_the_wrong_way_is_refused_although_the_aux_line_is_s
     monkeypatch.setenv("IONTOMO_BENCH", str(Path("true.toml").resolve()))
     job, summary = calibrate({"addressed_aux_strength": 0}, steps="stark", **ONE_ION)
     assert not saved(job) and "does not turn the way" in summary["notices"][0]
+
+
+def test_a_short_check_that_fails_by_chance_is_repeated_with_all_its_shots(monkeypatch):
+    def unlucky_at_few_shots(scan, record):
+        few = len(record.valid) < 1000
+        return replace(fit_bell(scan, record), **{"problem": "No."} if few else {})
+
+    monkeypatch.setitem(analysis.calibration.run._FITS, "bell", unlucky_at_few_shots)
+    monkeypatch.setitem(GROUPS, "short", ("bell_fidelity",))
+    job, summary = calibrate(steps="short")
+    short, full = summary["scans"]
+    assert summary["ok"] and short["problem"] and saved(job) == {"bell_fidelity"}
+    assert summary["values"]["bell_fidelity"] == full["value"]
