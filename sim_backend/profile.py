@@ -46,7 +46,7 @@ class Profile(BaseModel):
 
     t1: Lifetime
     t2: Lifetime
-    dephasing: Literal["collective", "independent"] = "collective"
+    dephasing: Literal["collective", "independent"] | Fraction = "collective"
     equilibrium_population: Fraction = 0.0
     decay_leak: Fraction = 0.0
     static_noise: float = Field(0.0, ge=0, le=1e5)

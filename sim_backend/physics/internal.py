@@ -47,8 +47,8 @@ class Internal:
         self._profile = profile
         self._eta = eta
         self.heating_rate = profile.heating_rate
-        collective = profile.dephasing == "collective" and ions > 1
-        self.collective_rate = dephasing_rate(profile) if collective else 0.0
+        shared = {"collective": 1, "independent": 0}.get(str(profile.dephasing), profile.dephasing)
+        self.collective_rate = float(shared) * dephasing_rate(profile) * (ions > 1)
         self._own_dephasing = np.diag(
             (self.collective_rate - dephasing_rate(profile)) * FIELD_CHARGE**2
         )

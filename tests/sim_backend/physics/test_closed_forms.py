@@ -112,7 +112,8 @@ def test_t2_is_the_total_coherence_time(settings, t2):
 
 
 @pytest.mark.parametrize(
-    ("dephasing", "rate"), [("collective", 4 / 0.04 - 1 / 0.05), ("independent", 2 / 0.04)]
+    ("dephasing", "rate"),
+    [("collective", 4 / 0.04 - 1 / 0.05), ("independent", 2 / 0.04), (0.5, 3 / 0.04 - 0.5 / 0.05)],
 )
 def test_a_bell_state_tells_collective_from_independent_dephasing(dephasing, rate):
     before, after = (
