@@ -36,6 +36,7 @@ _OPTIONS = {
     "tomography": ("target", "confusion", "reference"),
     "pauli": ("target", "reference"),
     "gate_error": ("target",),
+    "dcrt": ("reference", "dephasing"),
 }
 
 
@@ -53,6 +54,7 @@ def analyze(
     dataset: str | None = None,
     columns: Mapping[str, str] | None = None,
     labels: Mapping[str, str | int] | None = None,
+    dephasing: str | None = None,
 ) -> Result:
     """Analyse a result file, a journal, a counts table, a `Record` or `Counts`.
 
@@ -68,6 +70,7 @@ def analyze(
     dataset: the one to analyse, in a file that holds several.
     columns: what the columns of a table are, such as ``{"delay": "wait_us", "photons": "ignore"}``.
     labels: what its labels mean, such as ``{"bright": 0, "R": "y+"}``.
+    dephasing: ``"collective"`` or ``"independent"``, for DCRT of a Bell state alone.
     """
     _check_resampling(bootstrap, seed)
     reading = Reading(gate, scan, dataset, columns or {}, labels or {})
@@ -80,7 +83,8 @@ def analyze(
     if isinstance(baseline, CalibrationRun):
         raise InputError("The reference cannot be a calibration. Give an identity or a Ramsey run.")
     takes = _OPTIONS.get(data.kind, ("reference",))
-    for name, option in (("target", target), ("confusion", confusion), ("reference", reference)):
+    options = {"target": target, "confusion": confusion, "reference": reference}
+    for name, option in (options | {"dephasing": dephasing}).items():
         if option is not None and name not in takes:
             raise InputError(
                 f"A {data.kind} run takes no {name}{' matrix' * (name == 'confusion')}."
@@ -112,6 +116,7 @@ def analyze(
                 bootstrap=DEFAULT_RESAMPLES if bootstrap is None else bootstrap,
                 seed=seed,
                 reference=baseline,
+                dephasing=dephasing,
             )
     return replace(result, notices=tuple(dict.fromkeys((*remarks, *result.notices))))
 

@@ -1,180 +1,159 @@
-"""Whether DCRT, Ramsey, decay and the wait scan return the simulator's values, with honest errors.
+"""Whether DCRT, Ramsey, decay and the wait scan return the true values, with honest errors.
 
-    python -m benchmarks.relaxation [pulls] [time] [verdicts] [scan] [whole] [realistic]
+    python -m benchmarks.relaxation [defaults] [others] [realistic] [whole] [made_up] [memory]
 
-A pull is (fitted − true)/σ. Most parts play a case once, and draw the counts of many runs from its
-exact probabilities. `whole` plays every shot of every run, and `realistic` does so on drawn traps,
-each after its own `calibrate`.
+Most parts play a case once, and draw the counts of many runs from its exact probabilities, which
+leaves drift out. `whole` plays every shot of every run, drift included. Both it and `realistic`
+use drawn traps, each after its own `calibrate`. `made_up` analyses tables from closed forms.
 """
 
 import sys
-from collections import Counter
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 import analysis
-from analysis.dynamics.relaxation import time_text
 from iontomo.standalone.pilot import pilot
 from iontomo.standalone.runner import Request, simulate
 from sim_backend.profile import load_profile
+from tests.analysis.dynamics.made_up import random_scan
 from tests.redraw import planned_shots, redraw, trap_seconds
 
-RUNS = 60
-SHORT = {"t1": 0.05, "t2": 0.04}
-GUESSES = {"t1_guess": 0.05, "t2_guess": 0.04}
-INDEPENDENT = {"dephasing": "independent"}
+DRAWS = range(5100, 5110)
+ONE_CONFIGURATION = {"reference": False, "dephasing": "collective"}
 #: Experiment, its arguments, and the changes to the nominal trap.
-GAUSSIAN = {"t2": "inf", "static_noise": 11.6}
-CASES = [
+DEFAULTS = [
     ("dcrt", {}, {}),
-    ("dcrt", {"readout": "pmt", "measurement": "paper"}, {}),
-    ("dcrt", INDEPENDENT, INDEPENDENT),
-    ("dcrt", {"equilibrium": 0.2}, {"equilibrium_population": 0.2}),
-    ("dcrt", GUESSES, SHORT),
-    ("dcrt", {}, {"decay_leak": 0.4}),
-    ("dcrt", {}, {"laser_detuning": 20}),
-    ("ramsey", {}, {}),
-    ("ramsey", {}, GAUSSIAN),
+    ("dcrt", {}, {"dephasing": "independent"}),
+    ("dcrt", {}, {"dephasing": 0.5}),
+    ("dcrt", {}, {"axial_frequency": 1.2002e6}),
+    ("dcrt", {}, {"laser_detuning": 10}),
+    ("dcrt", {"waits": "0,0.3,0.6,1,2,5,10"}, {}),
     ("decay", {}, {}),
+    ("decay", {}, {"equilibrium_population": 0.1}),
+    ("ramsey", {}, {}),
 ]
-OFF_GUESS = [{"t1": 1.16 * factor, "t2": 0.0194 * factor} for factor in (3, 1 / 3)]
-TIMED = [
-    (experiment, arguments, changes)
-    for experiment in ("decay", "dcrt")
-    for arguments, changes in [({"placement": "paper"}, {}), *(({}, c) for c in OFF_GUESS)]
+OTHERS = [
+    ("dcrt", {}, {"t1": 3.48, "t2": 0.0582}),
+    ("dcrt", {}, {"t1": 0.387, "t2": 0.00647}),
+    ("dcrt", {"t1_guess": 0.05, "t2_guess": 0.04}, {"t1": 0.05, "t2": 0.04}),
+    ("dcrt", {"readout": "pmt", "measurement": "paper"}, {"equilibrium_population": 0.2}),
+    ("dcrt", ONE_CONFIGURATION, {}),
+    ("dcrt", ONE_CONFIGURATION, {"axial_frequency": 1.2002e6, "laser_detuning": 10}),
+    ("ramsey", {}, {"t2": "inf", "static_noise": 11.6}),
+    ("scan", {}, {"laser_detuning": 20}),
 ]
-SCANS = [("scan", {}, {"laser_detuning": hertz}) for hertz in (20, -300)]
-WHOLE = [("dcrt", {}, {}), ("dcrt", GUESSES, SHORT), ("ramsey", {}, {}), ("decay", {}, {})]
-PILOTS = {}
+HEADER = "| Run | Trap time, s | Value | Runs with it | σ, median | Bias | Within 1.96σ |"
 
 
-def request(case, seed=None):
-    experiment, arguments, changes = case
-    return Request(experiment, arguments, "nominal", {k: str(v) for k, v in changes.items()}, seed)
+def request(experiment, arguments, changes, seed=None):
+    overrides = {key: str(value) for key, value in changes.items()}
+    if "draw" not in changes:
+        return Request(experiment, arguments, "nominal", overrides, seed)
+    stored = calibration(changes["draw"], 2 if experiment == "dcrt" else 1)
+    return Request(experiment, arguments, "realistic", overrides, seed, stored=stored)
 
 
-def piloted(case):
-    if repr(case) not in PILOTS:
-        PILOTS[repr(case)] = pilot(request(case))
-    return PILOTS[repr(case)]
+@cache
+def calibration(draw, ions):
+    run = Request("calibrate", {"ions": ions}, "realistic", {"draw": str(draw)}, draw)
+    return simulate(run).datasets.kept
 
 
-def drawn(case, runs, stream=0):
-    method, record = piloted(case)
-    shots, name = planned_shots(request(case)), int.from_bytes(repr(case).encode())
+def drawn(case, runs):
+    """Each run's record and trap time."""
+    (method, record), shots = pilot(request(*case)), planned_shots(request(*case))
+    name, seconds = int.from_bytes(repr(case).encode()), trap_seconds(record, shots)
     for seed in range(runs):
-        yield redraw(record, method.probabilities, shots, [seed, stream, name])
+        yield redraw(record, method.probabilities, shots, [seed, name]), seconds
 
 
 def played(case, runs):
-    return (simulate(request(case, seed)).record for seed in range(runs))
+    for seed in range(runs):
+        record = simulate(request(*case, seed=case[2].get("draw", 0) + seed)).record
+        yield record, record.settings["timeline_seconds"]
 
 
-def title(case):
-    experiment, arguments, changes = case
+def true_values(case):
+    """T2 is the time in which the coherence falls to 1/e."""
+    run = request(*case)
+    profile = load_profile(run.trap, run.overrides)
+    spread = (2 * np.pi * profile.static_noise) ** 2
+    t2 = 2 / (1 / profile.t2 + np.sqrt(profile.t2**-2 + 2 * spread))
+    return {"t1": profile.t1, "t2": t2, "bell_t1": profile.t1, "bell_t2": t2}
+
+
+def title(experiment, arguments, changes):
     words = [experiment, *(f"{key}={value}" for key, value in arguments.items())]
     return "`" + " ".join([*words, *(f"--set {k}={v}" for k, v in changes.items())]) + "`"
 
 
-def summaries(records):
-    return [analysis.analyze(record, bootstrap=0).summary() for record in records]
-
-
-def true_values(profile):
-    """T2 is the time in which the coherence falls to 1/e."""
-    spread = (2 * np.pi * profile.static_noise) ** 2
-    t2 = 2 / (1 / profile.t2 + np.sqrt(profile.t2**-2 + 2 * spread))
-    return {"t1": profile.t1, "t2": t2, "detuning": profile.laser_detuning}
-
-
-def pull_table(cases, source, runs):
-    print(f"\n{runs} runs, {source.__name__}\n")
-    print("| Run | Trap time, s | Value | Runs with it | σ, median | Pull | Notices |")
-    print("|---" * 7 + "|")
-    for case in cases:
-        records = list(source(case, runs))
-        results = [analysis.analyze(record, bootstrap=0) for record in records]
-        seconds = trap_seconds(piloted(case)[1], planned_shots(request(case)))
-        for key, true in true_values(load_profile("nominal", case[2])).items():
-            found = [(r[key], r[f"{key}_error"]) for r in (x.summary() for x in results) if r[key]]
-            if not (true and found):
-                continue
-            values, errors = np.array(found).T
-            pulls = (values - true) / errors
-            sizes, unit = (errors, " Hz") if key == "detuning" else (100 * errors / values, "%")
+def table(rows, source, runs):
+    """`rows` maps each title to the cases that it pools."""
+    print(f"\n{runs} runs of each case, {source.__name__}\n\n{HEADER}\n" + "|---" * 7 + "|")
+    for name, cases in rows.items():
+        found, times = {}, []
+        for case in cases:
+            truth = true_values(case)
+            for record, seconds in source(case, runs):
+                summary = analysis.analyze(record, bootstrap=0).summary()
+                times.append(seconds)
+                for key in (key for key in truth if summary.get(key)):
+                    pair = summary[key] / truth[key], summary[f"{key}_error"] / truth[key]
+                    found.setdefault(key, []).append(pair)
+        for key, pairs in sorted(found.items(), key=lambda item: (len(item[0]), item[0])):
+            ratios, errors = np.array(pairs).T
             print(
-                f"| {title(case)} | {seconds:.0f} | {key} | {len(found)} "
-                f"| {np.median(sizes):.2f}{unit} | {pulls.mean():+z.2f} ± {pulls.std():.2f} "
-                f"| {sum(bool(result.notices) for result in results)} |",
+                f"| {name} | {np.mean(times):.0f} | {key} | {len(pairs)} of {len(times)} "
+                f"| {np.median(errors):.2%} | {ratios.mean() - 1:+z.1%} "
+                f"| {np.mean(abs(ratios - 1) < 1.96 * errors):.1%} |",
                 flush=True,
             )
 
 
-def verdicts():
-    print(f"\n| Trap | Verdicts of {RUNS} pairs of runs | Shapes | Runs with a detuning |")
-    print("|---" * 4 + "|")
-    for changes in (GAUSSIAN, {"static_noise": 10}, {}, INDEPENDENT):
-        dcrt, ramsey = (drawn((e, {}, changes), RUNS, 1) for e in ("dcrt", "ramsey"))
-        found = [
-            analysis.analyze(run, reference=reference, bootstrap=0).summary()
-            for run, reference in zip(dcrt, ramsey, strict=True)
+def nominal(cases, runs):
+    table({title(*case): [case] for case in cases}, drawn, runs)
+
+
+def realistic(source, runs):
+    rows = {
+        f"`{experiment}` on {len(DRAWS)} realistic traps": [
+            (experiment, {}, {"draw": draw}) for draw in DRAWS
         ]
-        tallies = (
-            dict(Counter(r[key] for r in found)) for key in ("dephasing_found", "decay_shape")
-        )
-        detuned = sum(r["detuning"] is not None for r in found)
-        print(f"| {changes} |", " | ".join(map(str, tallies)), f"| {detuned} |", flush=True)
+        for experiment in ("dcrt", "decay", "ramsey")
+    }
+    table(rows, source, runs)
 
 
-def realistic(draws=range(1000, 1002)):
-    print(
-        "\n| Draw | Run | Trap time, s | T1 | T2 | True | Verdict | Notices |\n" + "|---" * 8 + "|"
-    )
-    for draw in draws:
-        profile, runs = load_profile("realistic", {"draw": str(draw)}), {}
-        trap = Request("calibrate", {}, "realistic", {"draw": str(draw)}, draw)
-        stored = {ions: calibration(trap, ions) for ions in (1, 2)}
-        for experiment, ions in (("decay", 1), ("ramsey", 1), ("dcrt", 2)):
-            run = simulate(replace(trap, experiment=experiment, stored=stored[ions]))
-            runs[experiment] = record = run.record
-            reference = runs["ramsey"] if experiment == "dcrt" else None
-            result = analysis.analyze(record, reference=reference, bootstrap=0)
-            truth = true_values(profile)
-            if experiment == "dcrt" and not result.summary()["static_noise"]:
-                truth["t2"] = profile.t2
-            print(
-                f"| {draw} | {experiment} | {record.settings['timeline_seconds']:.0f} "
-                f"| {time_text(result.t1)} | {time_text(result.t2)} "
-                f"| {truth['t1']:.3g} s, {1e3 * truth['t2']:.1f} ms "
-                f"| {result.summary().get('dephasing_found', '')} | {' '.join(result.notices)} |",
-                flush=True,
-            )
+def made_up(seeds=range(10_000, 11_000)):
+    off = withheld = 0
+    for seed in seeds:
+        scan, truth = random_scan(seed)
+        found = analysis.analyze(scan).summary()
+        given = [key for key in truth if found[key] is not None]
+        off += any(abs(found[key] - truth[key]) > 4 * found[f"{key}_error"] for key in given)
+        withheld += not (found["t1"] or found["t2"])
+    print(f"\nOf {len(seeds)} made-up scans, {off} have a number over 4σ off, {withheld} no time.")
 
 
-def calibration(trap, ions):
-    return simulate(replace(trap, arguments={"ions": ions})).datasets.kept
-
-
-def scan():
-    pull_table(SCANS, drawn, 100)
+def memory():
     print("\n| Run | Flagged as not Markovian | Quasi-static noise found, Hz |\n|---|---|---|")
-    noisy = [(("scan", {}, {"static_noise": hertz}), played, 6) for hertz in (10, 30)]
-    for case, source, runs in [(("scan", {}, {}), drawn, 600), *noisy]:
-        results = summaries(source(case, runs))
-        sizes = [r["static_noise"] for r in results if r["static_noise"]]
-        size = f"{np.mean(sizes):.1f} ± {np.std(sizes):.1f}" if case[2] and sizes else ""
-        flagged = sum(r["non_markovian"] for r in results)
-        print(f"| {title(case)} | {flagged} of {runs} | {size} |", flush=True)
+    for hertz, runs in ((0, 200), (10, 20)):
+        case = ("scan", {}, {"static_noise": hertz})
+        results = [analysis.analyze(run, bootstrap=0).summary() for run, _ in drawn(case, runs)]
+        sizes = [result["static_noise"] for result in results if result["static_noise"]]
+        size = f"{np.mean(sizes):.1f} ± {np.std(sizes):.1f}" if hertz and sizes else ""
+        flagged = sum(result["non_markovian"] for result in results)
+        print(f"| {title(*case)} | {flagged} of {runs} | {size} |", flush=True)
 
 
 PARTS = {
-    "pulls": lambda: pull_table(CASES, drawn, RUNS),
-    "time": lambda: pull_table(TIMED, drawn, RUNS // 3),
-    "verdicts": verdicts,
-    "scan": scan,
-    "whole": lambda: pull_table(WHOLE, played, 8),
-    "realistic": realistic,
+    "defaults": lambda: nominal(DEFAULTS, 300),
+    "others": lambda: nominal(OTHERS, 60),
+    "realistic": lambda: realistic(drawn, 40),
+    "whole": lambda: realistic(played, 3),
+    "made_up": made_up,
+    "memory": memory,
 }
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ The `*_waits` span the whole decay with the same shots at each wait, as the pape
 `quick_*` return a factor on the shots for each wait, and spend trap time where it tells most.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -82,51 +82,37 @@ def quick_decay(t1: float, points: int = DECAY_POINTS) -> dict[float, float]:
     """Most shots wait a fifth of T1.
 
     A wait of x T1 tells x / (exp(x) − 1) about T1 in a given trap time, so the shortest are best
-    until the rest of the shot outweighs them. A few long ones show a floor or a second rate.
+    until the rest of the shot outweighs them. A few long ones show a second rate.
     """
-    waits = _place([(t1 / 12, t1 / 3.3, 0.7), (t1 / 3.3, 5.5 * t1, 0.3)], points)
-    weights = np.interp(
-        waits / t1, [0, 0.08, 0.31, 0.6, 2.2, 5.5], [8, 3.96, 2.96, 0.08, 0.04, 0.168]
-    )
+    waits = _place([(t1 / 12, t1 / 3.3, 0.7), (t1 / 3.3, 3 * t1, 0.3)], points)
+    weights = np.interp(waits / t1, [0, 0.08, 0.31, 0.6, 1.5, 3], [8, 3.8, 2.9, 0.16, 0.08, 0.06])
     return dict(zip(waits.tolist(), weights.tolist(), strict=True))
+
+
+class _DcrtWaits(dict[float, float]):
+    """The waits that follow the coherence, which bring those for the populations with them."""
+
+    checks: dict[float, float]
 
 
 def quick_dcrt(t1: float, t2: float, points: int = DCRT_POINTS) -> dict[float, float]:
-    """T2 from the coherence's first fall, and T1 from the first rise of the flipped population.
+    """The waits of the Bell measurement and the Ramsey sequence; see `population_checks`.
 
-    That rise does not depend on the equilibrium. A few shots at long waits test the model.
+    Each wait has several configurations, so that there are about `points` of those in all.
     """
-    coherence = 1 / (4 / min(t2, 2 * t1) - 1 / t1)
-    # Where the coherence lasts as long as the rise, a shot's cooling outweighs its wait.
-    alike = min((8 * coherence / t1) ** 2, 1)
-    top = t1 * (0.13 + 0.12 * alike)
-    spans = [
-        (coherence / 300, coherence / 7, 0.10),
-        (coherence / 7, 0.6 * coherence, 0.295),
-        (0.6 * coherence, 1.8 * coherence, 0.035),
-        (1.8 * coherence, 5 * coherence, 0.135),
-        (min(5 * coherence, t1 / 50), top / 2.2, 0.015),
-        (top / 2.2, top, 0.39),
-        (top, 3 * t1, 0.03),
-    ]
-    waits = _place(spans, points)
-    weights = 1.22 * np.maximum(np.maximum(waits / max(top, 2 * coherence), 1) ** -3, 0.06)
-    weights[0] = points / 10
-    return dict(zip(waits.tolist(), weights.tolist(), strict=True))
+    t2, count = min(t2, 2 * t1), max(points // 7, 8)
+    waits = _place([(t2 / 1000, t2 / 12, 0.2), (t2 / 12, 2.5 * t2, 0.8)], count)
+    weights = np.interp(waits / t2, [0, 0.001, 0.1, 0.6, 1.2, 2.5], [70, 16, 24, 88, 88, 16])
+    placed = _DcrtWaits(zip(waits.tolist(), (weights / count).tolist(), strict=True))
+    decay = quick_decay(t1, min(max(points // 15, 6), DECAY_POINTS))
+    placed.checks = {t: 0.49 * DECAY_POINTS / len(decay) * w for t, w in decay.items()}
+    placed.checks[0.0] *= 2
+    return placed
 
 
 def population_checks(waits: Iterable[float]) -> dict[float, float]:
-    """The waits and factors for reading DCRT's state with no Bell measurement.
-
-    At zero wait that gives the share of |00>, which short waits cannot tell from 1/T1. Two long
-    ones tell the equilibrium from a gate that fails as the ions heat up. Only the waits of
-    `quick_dcrt` need them.
-    """
-    if not isinstance(waits, Mapping):
-        return {}
-    total, longest = sum(waits.values()), max(waits)
-    middle, late = round(longest / 3.3, 8), min(round(1.3 * longest, 8), MAX_WAIT)
-    return {0.0: total / 3.3, middle: max(total / 1000, 0.08), late: max(total / 2500, 0.08)}
+    """The waits and factors for DCRT's populations, if `quick_dcrt` has placed these waits."""
+    return waits.checks if isinstance(waits, _DcrtWaits) else {}
 
 
 def fittable(waits: Collection[float]) -> Collection[float]:

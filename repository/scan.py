@@ -12,8 +12,9 @@ class WaitScan(Sequencer, EnvExperiment):
 
     def build(self) -> None:
         arguments.ask_waits(self, waits.SCAN_POINTS, "t2")
+        arguments.ask_reference(self)
         self.build_acquisition(shots=250)
 
     def protocol(self) -> protocols.Protocol:
         times = arguments.waits(self, waits.scan_waits, self.t2_guess)
-        return protocols.wait_scan(waits.fittable(times))
+        return protocols.wait_scan(waits.fittable(times), self.reference)

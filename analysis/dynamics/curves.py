@@ -11,12 +11,12 @@ from analysis.dynamics.fitting import Fit, Values
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6}
+UNITS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 
 def time_unit(seconds: float) -> str:
     """The unit in which a time of that size reads best."""
-    return next((unit for unit, size in UNITS.items() if seconds >= 0.5 * size), "µs")
+    return next((unit for unit, size in UNITS.items() if seconds >= 0.5 * size), "ns")
 
 
 def _nothing() -> np.ndarray:
@@ -65,7 +65,7 @@ class Curve:
         label: str | None = None,
         unit: str | None = None,
     ) -> None:
-        """Draw the points, the fit and its 1σ band. `unit` is "s", "ms" or "µs"."""
+        """Draw the points, the fit and its 1σ band. `unit` is one of `UNITS`."""
         unit = unit or self.unit
         label = self.label if label is None else label
         times = self.fit_waits / UNITS[unit]

@@ -1,26 +1,32 @@
 """Multinomial maximum likelihood for a model with named parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc
 
+from analysis.report.misfit import Misfit
+
 #: Each parameter as a column, shape (B, 1), so that one call evaluates B parameter sets.
 Values = Mapping[str, np.ndarray]
-#: Outcome probabilities, shape (B, C, K). They may stray a little outside [0, 1].
+#: Outcome probabilities, shape (B, C, K). They may stray a little outside [0, 1], and are NaN
+#: for an outcome that a configuration does not have.
 Model = Callable[[Values], np.ndarray]
+#: A parameter's name, or one number that depends on the parameters.
+Derived = str | Callable[[Values], np.ndarray]
 
 _STEP = 1e-6
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 250
 _TOLERANCE = 2e-3
 #: Gives a direction that the data do not fix an error of 1000 scales, instead of none at all.
 _RIDGE = 1e-6
 #: Probabilities bend away from zero over this many counts, which keeps the likelihood smooth.
 _SOFTNESS = 0.2
-_LEAST_SAMPLES = 200
+_LEAST_FREEDOM = 0.8
+_LEAST_SAMPLES = 500
 _MOST_SAMPLES = 2000
 
 
@@ -73,18 +79,26 @@ class Fit:
     counts: np.ndarray  #: (C, K), with shots in every row
     x: np.ndarray
     converged: bool = False
+    widening: float = 1.0  #: a factor on every error
 
     def __getitem__(self, name: str) -> float:
         return float(self.x[list(self.parameters).index(name)])
 
-    def propagate(self, function: Callable[[Values], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """A function of the parameters, and its 1σ error to first order."""
-        value, slopes = self._differentiate(function)
-        spread = np.tensordot(self._covariance_root, slopes, 1)
-        return value, np.sqrt((spread**2).sum(axis=0))
+    @property
+    def values(self) -> Values:
+        return self._values(self.x[None])
 
-    def estimate(self, quantity: str | Callable[[Values], np.ndarray]) -> Quantity:
-        """One parameter, or one number that depends on them."""
+    def changes(self, function: Callable[[Values], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the parameters, and its independent changes by 1σ, to first order."""
+        value, slopes = self._differentiate(function)
+        return value, self.widening * np.tensordot(self._covariance_root, slopes, 1)
+
+    def propagate(self, function: Callable[[Values], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the parameters, and its 1σ error."""
+        value, changes = self.changes(function)
+        return value, np.sqrt((changes**2).sum(axis=0))
+
+    def estimate(self, quantity: Derived) -> Quantity:
         function = (lambda values: values[quantity]) if isinstance(quantity, str) else quantity
         value, error = self.propagate(function)
         return Quantity(value.item(), error.item())
@@ -92,39 +106,76 @@ class Fit:
     def refit(self, **changes: Parameter) -> "Fit":
         """Fit again from here, with some parameters declared anew."""
         here = {name: replace(p, start=self[name]) for name, p in self.parameters.items()}
-        return fit_counts(self.model, here | changes, self.counts)
+        return replace(fit_counts(self.model, here | changes, self.counts), widening=self.widening)
+
+    def holding(self, **values: float) -> "Fit":
+        """Fit again with some parameters held at these values. Their priors still count."""
+        return self.refit(
+            **{name: replace(self.parameters[name], low=x, high=x) for name, x in values.items()}
+        )
+
+    def profiled(self, name: str) -> Quantity:
+        """A positive parameter, with half the distance at which the cost has risen by 4.
+
+        Unlike `estimate`, that knows the bounds of the others, and a likelihood that is skewed.
+        """
+        value, first = self[name], self.estimate(name).error / self.widening
+        if not 0 < first < value:
+            return self.estimate(name)
+        errors = []
+        for side in (-1, 1):
+            error = first
+            for _ in range(3):
+                step = min(2 * error, 0.7 * value)
+                rise = max(self.holding(**{name: value + side * step}).cost - self.cost, 1e-3)
+                error = min(step / math.sqrt(rise), 4 * first)
+                if abs(step / error - 2) < 0.3:
+                    break
+            errors.append(error)
+        return Quantity(value, self.widening * math.hypot(*errors) / math.sqrt(2))
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        return self._probabilities(self.values)[0]
 
     @cached_property
     def cost(self) -> float:
         """The deviance plus the priors' χ²."""
-        probabilities = self._probabilities(self._values(self.x[None]))[0]
-        cost = _deviance(self.counts, probabilities) + (self._prior_pulls**2).sum()
+        cost = _deviances(self.counts, self.probabilities).sum() + (self._prior_pulls**2).sum()
         return float(cost) if np.isfinite(cost) else math.inf
 
-    def p_value(self, samples: int, rng: np.random.Generator) -> float | None:
-        """How often the model would fit its own data this badly; None with nothing left to test.
+    def deviances(self, **grids: np.ndarray) -> np.ndarray:
+        """The deviance at each of B points, which differ from here in the parameters named."""
+        points = np.tile(self.x, (len(next(iter(grids.values()))), 1))
+        for name, grid in grids.items():
+            points[:, list(self.parameters).index(name)] = grid
+        return _deviances(self.counts, self._probabilities(self._values(points))).sum(axis=1)
 
-        Sparse counts make the deviance differ from χ². So it is simulated, each sample is
-        refitted by one scoring step, and a scaled χ² with the same two moments gives the tail.
+    def misfits(
+        self, groups: Sequence[np.ndarray], samples: int, rng: np.random.Generator
+    ) -> list[Misfit | None]:
+        """How badly each group of rows fits; None where the fit leaves nothing to test.
+
+        Sparse counts make the deviance differ from χ², so each row's is simulated. The fit takes
+        the row's leverage off that, and a scaled χ² with the same two moments gives the tail.
         """
-        probabilities, slopes = self._response
-        if self.counts.size - len(self.counts) <= np.isinf(self._widths[self._free]).sum():
-            return None
         shots = self.counts.sum(axis=1)
         samples = min(max(samples, _LEAST_SAMPLES), _MOST_SAMPLES)
-        draws = rng.multinomial(shots, probabilities, size=(samples, len(shots)))
-        scores = (draws / probabilities).reshape(samples, -1) @ slopes.reshape(len(slopes), -1).T
-        # The truth is taken to lie off the priors' centres as far as their widths say.
-        pulls = rng.standard_normal(scores.shape) * (self._stiffness > 0)
-        whitened = (scores - pulls * self._stiffness) @ self._covariance_root.T
-        steps = whitened @ self._covariance_root
-        change = whitened**2 - (self._stiffness * steps) ** 2 - 2 * scores * steps
-        costs = _deviance(draws, probabilities) + change.sum(axis=1)
-        mean, variance = costs.mean(), costs.var()
-        if mean < 0.5 or variance <= 0:
-            return None
-        observed = max(_deviance(self.counts, probabilities).item(), 0)
-        return float(chdtrc(2 * mean**2 / variance, 2 * mean * observed / variance))
+        draws = rng.multinomial(shots, self.probabilities, size=(samples, len(shots)))
+        simulated = _deviances(draws, self.probabilities)
+        leverages = (np.tensordot(self._covariance_root, self._weighted_slopes, 1) ** 2).sum((0, 2))
+        means, variances = simulated.mean(axis=0) - leverages, simulated.var(axis=0) - 2 * leverages
+        observed = _deviances(self.counts, self.probabilities)
+
+        def misfit(rows: np.ndarray) -> Misfit | None:
+            deviance, mean = max(observed[rows].sum(), 0), means[rows].sum()
+            if mean < _LEAST_FREEDOM:
+                return None
+            scale = 2 * mean / max(variances[rows].sum(), mean)
+            p_value = float(chdtrc(scale * mean, scale * deviance))
+            return Misfit(float(deviance), float(mean), int(shots[rows].sum()), p_value)
+
+        return [misfit(rows) for rows in groups]
 
     def _stepped(self, damping: float) -> tuple["Fit", float]:
         """A damped Fisher-scoring step within the bounds, and the gain that it promises."""
@@ -172,7 +223,7 @@ class Fit:
         softness = _SOFTNESS / np.maximum(self.counts.sum(axis=1, keepdims=True), 20)
         with np.errstate(all="ignore"):  # a trial step may overflow; its cost is then infinite
             raw = np.clip(self.model(values), -10, 10)
-            soft = raw + np.hypot(raw, softness)
+            soft = np.nan_to_num(raw + np.hypot(raw, softness))
             return np.maximum(soft / soft.sum(axis=-1, keepdims=True), 1e-300)
 
     def _differentiate(
@@ -190,10 +241,13 @@ class Fit:
         return self._differentiate(self._probabilities)
 
     @cached_property
-    def _information(self) -> np.ndarray:
+    def _weighted_slopes(self) -> np.ndarray:
         probabilities, slopes = self._response
-        weights = self.counts.sum(axis=1, keepdims=True) / probabilities
-        rows = (slopes * np.sqrt(weights)).reshape(len(slopes), -1)
+        return slopes * np.sqrt(self.counts.sum(axis=1, keepdims=True)) / np.sqrt(probabilities)
+
+    @cached_property
+    def _information(self) -> np.ndarray:
+        rows = self._weighted_slopes.reshape(len(self._scales), -1)
         information = rows @ rows.T
         return information + np.diag(self._stiffness**2 + _RIDGE + 1e-13 * information.diagonal())
 
@@ -205,10 +259,14 @@ class Fit:
         return (vectors / np.sqrt(np.maximum(values, 1e-14))).T / norms
 
 
+def at_start(model: Model, parameters: Mapping[str, Parameter], counts: np.ndarray) -> Fit:
+    start = np.array([min(max(p.start, p.low), p.high) for p in parameters.values()], float)
+    return Fit(model, parameters, counts, start)
+
+
 def fit_counts(model: Model, parameters: Mapping[str, Parameter], counts: np.ndarray) -> Fit:
     """The nearest maximum of the likelihood, by Fisher scoring with Levenberg's damping."""
-    start = np.array([min(max(p.start, p.low), p.high) for p in parameters.values()], float)
-    fit, damping = Fit(model, parameters, counts, start), 1e-4
+    fit, damping = at_start(model, parameters, counts), 1e-4
     for _ in range(_MAX_ITERATIONS):
         trial, promise = fit._stepped(damping)
         gain = fit.cost - trial.cost
@@ -220,6 +278,6 @@ def fit_counts(model: Model, parameters: Mapping[str, Parameter], counts: np.nda
     return fit
 
 
-def _deviance(counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+def _deviances(counts: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     expected = probabilities * counts.sum(axis=-1, keepdims=True)
-    return 2 * (counts * np.log(np.maximum(counts, 1) / expected)).sum(axis=(-2, -1))
+    return 2 * (counts * np.log(np.maximum(counts, 1) / expected)).sum(axis=-1)

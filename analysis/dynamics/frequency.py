@@ -1,20 +1,18 @@
-"""Finding a damped oscillation in unevenly spaced data, and choosing among its aliases."""
+"""Finding a damped oscillation in unevenly spaced data. The waits alone set every scale."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from analysis.dynamics.fitting import Fit
-
-#: The search reaches the Nyquist frequency of the two closest waits, kept within these (Hz).
-SEARCH_RANGE = (25e3, 200e3)
-#: Fits whose costs differ by less than this are not told apart by the data.
-RIVAL_COST = 9.0
+#: The search covers this many times the sampling rate of the two closest waits, so that it meets
+#: the aliases of what it finds.
+_REACH = 3.2
 _GRID = 2500
 _WINDOW = 12
 _FOLLOWED = 8
+#: The share of a peak's score that is left at worst by the coarse grid of rates.
+_ALIKE = 0.85
 
 
 @dataclass(frozen=True)
@@ -40,13 +38,12 @@ def find_ringing(
     for row, terms in zip(sums, (signal * pattern, abs(pattern) ** 2, pattern**2), strict=True):
         np.add.at(row, group, weights * terms)
     signed = bool(np.iscomplexobj(pattern))
-    lowest, highest = (math.tau * limit for limit in SEARCH_RANGE)
-    reach = min(max(math.pi / np.diff(times).min(), lowest), highest)
+    reach = _REACH * math.tau / np.diff(times).min()
 
     found: list[Ringing] = []
     peaks: list[Ringing] = []
     still: list[Ringing] = []
-    slowest, fastest = 0.3 / times[-1], min(3 / times[times > 0][0], 1e8)
+    slowest, fastest = 0.3 / times[-1], 3 / max(times[times > 0][0], 1e-9 * times[-1])
     levels = max(math.ceil(math.log(fastest / slowest, 2.5)), 0) + 1
     for rate in slowest * 2.5 ** np.arange(levels)[::-1]:
         step = max(rate, 1.5 / times[-1]) / 2
@@ -58,36 +55,20 @@ def find_ringing(
             steps = np.union1d(steps[abs(steps) <= _GRID // 8], windows)
         steps = steps[(abs(steps) * step <= reach) & (signed | (steps >= 0))]
         scores, amplitudes = _periodogram(times, sums, rate, steps * step)
-        ranks = scores - _surprise(steps * step, rate)
+        ranks = scores - surprise(steps * step, rate)
         padded = np.pad(scores, 1, constant_values=-np.inf)
         tops = np.flatnonzero((scores >= padded[:-2]) & (scores >= padded[2:]))
-        chosen = [*tops[np.argsort(-ranks[tops])[:_FOLLOWED]], np.flatnonzero(steps == 0)[0]]
+        # Evenly spaced waits have aliases without end, and the grid may favour fast ones.
+        high = tops[scores[tops] >= _ALIKE * scores.max()]
+        chosen = [*tops[np.argsort(-ranks[tops])[:_FOLLOWED]], high[abs(steps[high]).argmin()]]
+        chosen.append(np.flatnonzero(steps == 0)[0])
         *peaks, zero = (Ringing(steps[i] * step, rate, amplitudes[i], scores[i]) for i in chosen)
         found += peaks
         still.append(zero)
-    kept = _distinct(found, 1 / times[-1])
-    # Evenly spaced waits have aliases without end, and the grid may have favoured a fast one.
-    period, best = math.tau / np.median(np.diff(times)), kept[0]
-    if abs(best.frequency) > period / 2:
-        folded = math.remainder(best.frequency, period)
-        folded = folded if signed else abs(folded)
-        (score,), (amplitude,) = _periodogram(times, sums, best.rate, np.array([folded]))
-        if score > 0.85 * best.score:
-            kept.insert(0, Ringing(folded, best.rate, amplitude, score))
-    return [*kept, max(still, key=lambda ringing: ringing.score)]
+    return [*_distinct(found, 1 / times[-1]), max(still, key=lambda ringing: ringing.score)]
 
 
-def rank_fits(fits: Sequence[Fit]) -> tuple[Fit, list[Fit]]:
-    """The fit to report, and those that the data like about as well.
-
-    The fits have the parameters `frequency` and `rate`. Of two aliases the slower one wins.
-    """
-    width = min(fit.parameters["rate"].scale for fit in fits)
-    best = min(fits, key=lambda fit: fit.cost + _surprise(fit["frequency"], width))
-    return best, [fit for fit in fits if fit is not best and fit.cost < best.cost + RIVAL_COST]
-
-
-def _surprise(frequency: np.ndarray | float, width: float) -> np.ndarray:
+def surprise(frequency: np.ndarray | float, width: float) -> np.ndarray:
     """The χ² that noise alone gains by trying every frequency up to this one."""
     return 3 * np.log1p(np.abs(frequency) / width)
 
@@ -106,12 +87,12 @@ def _periodogram(
 
 
 def _distinct(found: list[Ringing], resolution: float) -> list[Ringing]:
-    """Up to three peaks that are worth a fit. The coarse grid of rates can cost 15% of a score."""
-    width = max(max(found, key=lambda ringing: ringing.score).rate, resolution)
+    """The peaks that are worth a fit: the three likeliest, and the slowest."""
+    top = max(found, key=lambda ringing: ringing.score)
+    width = max(top.rate, resolution)
+    found = sorted(found, key=lambda r: float(surprise(r.frequency, width)) - r.score)
     kept: list[Ringing] = []
-    for peak in sorted(found, key=lambda r: float(_surprise(r.frequency, width)) - r.score):
-        if kept and (len(kept) == 3 or peak.score < 0.85 * kept[0].score - RIVAL_COST):
-            break
+    for peak in (peak for peak in found if peak.score >= _ALIKE * found[0].score - 9):
         if all(abs(peak.frequency - k.frequency) > max(k.rate, resolution) for k in kept):
             kept.append(peak)
-    return kept
+    return [*kept[:3], *sorted(kept[3:], key=lambda peak: abs(peak.frequency))[:1]]

@@ -12,7 +12,8 @@ from scipy.special import chdtrc
 
 from analysis.channels.pauli import PAULI
 from analysis.dynamics.fitting import Fit, Parameter, Values, fit_counts
-from analysis.dynamics.frequency import Ringing, find_ringing, rank_fits
+from analysis.dynamics.frequency import Ringing, find_ringing
+from analysis.dynamics.rivals import Contest
 
 #: Each term of L, as {(row, column): weight}. These four are symmetric about z.
 _AXIAL = {
@@ -47,7 +48,7 @@ class LindbladFits:
     static: Fit  #: with a Gaussian decay exp(−spread · t²/2) of the coherence added
     general: Fit  #: all twelve terms of L, and the Gaussian decay
     axial: bool
-    rivals: list[Fit]
+    search: Contest  #: of the fits that started from other detunings
 
 
 def generator(v: Values) -> np.ndarray:
@@ -60,26 +61,35 @@ def generator(v: Values) -> np.ndarray:
 
 
 def transfer(v: Values, times: np.ndarray) -> np.ndarray:
-    """The Pauli transfer matrices that tomography would find, shape (B, T, 4, 4)."""
+    """The Pauli transfer matrices of the waits alone, shape (B, T, 4, 4)."""
     evolution = _exponential(generator(v)[:, None] * times[:, None, None])
     evolution[:, :, 1:3] *= np.exp(np.minimum(-v["spread"] * times**2 / 2, 20))[..., None, None]
+    return evolution
+
+
+def spam(v: Values) -> tuple[np.ndarray, np.ndarray]:
+    """B and A, each of the shape (B, 1, 4, 4)."""
     before, after = (_affine(v, names)[:, None] for names in _MAPS.values())
-    return after @ evolution @ before
+    return before, after
+
+
+def response(states: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """The chance of each effect for each element of a Pauli transfer matrix, shape (C, 16)."""
+    inputs, outputs = _bloch(states), _bloch(effects) / 2
+    return (outputs[:, :, None] * inputs[:, None, :]).reshape(-1, 16)
 
 
 def fit_lindblad(
     waits: np.ndarray, states: np.ndarray, effects: np.ndarray, counts: np.ndarray
 ) -> LindbladFits:
     """Fit configurations with two outcomes each. `effects` are those of the first outcome."""
-    inputs = np.einsum("mij,cji->cm", PAULI, states).real
-    outputs = np.einsum("mij,cji->cm", PAULI, effects).real / 2
+    inputs, outputs, pairs = _bloch(states), _bloch(effects) / 2, response(states, effects)
     times, group = np.unique(waits, return_inverse=True)
-    pairs = (outputs[:, :, None] * inputs[:, None, :]).reshape(-1, 16)
 
     def model(v: Values) -> np.ndarray:
-        first = np.einsum(
-            "bck,ck->bc", transfer(v, times).reshape(-1, len(times), 16)[:, group], pairs
-        )
+        before, after = spam(v)
+        seen = (after @ transfer(v, times) @ before).reshape(-1, len(times), 16)
+        first = np.einsum("bck,ck->bc", seen[:, group], pairs)
         return np.stack([first, 1 - first], axis=-1)
 
     def ringing(axis: int) -> list[Ringing]:
@@ -89,7 +99,11 @@ def fit_lindblad(
         pattern = (outputs[:, a] + 1j * outputs[:, b]) * (inputs[:, a] - 1j * inputs[:, b])
         return find_ringing(waits, signal, pattern, 4 * shots)[:-1]
 
-    axial, rivals = rank_fits([fit_counts(model, _start("z", p), counts) for p in ringing(3)])
+    peaks = ringing(3)
+    search = Contest.among(
+        [fit_counts(model, _start("z", p), counts) for p in peaks], peaks[0].rate
+    )
+    axial = search.best
     scale = axial.parameters["rate"].scale
     spread = {"spread": Parameter(0, scale**2)}
     static = _narrowed(axial.refit(**spread))
@@ -100,8 +114,8 @@ def fit_lindblad(
             other = fit_counts(model, _start(axis, ringing(index)[0]) | spread, counts)
             general = min(general, _narrowed(other), key=lambda fit: fit.cost)
     if chdtrc(len(_OFF_AXIS), max(static.cost - general.cost, 0)) > _OFF_AXIS_LEVEL:
-        return LindbladFits(static.refit(spread=Parameter.fixed(0)), static, general, True, rivals)
-    return LindbladFits(general.refit(spread=Parameter.fixed(0)), general, general, False, [])
+        return LindbladFits(static.refit(spread=Parameter.fixed(0)), static, general, True, search)
+    return LindbladFits(general.refit(spread=Parameter.fixed(0)), general, general, False, search)
 
 
 def _start(axis: str, peak: Ringing) -> dict[str, Parameter]:
@@ -131,6 +145,10 @@ def _narrowed(fit: Fit) -> Fit:
     return fit.refit(
         **{name: replace(fit.parameters[name], start=fit[name], width=width) for name in names}
     )
+
+
+def _bloch(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("mij,cji->cm", PAULI, matrices).real
 
 
 def _affine(v: Values, names: list[str]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,17 +12,27 @@ from analysis.channels.forms import from_transfer, to_transfer
 from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Quantity, Values
-from analysis.dynamics.lindblad import FREQUENCIES, fit_lindblad, generator, transfer
+from analysis.dynamics.lindblad import (
+    FREQUENCIES,
+    fit_lindblad,
+    generator,
+    response,
+    spam,
+    transfer,
+)
 from analysis.dynamics.relaxation import (
     TOO_FEW,
     DynamicsResult,
-    alias_notices,
     closing_rows,
-    fit_notices,
+    detuning_of,
+    hertz_text,
+    judged,
     lifetime,
     pairs,
     time_text,
 )
+from analysis.dynamics.rivals import Contest
+from analysis.errors import InputError
 from analysis.mle.uncertainty import Resampler
 from analysis.report.page import Table
 
@@ -80,7 +90,10 @@ class Dynamics:
 
 @dataclass(frozen=True, eq=False)
 class ScanResult(DynamicsResult):
-    """χ is raw, and given for the waits at which the settings measured so far are complete."""
+    """χ is given for the waits at which the settings measured so far are complete.
+
+    `chi` is raw. `corrected` and the curves are free of errors in preparation and measurement.
+    """
 
     title: str
     data: Data
@@ -90,9 +103,21 @@ class ScanResult(DynamicsResult):
     chi_error: np.ndarray | None  #: of the real and imaginary parts; None without a bootstrap
     curves: Mapping[str, Curve]
     dynamics: Dynamics
+    corrected: tuple[np.ndarray, np.ndarray] | None = None  #: as `chi` and `chi_error`
+    flaws: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.withheld:
+            found = self.dynamics
+            tests = Dynamics(markov_p_value=found.markov_p_value, p_value=found.p_value)
+            object.__setattr__(self, "dynamics", tests)
+            object.__setattr__(self, "corrected", None)
+
+    def doubts(self) -> tuple[str, ...]:
+        return self.flaws
 
     def values(self) -> dict[str, Any]:
-        found, error = self.dynamics, self.chi_error
+        found = self.dynamics
         return {
             **pairs(detuning=found.detuning, t1=found.t1, t2=found.t2),
             **_tabulated("hamiltonian", found.hamiltonian),
@@ -105,10 +130,8 @@ class ScanResult(DynamicsResult):
             **pairs(static_noise=found.static_noise),
             "p_value": found.p_value,
             "waits": self.waits.tolist(),
-            "chi_real": self.chi.real.tolist(),
-            "chi_imag": self.chi.imag.tolist(),
-            "chi_real_error": None if error is None else error.real.tolist(),
-            "chi_imag_error": None if error is None else error.imag.tolist(),
+            **_parts(self.chi, self.chi_error),
+            "corrected": self.corrected and _parts(*self.corrected),
             **self.data.size(),
         }
 
@@ -116,17 +139,17 @@ class ScanResult(DynamicsResult):
         found = self.dynamics
         rows = [("T1", time_text(found.t1)), ("T2", time_text(found.t2))]
         if found.detuning:
-            rows.append(("Laser detuning", f"{found.detuning:Hz}"))
+            rows.append(("Laser detuning", hertz_text(found.detuning)))
         if found.markov_p_value is not None:
             verdict = "found" if found.non_markovian else "not found"
             test = f"p = {found.markov_p_value:.2g}; false alarms {FALSE_ALARM_RATE:.0%}"
             rows.append(("Non-Markovian noise", f"{verdict} ({test})"))
         if found.static_noise:
-            rows.append(("Quasi-static noise", f"{found.static_noise:Hz} rms"))
+            rows.append(("Quasi-static noise", f"{hertz_text(found.static_noise)} rms"))
         return [*rows, *closing_rows(self.data, found.p_value)]
 
     def tables(self) -> list[Table]:
-        rows = [(f"H/h along σ{a}/2", f"{h:Hz}") for a, h in self.dynamics.hamiltonian.items()]
+        rows = [(f"H/h along σ{a}/2", hertz_text(h)) for a, h in self.dynamics.hamiltonian.items()]
         rows += [(f"{name} rate", f"{rate:/s}") for name, rate in self.dynamics.rates.items()]
         return [Table(rows, caption="Hamiltonian and rates")] if rows else []
 
@@ -138,39 +161,89 @@ class ScanResult(DynamicsResult):
         elements.set(title="χ against time", ylim=(-0.55, 1.05))
         if len(self.waits):
             elements.legend(ncols=2, fontsize=8, loc="lower right")
-        static = self.dynamics.static_noise
-        title = (
-            f"Quasi-static noise: {static:Hz}" if static else f"T2: {time_text(self.dynamics.t2)}"
-        )
-        coherence.set(title=title, ylabel="coherence")
+        coherence.set(title=f"T2: {time_text(self.dynamics.t2)}", ylabel="coherence")
         coherence.set_ylim(np.clip(coherence.get_ylim(), -1.1, 1.1))
         return figure
 
 
 def analyze_scan(data: Data, samples: int, rng: np.random.Generator) -> ScanResult:
-    notices = list(data.counts.notices)
-    waits, chi, resampled = _tomography(data, min(samples, _MOST_RESAMPLES), rng, notices)
-    dynamics, fit = Dynamics(), None
+    if data.ions != 1 or data.counts.counts.shape[1] != 2:
+        raise InputError("A scan run has one ion and two outcomes, unlike this one.")
+    notices, doubts = list(data.counts.notices), list[str]()
+    waits, chi, error = _tomography(data, min(samples, _MOST_RESAMPLES), rng, notices)
+    dynamics, fit, corrected = Dynamics(), None, None
     if len(waits) < 3:
-        notices.append(TOO_FEW)
+        doubts.append(TOO_FEW)
     else:
-        dynamics, fit = _dynamics(data, samples, rng, notices)
-    error = None
-    if resampled.shape[1]:
-        error = resampled.real.std(axis=1, ddof=1) + 1j * resampled.imag.std(axis=1, ddof=1)
-    curves = {key: _curve(key, waits, chi, resampled, fit) for key in _CURVES}
-    return ScanResult("Wait scan", data, tuple(notices), waits, chi, error, curves, dynamics)
+        dynamics, fit = _dynamics(data, samples, rng, notices, doubts)
+    free, changes = _without_spam(data, waits, fit)
+    if fit:
+        corrected = free, _size(changes.real) + 1j * _size(changes.imag)
+    curves = {key: _curve(key, waits, free, changes, fit) for key in _CURVES}
+    return ScanResult(
+        "Wait scan",
+        data,
+        tuple(notices),
+        waits,
+        chi,
+        error,
+        curves,
+        dynamics,
+        corrected,
+        (*doubts,),
+    )
+
+
+def _without_spam(data: Data, waits: np.ndarray, fit: Fit | None) -> tuple[np.ndarray, np.ndarray]:
+    """χ (T, 4, 4), and independent changes of it by 1σ (N, T, 4, 4).
+
+    It is the linear inversion, with the fitted errors of preparation and measurement taken out.
+    That is unbiased, where a fit within the physical processes reads low at short waits.
+    """
+    measured, counts, states, effects = data.measured()
+    pairs, shots = response(states, effects[:, 0]), counts.sum(axis=1)
+    smooth = (counts[:, 0] + 0.5) / (shots + 1)
+    noise = np.sqrt(smooth * (1 - smooth) / shots)
+    seen, changes = np.zeros((len(waits), 4, 4)), np.zeros((12, len(waits), 4, 4))
+    seen[:, 0, 0] = 1
+    for index, wait in enumerate(waits):
+        rows = measured == wait
+        inverse = np.linalg.pinv(pairs[rows, 4:] * np.sqrt(shots[rows, None])) * np.sqrt(
+            shots[rows]
+        )
+        found = inverse @ (counts[rows, 0] / shots[rows] - pairs[rows, 0])
+        seen[index, 1:] = found.reshape(3, 4)
+        changes[:, index, 1:] = np.linalg.qr((inverse * noise[rows]).T).R.reshape(12, 3, 4)
+    if fit:
+
+        def undone(v: Values, matrices: np.ndarray = seen) -> np.ndarray:
+            before, after = spam(v)
+            return np.linalg.pinv(after) @ matrices @ np.linalg.pinv(before)
+
+        free, shared = fit.changes(undone)
+        return from_transfer(free), from_transfer(np.vstack([undone(fit.values, changes), shared]))
+    return from_transfer(seen), from_transfer(changes)
+
+
+def _size(changes: np.ndarray) -> np.ndarray:
+    return np.sqrt((changes**2).sum(axis=0))
+
+
+def _parts(chi: np.ndarray, error: np.ndarray | None) -> dict[str, Any]:
+    return {
+        "chi_real": chi.real.tolist(),
+        "chi_imag": chi.imag.tolist(),
+        "chi_real_error": None if error is None else error.real.tolist(),
+        "chi_imag_error": None if error is None else error.imag.tolist(),
+    }
 
 
 def _curve(
-    key: str, waits: np.ndarray, chi: np.ndarray, resampled: np.ndarray, fit: Fit | None
+    key: str, waits: np.ndarray, chi: np.ndarray, changes: np.ndarray, fit: Fit | None
 ) -> Curve:
     label, read = _CURVES[key]
     angles = waits * (fit["frequency"] if fit else 0)
-    errors = np.zeros(len(waits))
-    if resampled.shape[1]:
-        errors = read(resampled, angles[:, None]).std(axis=1, ddof=1)
-    curve = Curve(label, waits, read(chi, angles), errors)
+    curve = Curve(label, waits, read(chi, angles), _size(read(changes, angles)))
     if fit is None:
         return curve
     # Past a few dozen turns the fringes would only fill the picture.
@@ -191,9 +264,9 @@ def _tabulated(name: str, estimates: Mapping[str, Quantity]) -> dict[str, Any]:
 
 def _tomography(
     data: Data, samples: int, rng: np.random.Generator, notices: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The complete waits (T,), their χ (T, 4, 4), and its bootstrap (T, samples, 4, 4)."""
-    waits, stacks, failed = [], [], 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The complete waits (T,), their raw χ (T, 4, 4), and its errors by the bootstrap."""
+    waits, stacks = [], []
     planned, counts = np.unique(data.waits), data.counts.counts
     for wait in planned:
         chosen = (data.waits == wait) & counts.any(axis=1)
@@ -204,65 +277,68 @@ def _tomography(
         stack = resampler.fit(counts[chosen][None]).chi
         if samples:
             stack = np.concatenate([stack, resampler.fit(resampler.draw(stack[0], samples)).chi])
-        waits.append(wait)
-        stacks.append(stack)
-        failed += resampler.unconverged
+        if not resampler.unconverged > 0.01 * samples:
+            waits.append(wait)
+            stacks.append(stack)
     if len(waits) < len(planned):
-        notices.append(f"{len(planned) - len(waits)} waits have no χ, for lack of some settings.")
-    if failed:
-        notices.append(f"{failed} fits of χ did not converge; their last estimates are used.")
+        notices.append(
+            f"{len(planned) - len(waits)} waits have no χ, for lack of shots or settings."
+        )
     chis = np.array(stacks, complex).reshape(len(waits), 1 + samples, 4, 4)
-    return np.array(waits, float), chis[:, 0], chis[:, 1:]
+    again, error = chis[:, 1:], None
+    if samples:
+        error = again.real.std(axis=1, ddof=1) + 1j * again.imag.std(axis=1, ddof=1)
+    return np.array(waits, float), chis[:, 0], error
 
 
 def _dynamics(
-    data: Data, samples: int, rng: np.random.Generator, notices: list[str]
+    data: Data, samples: int, rng: np.random.Generator, notices: list[str], doubts: list[str]
 ) -> tuple[Dynamics, Fit]:
+    """The values come from the fit that allows for slow noise, whether or not it finds any."""
     waits, counts, states, effects = data.measured()
     fits = fit_lindblad(waits, states, effects[:, 0], counts)
+    suspects = "drift, or noise that is neither fast nor quasi-static"
+    # The Gaussian decay is that of a qubit which turns about z.
+    contest = Contest(fits.static if fits.axial else fits.markovian)
+    contest, p_value = judged(contest, [], samples, rng, suspects, notices, doubts)
+    fit, general = contest.best, replace(fits.general, widening=contest.best.widening)
 
     # One test looks for the Gaussian decay that slow noise gives, the other for any misfit.
-    spread = fits.static.estimate("spread")
     gain = max(fits.markovian.cost - fits.static.cost, 0)
-    gaussian = float(ndtr(-math.copysign(math.sqrt(gain), spread.value)))
-    misfit = fits.markovian.p_value(samples, rng)
-    markov_p_value = min(1.0, 2 * gaussian, 1.0 if misfit is None else 2 * misfit)
-    fit, p_value, static_noise = fits.markovian, misfit, None
-    if 2 * gaussian < FALSE_ALARM_RATE:
-        fit, p_value = fits.static, fits.static.p_value(samples, rng)
+    gaussian = float(ndtr(-math.copysign(math.sqrt(gain), fits.static["spread"])))
+    (misfit,) = fits.markovian.misfits([np.ones(len(waits), bool)], samples, rng)
+    markov_p_value = min(1.0, 2 * gaussian, 2 * misfit.p_value if misfit else 1.0)
+    static_noise = None
+    if fits.axial and 2 * gaussian < FALSE_ALARM_RATE:
         static_noise = fit.estimate(lambda v: np.sqrt(v["spread"]) / math.tau)
-        notices.append(
-            f"The noise is not Markovian: the coherence decays as under quasi-static noise of "
-            f"{static_noise:Hz} rms. T2 and the rates are those of the Markovian rest."
-        )
-    elif markov_p_value < FALSE_ALARM_RATE:
-        notices.append("No constant Lindblad equation gives these counts: the noise has a memory.")
     if not fits.axial:
         notices.append(
             "The evolution is not symmetric about z, as under stray resonant light. T1, T2 and "
-            "the rates describe only its symmetric part; the JSON output has the whole generator."
+            "the rates are those without that rotation; the JSON output has the whole generator."
         )
 
-    t2 = lifetime("T2", lambda v: v["rate"], [fit], waits.max(), [] if static_noise else notices)
-    if static_noise and not t2:
-        notices.append("The quasi-static noise hides the Markovian rest, so there is no T2.")
+    t2 = lifetime("T2", _inverse_t2, contest, waits.max(), notices)
     # A scan is placed for T2, and the rates say what it knows of T1: no need for a warning.
-    t1 = lifetime("T1", lambda v: v["decay"], [fit], waits.max(), [])
-    notices += alias_notices(fit, fits.rivals, 1 / math.tau)
-    notices += fit_notices(fit, p_value, "drift, or noise that is neither fast nor quasi-static")
+    t1 = lifetime("T1", "decay", contest, waits.max(), [])
+    found = replace(fits.search, best=fit) if fits.axial else contest
+    detuning = detuning_of(found, data, True, notices)
     hamiltonian = {
-        axis: (fit if axis == "z" else fits.general).estimate(name).scaled(-1 / math.tau)
-        for axis, name in FREQUENCIES.items()
-    }
+        axis: general.estimate(FREQUENCIES[axis]).scaled(-1 / math.tau) for axis in "xy"
+    } | ({"z": detuning.scaled(-1)} if detuning else {})
     dynamics = Dynamics(
-        detuning=hamiltonian["z"].scaled(-1),
+        detuning=detuning,
         t1=t1,
         t2=t2,
         hamiltonian=hamiltonian,
         rates={name: fit.estimate(rate) for name, rate in _RATES.items()},
-        generator=fits.general.propagate(generator),
+        generator=general.propagate(generator) if detuning else None,
         static_noise=static_noise,
         markov_p_value=markov_p_value,
         p_value=p_value,
     )
     return dynamics, fit
+
+
+def _inverse_t2(v: Values) -> np.ndarray:
+    """The inverse of the time in which the coherence falls to 1/e."""
+    return (v["rate"] + np.sqrt(np.maximum(v["rate"] ** 2 + 2 * v["spread"], 0))) / 2

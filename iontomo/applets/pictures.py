@@ -117,10 +117,10 @@ def _gate_panels(result: Any) -> list[dict[str, Any]]:
 
 
 def _curve_panels(curves: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The coherence, and beside it the rest: the population, or the elements of χ."""
-    measured = {key: curve for key, curve in curves.items() if len(curve.waits)}
-    others = [curve for key, curve in measured.items() if key != "coherence"]
-    groups = [[measured["coherence"]] if "coherence" in measured else [], others]
+    """The coherences, and beside them the rest: the populations, or the elements of χ."""
+    groups: list[list[Any]] = [[], []]
+    for key, curve in curves.items():
+        groups[key not in ("coherence", "ramsey")] += [curve] * bool(len(curve.waits))
     return [_curve_panel(group) for group in groups if group]
 
 
@@ -135,7 +135,7 @@ def _curve_panel(curves: list[Any]) -> dict[str, Any]:
             every = slice(None, None, len(curve.fit_waits) // _MAX_LINE_POINTS + 1)
             x, y = curve.fit_waits[every] / size, curve.fit_values[every]
             series.append(_series("line", x, y, colour=colour if label else 1))
-    title = curves[0].label if len(curves) == 1 else "χ against time"
+    title = " and ".join(c.label for c in curves) if len(curves) < 3 else "χ against time"
     return {"title": title, "axes": [f"wait ({unit})", ""], "series": series}
 
 

@@ -61,6 +61,13 @@ def analyze(
         Path | None,
         typer.Option(help="An identity run to correct χ with, or a Ramsey run to check DCRT."),
     ] = None,
+    dephasing: Annotated[
+        str | None,
+        typer.Option(
+            metavar="collective|independent",
+            help="Whether both ions see the same noise, for DCRT of a Bell state alone.",
+        ),
+    ] = None,
     confusion: Annotated[
         str | None,
         typer.Option(
@@ -95,6 +102,7 @@ def analyze(
         seed=seed,
         gate=gate,
         scan=scan and scan.lower(),
+        dephasing=dephasing and dephasing.lower(),
         dataset=dataset,
         columns=_meanings("--column", column or []),
         labels=_meanings("--label", label or []),

@@ -35,14 +35,18 @@ _GM = (
 )
 _TIMES = (
     "The simulated T1 and T2 are inputs, taken from the paper's decay and Ramsey values. These "
-    "rows show that the methods return them, and with what precision."
+    "rows show that the methods return them, and with what precision. As in the paper, DCRT's "
+    "T2 takes the decay to be exponential and the laser to be on resonance."
 )
 
 
 def comparison(published: Published, results: Results) -> dict[str, Any]:
     """One published number beside ours, as JSON data."""
     summary = results[published.run_name].summary()
-    value, error = summary[published.quantity], summary[f"{published.quantity}_error"]
+    key = published.quantity
+    if (published.experiment, key) == ("dcrt", "t2"):
+        key = "t2_on_resonance"  # the Bell state's own, by the paper's Eq. (3)
+    value, error = summary[key], summary[f"{key}_error"]
     corrected = summary.get("corrected") or {}
     return {
         "experiment": published.experiment,

@@ -32,6 +32,10 @@ class Published:
             arguments["process"] = self.process
         if self.experiment in ("dcqd", "dcrt"):
             arguments["measurement"] = "paper"
+        if self.experiment != "ramsey":
+            arguments["reference"] = False
+        if self.experiment == "dcrt":
+            arguments["dephasing"] = "collective"
         if self.experiment in ("dcrt", "decay"):
             arguments["placement"] = "paper"
         return arguments

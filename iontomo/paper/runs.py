@@ -33,5 +33,4 @@ def _request(experiment: str, arguments: dict[str, Any], seed: int) -> Request:
     """With iontomo's own files, whatever a lab has made of its copies."""
     shipped = lab.shipped_lab()
     path = str(shipped / "repository" / f"{experiment}.py")
-    arguments = arguments | ({"reference": False} if "process" in arguments else {})
     return Request(path, arguments, "nominal", seed=seed, device_db=shipped / "device_db.py")

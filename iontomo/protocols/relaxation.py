@@ -4,9 +4,8 @@
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
-from math import pi
+from math import ceil, pi
 
 from analysis.channels.language import MAX_WAIT
 from analysis.errors import InputError
@@ -15,51 +14,94 @@ from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.protocols.tomography import Setting, bell_measurement, dcqd_input, sqpt_settings
 
 _MOST_WAITS = 500
+#: DCRT plays its Ramsey and decay shots at no more than this many waits.
+_MOST_BASELINES = 32
+#: Shots from |1> for each one from |0>. They count rare events, so few are needed.
+_GROUND_SHARE = 0.15
+#: Shots of the Bell state for each one of a product state, which tells more in the same time.
+_BELL_SHARE = 0.5
+#: The shots of a scan's identity, on which every wait leans, for each shot of its first wait.
+_IDENTITY_SHARE = 2.0
+
+_FRINGE: list[Setting] = [
+    (f"{90 * k}°", (U(pi / 2, 0),), (U(pi / 2, k * pi / 2),)) for k in range(4)
+]
+_EXCITED: Setting = ("z+", (U(pi, 0),), ())
+_GROUND: Setting = ("z-", (), ())
 
 
 def dcrt(
     waits: Iterable[float], measurement: str = "bell", checks: Iterable[float] = ()
 ) -> Protocol:
-    """T1 and T2 from one configuration: a Bell state, a wait, and a Bell measurement.
+    """T1 and T2 of two ions. With no `checks`, it is the paper's one configuration: a Bell state,
+    a wait, and a Bell measurement.
 
-    :param checks: waits after which the ions are read with no Bell measurement.
+    :param checks: waits at which the populations are read with no gate: those of the Bell state,
+        of |00> and of |11>. With them, the `waits` also get a Ramsey sequence on both ions, and
+        the methods share the shots of a wait that has no factor of its own.
     """
     prepare = dcqd_input("psi1")
-    scan = _scan("dcrt", 2, waits, [("psi1", prepare, bell_measurement(measurement))])
+    bell = [("psi1", prepare, bell_measurement(measurement))]
     if not checks:
-        return scan
-    direct = _scan("dcrt", 2, checks, [("psi1 populations", prepare, ())])
-    return replace(scan, configurations=scan.configurations + direct.configurations)
+        return Protocol("dcrt", 2, _scan(_weights(waits), bell), process="wait")
+    coherent, bare = _weights(waits, 0.3), _thinned(_weights(checks, 0.33))
+    configurations = (
+        *_scan(coherent, bell, _BELL_SHARE),
+        *_scan(_thinned(coherent), _FRINGE, 1 / len(_FRINGE)),
+        *_scan(bare, [("psi1 populations", prepare, ())], _BELL_SHARE),
+        *_scan(bare, [_EXCITED]),
+        *_scan(bare, [_GROUND], _GROUND_SHARE),
+    )
+    return Protocol("dcrt", 2, configurations, process="wait")
 
 
 def ramsey(waits: Iterable[float]) -> Protocol:
     """T2 of one ion from the contrast over four phases of the second π/2 pulse."""
-    half = (U(pi / 2, 0),)
-    settings: list[Setting] = [(f"{90 * k}°", half, (U(pi / 2, k * pi / 2),)) for k in range(4)]
-    return _scan("ramsey", 1, waits, settings)
+    return Protocol("ramsey", 1, _scan(_weights(waits), _FRINGE), process="wait")
 
 
-def decay(waits: Iterable[float]) -> Protocol:
-    """T1 of one ion from the population left in |0>."""
-    return _scan("decay", 1, waits, [("z+", (U(pi, 0),), ())])
+def decay(waits: Iterable[float], reference: bool = True) -> Protocol:
+    """T1 of one ion from the population left in |0>.
+
+    :param reference: also let the ion wait in |1>, which shows the equilibrium at short waits.
+    """
+    weights = _weights(waits)
+    ground = _scan(weights, [_GROUND] * reference, _GROUND_SHARE)
+    return Protocol("decay", 1, _scan(weights, [_EXCITED]) + ground, process="wait")
 
 
-def wait_scan(waits: Iterable[float]) -> Protocol:
-    """χ of each wait. It uses SQPT, because an ancilla would decohere along with the ion."""
-    return _scan("scan", 1, waits, sqpt_settings(1, 12))
+def wait_scan(waits: Iterable[float], reference: bool = True) -> Protocol:
+    """χ of each wait. It uses SQPT, because an ancilla would decohere along with the ion.
+
+    :param reference: also play the identity, on which the errors of preparation and measurement
+        are measured.
+    """
+    configurations = _scan(_weights(waits), sqpt_settings(1, 12))
+    return Protocol(
+        "scan", 1, configurations, process="wait", reference=reference * _IDENTITY_SHARE
+    )
 
 
-def _scan(kind: str, ions: int, waits: Iterable[float], settings: Sequence[Setting]) -> Protocol:
-    times = _checked(waits)
-    weights = waits if isinstance(waits, Mapping) else dict.fromkeys(times, 1.0)
-    configurations = tuple(
+def _scan(
+    weights: Mapping[float, float], settings: Sequence[Setting], share: float = 1.0
+) -> tuple[Configuration, ...]:
+    return tuple(
         Configuration(
-            f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait, weight=weights[wait]
+            f"{label} {wait:.6g} s", prepare, (Wait(wait),), measure, wait, weight=share * weight
         )
-        for wait in times
+        for wait, weight in weights.items()
         for label, prepare, measure in settings
     )
-    return Protocol(kind, ions, configurations, process="wait")
+
+
+def _weights(waits: Iterable[float], default: float = 1.0) -> dict[float, float]:
+    return {t: waits[t] if isinstance(waits, Mapping) else default for t in _checked(waits)}
+
+
+def _thinned(weights: dict[float, float]) -> dict[float, float]:
+    """Every so many of the waits, each with the shots of those that it stands for."""
+    step, factors = ceil(len(weights) / _MOST_BASELINES), list(weights.values())
+    return {t: sum(factors[k : k + step]) for k, t in enumerate(weights) if k % step == 0}
 
 
 def _checked(waits: Iterable[float]) -> list[float]:

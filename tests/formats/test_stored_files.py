@@ -60,6 +60,10 @@ def test_a_file_gives_the_result_and_the_keys_that_it_gave(path):
             assert np.hstack([found[key][name] for name in value]) == pytest.approx(
                 np.hstack(list(value.values()))
             )
+        elif path.stem == "dcrt" and key in ("t1", "t2"):
+            # These few shots of a Bell state alone fix no T2, and those in v2 no T1.
+            assert found[key] == (pytest.approx(value, rel=0.05) if found[key] else None)
+            assert bool(found[key]) == (key == "t1" and path.parent.name != "v2")
         else:
             assert found[key] == pytest.approx(value, rel=0.02 if key in ("t1", "t2") else 1e-4)
 

@@ -47,6 +47,16 @@ def test_an_experiment_file_gives_its_result(name):
     assert low <= run.analyze(bootstrap=20).summary()[key] <= high
 
 
+@pytest.mark.parametrize("arguments", [{"points": 60}, {"placement": "paper", "points": 40}])
+def test_the_dcrt_file_does_not_take_its_default_dephasing_for_the_truth(arguments):
+    path, truth = str(RELEASE / "repository/dcrt.py"), {"dephasing": "independent"}
+    found = simulate(Request(path, arguments | {"shots": 100}, overrides=truth, seed=1)).analyze()
+    summary, alone = found.summary(), "placement" in arguments
+    key = "t2_independent" if alone else "t2"
+    assert (found.t2 is None) == alone
+    assert abs(summary[key] - 0.0194) < 4 * summary[f"{key}_error"]
+
+
 def test_the_campaign_lists_its_runs():
     run = iontomo("run", RELEASE / "repository/campaign.py", "processes=x", "methods=sqpt")
     assert "sqpt" in run.stdout and "process=x" in run.stdout, run.stderr

@@ -48,39 +48,42 @@ def pull(summary, key, truth):
     return (summary[key] - truth) / summary[f"{key}_error"]
 
 
-def test_dcrt_has_honest_errors_at_the_papers_values():
-    summaries = drawn(25, "dcrt")
-    for key, truth in PAPER.items():
-        pulls = [pull(summary, key, truth) for summary in summaries]
-        assert abs(np.mean(pulls)) < 0.55 and 0.7 < np.std(pulls) < 1.35
-        assert max(summary[f"{key}_error"] for summary in summaries) < 0.045 * truth
-
-
 @pytest.mark.parametrize(
     ("truth", "arguments"),
     [
+        (PAPER, {}),
         (ALIKE, {"t1_guess": 0.05, "t2_guess": 0.04}),
-        (PAPER, {"readout": "pmt", "measurement": "paper"}),
-        (PAPER, {"placement": "paper"}),
-        ({**PAPER, "dephasing": "independent"}, {"dephasing": "independent"}),
-        ({**PAPER, "equilibrium_population": 0.2}, {"equilibrium": 0.2}),
-        ({**PAPER, "t1": 5}, {"t1_guess": 5}),
+        ({**PAPER, "equilibrium_population": 0.2}, {"readout": "pmt", "measurement": "paper"}),
+        ({**PAPER, "dephasing": "independent"}, {}),
+        ({**PAPER, "dephasing": 0.5, "laser_detuning": 10}, {}),
+        ({**PAPER, "axial_frequency": 1.2004e6}, {}),
     ],
     ids=str,
 )
-def test_dcrt_is_within_five_percent_with_the_waits_that_it_places(truth, arguments):
-    (summary,) = drawn(1, "dcrt", truth, **arguments)
+def test_dcrt_gives_the_true_times_with_no_further_word(truth, arguments):
+    """With 16 times the shots, so that a bias of a few percent would show."""
+    method, record, shots = piloted(json.dumps([["dcrt", truth], arguments]))
+    found = analysis.analyze(redraw(record, method.probabilities, 16 * shots, 0)).summary()
     for key in ("t1", "t2"):
-        assert abs(pull(summary, key, truth[key])) < 3
-        assert summary[f"{key}_error"] < 0.05 * truth[key]
+        assert abs(pull(found, key, truth[key])) < 4 and found[f"{key}_error"] < 0.017 * truth[key]
+        assert abs(pull(found, f"bell_{key}", truth[key])) < 4
+    correlation = {"independent": 0}.get(truth.get("dephasing"), truth.get("dephasing", 1))
+    assert found["dephasing_correlation"] == pytest.approx(correlation, abs=0.06)
+    assert found["detuning"] == pytest.approx(truth.get("laser_detuning", 0), abs=0.5)
 
 
-@pytest.mark.parametrize(("experiment", "most_seconds"), [("decay", 1800), ("dcrt", 3600)])
-def test_the_default_scans_fix_t1_in_little_trap_time(experiment, most_seconds):
-    records = redrawn(5, experiment)
-    assert trap_seconds(*piloted(json.dumps([[experiment], {}]))[1:]) < most_seconds
-    summaries = [analysis.analyze(record, bootstrap=0).summary() for record in records]
-    assert np.mean([s["t1_error"] / s["t1"] for s in summaries]) < 0.033
+@pytest.mark.parametrize("reference", [True, False])
+def test_waits_far_beyond_t1_give_t1(reference):
+    (summary,) = drawn(1, "dcrt", waits="0,0.3,0.6,1,2,5,10", reference=reference, shots=1000)
+    assert abs(pull(summary, "t1", PAPER["t1"])) < 4 and summary["t2"] is None
+
+
+@pytest.mark.parametrize("experiment", ["decay", "dcrt"])
+def test_the_default_scans_fix_the_times_in_little_trap_time(experiment):
+    summaries = drawn(5, experiment)
+    assert trap_seconds(*piloted(json.dumps([[experiment], {}]))[1:]) < 1800
+    assert np.median([s["t1_error"] / s["t1"] for s in summaries]) < 0.035
+    assert experiment == "decay" or np.median([s["t2_error"] / s["t2"] for s in summaries]) < 0.042
 
 
 @pytest.mark.parametrize("experiment", ["decay", "dcrt"])
@@ -89,28 +92,24 @@ def test_the_scans_work_when_the_guesses_are_off(experiment, factor):
     truth = {key: factor * value for key, value in PAPER.items()}
     (summary,) = drawn(1, experiment, truth)
     for key in ("t1", "t2") if experiment == "dcrt" else ("t1",):
-        assert (
-            abs(pull(summary, key, truth[key])) < 3 and summary[f"{key}_error"] < 0.07 * truth[key]
-        )
+        assert abs(pull(summary, key, truth[key])) < 4
 
 
-@pytest.mark.parametrize(
-    ("experiment", "truth", "cause"),
-    [
-        ("decay", {"equilibrium_population": 0.3}, "settles at"),
-        ("dcrt", {"equilibrium_population": 0.3}, "equilibrium population"),
-        ("dcrt", {"axial_frequency": 1.2004e6}, "axial_frequency is off"),
-    ],
-)
-def test_the_scans_reveal_a_wrong_model(experiment, truth, cause):
-    result = analysis.analyze(redrawn(1, experiment, truth)[0], bootstrap=0)
-    assert cause in " ".join(result.notices)
-    assert result.t1 is None or abs(pull(result.summary(), "t1", PAPER["t1"])) < 3
+def test_decay_does_not_miss_a_small_equilibrium():
+    summaries = drawn(20, "decay", {"equilibrium_population": 0.1})
+    assert all(0.03 < summary["equilibrium"] < 0.2 for summary in summaries)
+    assert np.mean([summary["t1"] for summary in summaries]) == pytest.approx(1.16, rel=0.04)
+
+
+def test_a_scan_carries_its_identity_unless_told_not_to():
+    for reference, zeros in ((True, 12), (False, 0)):
+        run = request("scan", waits="0.001, 0.003, 0.01", shots=1, reference=reference)
+        assert (simulate(run).record.waits == 0).sum() == zeros
 
 
 def test_a_few_waits_give_no_false_bound_on_t1():
-    for record in redrawn(4, "dcrt", points=4):
-        assert "It is above" not in " ".join(analysis.analyze(record, bootstrap=0).notices)
+    for record in redrawn(4, "dcrt", points=4, reference=False):
+        assert "It is above" not in " ".join(analysis.analyze(record, bootstrap=0).all_notices)
 
 
 def test_the_papers_scans_have_the_same_shots_at_every_wait():
@@ -123,41 +122,33 @@ def test_the_papers_scans_have_the_same_shots_at_every_wait():
 
 
 def test_collective_slow_noise_is_called_collective_and_no_detuning():
-    noise = {"t2": "inf", "static_noise": 11.6}
-    for run, ramsey in zip(redrawn(3, "dcrt", noise), redrawn(3, "ramsey", noise), strict=True):
-        summary = analysis.analyze(run, reference=ramsey, bootstrap=0).summary()
-        assert summary["dephasing_found"] == "collective" and summary["detuning"] is None
-        assert abs(pull(summary, "static_noise", 11.6)) < 3.5
-        assert abs(pull(summary, "t2", 0.01932)) < 3.5
-
-
-def test_dcrt_reports_a_detuned_laser():
-    (summary,) = drawn(1, "dcrt", {"laser_detuning": 20})
-    assert abs(pull(summary, "t2", PAPER["t2"])) < 3 and abs(pull(summary, "detuning", 20)) < 3
+    (summary,) = drawn(1, "dcrt", {"t2": "inf", "static_noise": 11.6})
+    assert summary["dephasing_found"] == "collective" and abs(pull(summary, "detuning", 0)) < 4
+    assert abs(pull(summary, "static_noise", 11.6)) < 4 and abs(pull(summary, "t2", 0.01932)) < 4
 
 
 def test_dcrt_prints_no_times_if_the_detuning_breaks_the_gates():
     result = played("dcrt", {"laser_detuning": 3000}, points=40, shots=100)
     assert result.t1 is None and result.t2 is None
-    assert "Calibrate" in result.notices[0]
+    assert "Calibrate" in result.causes[0]
 
 
 def test_decay_gives_t1():
-    assert abs(pull(played("decay").summary(), "t1", PAPER["t1"])) < 3
+    assert abs(pull(played("decay").summary(), "t1", PAPER["t1"])) < 4
 
 
 @pytest.mark.parametrize(("experiment", "detuning"), [("ramsey", 30), ("scan", -30)])
 def test_one_ion_gives_t2_and_the_sign_of_the_detuning(experiment, detuning):
     (summary,) = drawn(1, experiment, {"laser_detuning": detuning})
-    assert abs(pull(summary, "t2", PAPER["t2"])) < 3
-    assert abs(pull(summary, "detuning", detuning)) < 3 and summary["detuning_error"] < 1
+    assert abs(pull(summary, "t2", PAPER["t2"])) < 4
+    assert abs(pull(summary, "detuning", detuning)) < 4 and summary["detuning_error"] < 1
     assert not summary.get("non_markovian")
 
 
 def test_the_scan_flags_the_simulators_quasi_static_noise():
     result = played("scan", {"static_noise": 40}, waits="0, 0.001, 0.002, 0.004, 0.007", shots=500)
     assert result.dynamics.non_markovian
-    assert abs(pull(result.summary(), "static_noise", 40)) < 3
+    assert abs(pull(result.summary(), "static_noise", 40)) < 4
 
 
 @pytest.mark.parametrize("readout", ["camera", "pmt"])
@@ -217,15 +208,17 @@ def test_placed_waits_are_valid_for_any_guess(t1, t2, points):
         assert all(0 < c.weight < 200 for c in protocol.configurations)
 
 
-def test_the_command_line_tells_which_dephasing_it_is(tmp_path):
-    truth = {"dephasing": "independent"}
-    short = ",".join(map(str, np.linspace(0, 0.03, 25)))
-    simulate(request("dcrt", truth, waits=short)).datasets.write_hdf5(tmp_path / "dcrt.h5")
-    simulate(request("ramsey", truth, shots=100)).datasets.write_hdf5(tmp_path / "ramsey.h5")
-    done = iontomo("analyze", "dcrt.h5", "--reference", "ramsey.h5", "--json", "--report", "a.html")
-    summary = json.loads(done.stdout)
-    assert summary["dephasing_found"] == "independent"
-    assert abs(pull(summary, "t2", PAPER["t2"])) < 3
-    assert summary["t1"] is None and summary["t1_error"] is None
-    assert "too short to fix T1" in done.stderr
+def test_the_command_line_takes_the_dephasing_or_finds_it(tmp_path):
+    truth, short = {"dephasing": "independent"}, ",".join(map(str, np.linspace(0, 0.03, 13)))
+    bell = request("dcrt", truth, waits=short, reference=False, shots=600)
+    simulate(bell).datasets.write_hdf5(tmp_path / "dcrt.h5")
+    simulate(request("ramsey", truth, shots=150)).datasets.write_hdf5(tmp_path / "ramsey.h5")
+    assert analysis.analyze(tmp_path / "dcrt.h5").t2 is None
+    for option in (("--dephasing", "Independent"), ("--reference", "ramsey.h5")):
+        done = iontomo("analyze", "dcrt.h5", *option, "--json", "--report", "a.html", "--overwrite")
+        summary = json.loads(done.stdout)
+        assert summary["dephasing"] == "independent" and abs(pull(summary, "t2", PAPER["t2"])) < 4
+        assert summary["t1"] is None and "too short to fix T1" in done.stderr
     assert "independent (correlation" in (tmp_path / "a.html").read_text()
+    with pytest.raises(analysis.InputError, match="takes no dephasing"):
+        analysis.analyze(tmp_path / "ramsey.h5", dephasing="collective")

@@ -10,6 +10,9 @@ from scipy.linalg import expm
 from analysis import analyze
 from analysis.channels.language import process_chi
 from analysis.data.record import Record
+from iontomo import protocols
+from iontomo.protocols import protocol
+from iontomo.waits import population_checks, quick_dcrt
 from tests.redraw import redraw
 
 ROOT_HALF = np.sqrt(0.5)
@@ -41,16 +44,20 @@ def bell_effects(measurement="bell", readout="camera"):
 
 
 @cache
-def liouvillian(ions, t1, t2, detuning=0.0, dephasing="collective", equilibrium=0.0, drive=0.0):
+def liouvillian(
+    ions, t1, t2, detuning=0.0, dephasing="collective", equilibrium=0.0, drive=0.0, gradient=0.0
+):
     def on_each(operator):
         return [qutip.expand_operator(operator, dims=[2] * ions, targets=k) for k in range(ions)]
 
     z = on_each(qutip.sigmaz())
     hamiltonian = np.pi * (-detuning * sum(z) + drive * sum(on_each(qutip.sigmax())))
+    hamiltonian += np.pi * gradient * (z[0] - z[-1]) / 2
     jumps = on_each(np.sqrt((1 - equilibrium) / t1) * qutip.sigmam())
     jumps += on_each(np.sqrt(equilibrium / t1) * qutip.sigmap())
     strength = np.sqrt((1 / t2 - 0.5 / t1) / 2)
-    jumps += [strength * noise for noise in ([sum(z)] if dephasing == "collective" else z)]
+    shared = {"collective": 1, "independent": 0}.get(dephasing, dephasing)
+    jumps += [strength * np.sqrt(shared) * sum(z), *(strength * np.sqrt(1 - shared) * o for o in z)]
     return qutip.liouvillian(hamiltonian, jumps).full()
 
 
@@ -64,6 +71,8 @@ def evolve(states, waits, generator):
 
 class Source:
     """Draws records with fixed outcome probabilities."""
+
+    shots = 250
 
     def __init__(self, kind, states, effects, waits, probabilities, readout="camera", **fields):
         probabilities = np.maximum(probabilities, 0)
@@ -90,10 +99,11 @@ class Source:
             **fields,
         )
 
-    def record(self, seed=0, shots=250):
+    def record(self, seed=0, shots=None):
+        shots = self.shots if shots is None else shots
         return redraw(self.empty, self.probabilities, shots, seed)
 
-    def analyze(self, seed=0, shots=250, bootstrap=0, **options):
+    def analyze(self, seed=0, shots=None, bootstrap=0, **options):
         return analyze(self.record(seed, shots), bootstrap=bootstrap, **options)
 
 
@@ -102,7 +112,35 @@ def pull(estimate, truth):
 
 
 def says(result, words):
-    return any(words in notice for notice in result.notices)
+    return any(words in notice for notice in result.all_notices)
+
+
+def with_slow_noise(states, waits, hertz, own):
+    """A Gaussian phase on each of two ions, the same or its own, averaged in closed form."""
+    z = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
+    turns = z[:, None] - z
+    variance = (turns**2).sum(axis=2) if own else turns.sum(axis=2) ** 2
+    return states * np.exp(
+        -variance * (2 * np.pi * hertz * np.array(waits)[:, None, None]) ** 2 / 2
+    )
+
+
+def interleaved(t1=1.16, t2=0.0194, *, guesses=None, static_noise=0.0, more=1, **physics):
+    """A default DCRT run with `more` times the shots. The slow noise is collective.
+
+    Each state has 1% of white noise, and the readout flips bits.
+    """
+    placed = quick_dcrt(*guesses or (t1, t2))
+    played = protocols.dcrt(placed, checks=population_checks(placed))
+    ideal, effects = protocol.input_states(played), protocol.effects(played, "camera")
+    waits = [configuration.wait for configuration in played.configurations]
+    states = evolve(0.99 * ideal + np.eye(4) / 400, waits, liouvillian(2, t1, t2, **physics))
+    states = with_slow_noise(states, waits, static_noise, own=False)
+    flips = np.array([[0.99, 0.003], [0.01, 0.997]])
+    read = np.einsum("ckij,cji->ck", effects, states).real @ np.kron(flips, flips).T
+    source = Source("dcrt", ideal, effects, waits, read)
+    source.shots = played.shots(250 * more)
+    return source
 
 
 def dcrt(
@@ -118,25 +156,23 @@ def dcrt(
     static_noise=0.0,
     **physics,
 ):
-    """The prepared state has a phase, an imbalance and white noise, and the readout flips bits."""
+    """The paper's one configuration.
+
+    The prepared state has a phase, an imbalance and white noise, and the readout flips bits.
+    """
     angle = np.pi / 4 + 2 * error
     prepared = projector([np.cos(angle), 0, 0, np.sin(angle) * np.exp(1j * phase)])
     prepared = (1 - error) * prepared + error * np.eye(4) / 4
     states = evolve(np.array([prepared] * len(waits)), waits, liouvillian(2, t1, t2, **physics))
-    # A Gaussian phase on each ion, the same or its own, averaged in closed form.
-    z = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 2
-    turns = z[:, None] - z
-    own = physics.get("dephasing") == "independent"
-    variance = (turns**2).sum(axis=2) if own else turns.sum(axis=2) ** 2
-    phases = 2 * np.pi * static_noise * np.asarray(waits)[:, None, None]
-    states = states * np.exp(-variance * phases**2 / 2)
+    states = with_slow_noise(states, waits, static_noise, physics.get("dephasing") == "independent")
     flips = np.array([[1 - error / 2, error / 4], [error / 2, 1 - error / 4]])
     read = (
         np.einsum("kij,cji->ck", bell_effects(measurement), states).real @ np.kron(flips, flips).T
     )
     if readout == "pmt":
         read = np.stack([read[:, 0], read[:, 1] + read[:, 2], read[:, 3]], axis=1)
-    assumed = {key: physics[key] for key in ("dephasing", "equilibrium") if key in physics}
+    assumed = {"reference": False, "dephasing": "collective"}
+    assumed |= {key: physics[key] for key in ("dephasing", "equilibrium") if key in physics}
     return Source(
         "dcrt",
         np.array([projector(PHI_PLUS)] * len(waits)),

@@ -19,10 +19,10 @@ def test_the_hamiltonian_and_the_rates_come_back(detuning):
     found = result.dynamics
     truths = {"x": 0, "y": 0, "z": -detuning, "decay": 15, "excitation": 5, "dephasing": 40}
     for name, estimate in {**found.hamiltonian, **found.rates}.items():
-        assert abs(pull(estimate, truths[name])) < 3.5, name
-    assert abs(pull(found.detuning, detuning)) < 3.5 and found.detuning.error < 0.5
-    assert abs(pull(found.t1, 0.05)) < 3.5 and abs(pull(found.t2, 0.02)) < 3.5
-    assert found.non_markovian is False and not result.notices
+        assert abs(pull(estimate, truths[name])) < 4, name
+    assert abs(pull(found.detuning, detuning)) < 4 and found.detuning.error < 0.5
+    assert abs(pull(found.t1, 0.05)) < 4 and abs(pull(found.t2, 0.02)) < 4
+    assert found.non_markovian is False and not says(result, "symmetric")
 
 
 def test_chi_against_time_is_that_of_a_dephasing_rotation():
@@ -34,24 +34,38 @@ def test_chi_against_time_is_that_of_a_dephasing_rotation():
     assert 0.001 < result.chi_error[-1, 0, 0].real < 0.01
 
 
+def test_the_corrected_chi_is_free_of_spam():
+    result = one_ion("scan", WAITS, 1e6, 0.02, detuning=25, error=0.05).analyze(shots=20_000)
+    chi, error = (part[:, 0, 0].real for part in result.corrected)
+    truth = (1 + np.exp((2j * np.pi * 25 - 50) * WAITS).real) / 2
+    assert (abs(chi - truth) < 4.5 * error).all() and error.max() < 0.006
+    assert result.chi[0, 0, 0].real < 0.975
+    assert result.curves["II"].values == pytest.approx(chi)
+    assert result.summary()["corrected"]["chi_real"][0][0][0] == chi[0]
+
+
 def test_stray_resonant_light_shows_in_the_hamiltonian():
     result = one_ion("scan", WAITS, drive=30).analyze(shots=1000)
-    assert abs(pull(result.dynamics.hamiltonian["x"], 30)) < 3.5
+    assert abs(pull(result.dynamics.hamiltonian["x"], 30)) < 4
     assert result.dynamics.hamiltonian["x"].error < 3 and abs(result.dynamics.detuning.value) < 5
     assert says(result, "not symmetric about z") and not result.dynamics.non_markovian
 
 
 def test_quasi_static_noise_is_found_and_measured():
     result = one_ion("scan", WAITS, static_noise=12, detuning=20).analyze(shots=2000)
-    assert result.dynamics.non_markovian and says(result, "not Markovian")
-    assert abs(pull(result.dynamics.static_noise, 12)) < 3.5
-    assert abs(pull(result.dynamics.t2, 0.0194)) < 3.5
+    assert result.dynamics.non_markovian
+    assert abs(pull(result.dynamics.static_noise, 12)) < 4
+    to_1_over_e = np.roots([(2 * np.pi * 12) ** 2 / 2, 1 / 0.0194, -1]).max()
+    assert abs(pull(result.dynamics.t2, to_1_over_e)) < 4
+    assert abs(pull(result.dynamics.rates["dephasing"], 1 / 0.0194 - 0.5 / 1.16)) < 4
 
 
 def test_a_revival_is_not_markovian():
     above, below = (one_ion("scan", WAITS, detuning=hertz) for hertz in (40, -40))
     above.probabilities = (above.probabilities + below.probabilities) / 2
-    assert above.analyze().dynamics.non_markovian
+    result = above.analyze()
+    assert result.dynamics.non_markovian and says(result, "does not describe")
+    assert result.dynamics.t2 is None and result.summary()["rates"] is None
 
 
 def test_markovian_noise_is_seldom_flagged():

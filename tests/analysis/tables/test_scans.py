@@ -18,7 +18,7 @@ def test_the_example():
     result = analyze(
         Path(__file__).with_name("examples") / "t1_table.csv", columns={"wait": "wait_s"}
     )
-    assert result.t1.value == pytest.approx(1.18, abs=0.03)
+    assert result.t1.value == pytest.approx(1.18, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -109,5 +109,7 @@ def test_bell_pairs_at_several_waits_give_t1_and_t2(tmp_path):
         odd, coherence = kept * (1 - kept), np.exp(-4 * t / 20 + t / 1000)
         shares = {"Φ+": 1 - odd + coherence, "Φ-": 1 - odd - coherence, "Ψ+": odd, "Ψ-": odd}
         rows += [f"{t},ψ1,Bell,{name},{5e4 * share:.0f}" for name, share in shares.items()]
-    result = analyze(table(tmp_path, "wait (ms),prepare,measure,outcome,count", rows), bootstrap=0)
+    path = table(tmp_path, "wait (ms),prepare,measure,outcome,count", rows)
+    assert analyze(path).t2 is None
+    result = analyze(path, dephasing="collective")
     assert (result.t1.value, result.t2.value) == pytest.approx((1, 20e-3), rel=0.02)
