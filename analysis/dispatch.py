@@ -16,14 +16,14 @@ from analysis.calibration.run import CalibrationRun
 from analysis.channels.targets import Target, TargetLike, as_target
 from analysis.data.counts import Counts
 from analysis.data.record import Record
-from analysis.errors import InputError
+from analysis.errors import InputError, about, quoted
 from analysis.files import read
 from analysis.readout import reviewed
 from analysis.report.result import Result
 from analysis.tables.reader import read_confusion
 from analysis.tables.reading import Reading
-from analysis.tables.slips import slip_notices
 from analysis.tomography.reconstruction import analyze_tomography
+from analysis.tomography.slips import slip_notices
 
 Source = str | PathLike[str] | Record | Counts
 
@@ -128,7 +128,8 @@ def _aim(data: Record | Counts, target: TargetLike | None) -> tuple[Target | Non
         aim = as_target(target, qubits)
         return aim, aim.notices
     if isinstance(data, Counts) and data.target:
-        aim = as_target(data.target, qubits)
+        with about(f"The file names the target {quoted(data.target)}; give --target for another"):
+            aim = as_target(data.target, qubits)
         return aim, (f"The target {aim.name} is taken from the file.", *aim.notices)
     return None, ()
 
@@ -186,7 +187,7 @@ def _open(
         raise InputError(f"Give a path, a Record or Counts, not the type {type(source).__name__}.")
     data = source if isinstance(source, Record | Counts) else read(source, reading)
     chosen = reading.gate or reading.scan or reading.dataset
-    if chosen and (data is source or not isinstance(data, Counts)):
+    if reading.main and chosen and (data is source or not isinstance(data, Counts)):
         raise InputError("Only the file of a table takes --gate, --scan or --dataset.")
     if isinstance(data, CalibrationRun):
         return data

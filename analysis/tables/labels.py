@@ -7,9 +7,9 @@ from contextlib import suppress
 
 from analysis.data.counts import listing
 from analysis.data.schemes import SCHEMES, Scheme
-from analysis.errors import InputError
+from analysis.errors import InputError, quoted
 from analysis.tables.reading import Reading, option
-from analysis.tables.spellings import CONVENTIONS, plain, quoted, splits, words
+from analysis.tables.spellings import CONVENTIONS, plain, splits, words
 
 
 def _digits(cell: str) -> str:

@@ -10,11 +10,11 @@ from itertools import count, islice
 from typing import Any
 
 from analysis.data.counts import listing
-from analysis.errors import InputError
+from analysis.errors import InputError, quoted
 from analysis.tables.labels import Labels
 from analysis.tables.reading import Reading
 from analysis.tables.sheet import AMOUNTS, MAX_COLUMNS, Sheet
-from analysis.tables.spellings import is_outcome, plain, quoted
+from analysis.tables.spellings import is_outcome, plain
 
 #: The label of a dictionary of counts that has none, followed by its number in the file.
 UNNAMED = "entry "

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Mapping
 
 from analysis.data.counts import MAX_COUNT
-from analysis.errors import InputError
-from analysis.tables.spellings import plain, quoted
+from analysis.errors import InputError, quoted
+from analysis.tables.spellings import plain
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _WITH_UNIT = re.compile(r"([+-]?[\d.,]*(?:e[+-]?\d+)?)[\s*]*(.*?)(?:/([1-9]\d*))?$", re.DOTALL)

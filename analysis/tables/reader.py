@@ -9,17 +9,16 @@ import numpy as np
 
 from analysis.channels.language import parse_process
 from analysis.data.counts import Counts, listing
-from analysis.errors import InputError
+from analysis.errors import InputError, about, quoted
+from analysis.pygsti.circuits import GST_GATES
+from analysis.pygsti.trains import is_data_set, read_data_set
 from analysis.tables.conventions import confirmed, other_readings, question
-from analysis.tables.gst import is_data_set, read_data_set
-from analysis.tables.gst_circuits import GST_GATES
 from analysis.tables.labels import Labels
 from analysis.tables.nested import UNNAMED, is_json, json_sheet
 from analysis.tables.reading import Reading, option
 from analysis.tables.scans import is_scan, read_scan
 from analysis.tables.settings import read_settings, settings_of
-from analysis.tables.sheet import Sheet, about, delimited, read_text
-from analysis.tables.spellings import quoted
+from analysis.tables.sheet import Sheet, delimited, read_text
 from analysis.tables.tally import tally
 
 #: The table that `iontomo export` writes.

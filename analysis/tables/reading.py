@@ -6,9 +6,9 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 
 from analysis.data.counts import listing
-from analysis.errors import InputError
+from analysis.errors import InputError, quoted
 from analysis.tables import spellings
-from analysis.tables.spellings import CONVENTIONS, Heading, heading, plain, quoted
+from analysis.tables.spellings import CONVENTIONS, Heading, heading, plain
 
 SCANS = ("decay", "ramsey")
 MEANINGS = (

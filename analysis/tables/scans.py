@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 from analysis.data.counts import Counts
 from analysis.data.design import Design
 from analysis.data.schemes import SQPT
-from analysis.errors import InputError
+from analysis.errors import InputError, quoted
 from analysis.tables.labels import Labels
 from analysis.tables.reading import option
 from analysis.tables.sheet import Sheet
-from analysis.tables.spellings import UNITS, plain, quoted, unit_size
+from analysis.tables.spellings import UNITS, plain, unit_size
 from analysis.tables.tally import require_few, tally
 
 #: The phase of the second pulse that reads each axis of the equator; see `_ramsey_design`.

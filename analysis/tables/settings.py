@@ -9,12 +9,12 @@ import numpy as np
 from analysis.data.counts import MAX_REPEATS, Counts, listing, require_complete
 from analysis.data.record import echo_axes
 from analysis.data.schemes import Scheme
-from analysis.errors import InputError
+from analysis.errors import InputError, about
 from analysis.tables.labels import Labels, echo_label, echo_phase
 from analysis.tables.numbers import whole
 from analysis.tables.reading import option
 from analysis.tables.scans import quantities
-from analysis.tables.sheet import Sheet, about
+from analysis.tables.sheet import Sheet
 from analysis.tables.tally import require_few, tally
 
 

@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,10 @@ import charset_normalizer
 import numpy as np
 
 from analysis.data.counts import listing
-from analysis.errors import InputError
+from analysis.errors import InputError, about, quoted
 from analysis.tables.numbers import decimal_mark, real, whole
 from analysis.tables.reading import Reading
-from analysis.tables.spellings import Heading, plain, quoted
+from analysis.tables.spellings import Heading, plain
 
 MAX_BYTES = 4 << 20
 MAX_COLUMNS = 200
@@ -28,7 +28,7 @@ _DITTOS = frozenset(('"', "''", "〃", "”", "“"))
 #: What follows the sign tells a comment from the error value of a spreadsheet.
 _COMMENT = re.compile(r'\s*"?#(?!n/a\b|[a-z/0]+[!?])', re.IGNORECASE)
 #: The numbers that a header of unknown words may hold.
-_OUTCOMES = ([], ["0", "1"], ["00", "01", "10", "11"])
+_OUTCOMES: tuple[list[str], ...] = ([], ["0", "1"], ["00", "01", "10", "11"])
 _NUMERIC = re.compile(r"[+−-]?[.,]?\d")
 
 
@@ -119,15 +119,6 @@ class Sheet:
         ways = " or ".join(f"--column NAME={meaning}" for meaning in meanings)
         remedy = f"If one of {names} does, say so with {ways}. Otherwise add" if names else "Add"
         return InputError(f"no column is known to hold {what}. {remedy} one.")
-
-
-@contextmanager
-def about(place: object) -> Iterator[None]:
-    """Name the place in every complaint."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def read_text(path: Path) -> str:

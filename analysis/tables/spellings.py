@@ -82,11 +82,6 @@ def plain(cell: str) -> str:
     return "".join(words(cell))
 
 
-def quoted(cell: str) -> str:
-    """The cell as the user wrote it, for a message."""
-    return repr(cell if len(cell) <= 40 else cell[:40] + "…")
-
-
 def unit_size(role: str, unit: str) -> float | None:
     """A unit of a wait or a phase, or a multiple such as 8ns, in seconds or radians."""
     found = re.fullmatch(r"(\d{0,9}\.?\d{1,9})?(\D+)", unit)

@@ -8,11 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from analysis.data.counts import MAX_CELLS, listing
-from analysis.errors import InputError
+from analysis.errors import InputError, quoted
 from analysis.tables.labels import Labels
 from analysis.tables.reading import option
 from analysis.tables.sheet import AMOUNTS, Sheet
-from analysis.tables.spellings import quoted
 
 Setting = TypeVar("Setting", bound=Hashable)
 

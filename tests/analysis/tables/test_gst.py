@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 from analysis import InputError, analyze
 from analysis.channels.pauli import chi_from_kraus
-from analysis.tables.gst import read_data_set
+from analysis.pygsti.trains import read_data_set
 
 INPUTS = Path(__file__).parent / "inputs"
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])

@@ -220,7 +220,7 @@ def test_the_command_takes_the_answers(write, capsys):
 
 def test_a_target_that_is_no_process_is_not_dropped(write):
     path = write(wide("target,prep,meas,0,1", lambda p, m, a, b: f"ion 1,{p},{m},{a},{b}"))
-    with pytest.raises(InputError, match="'ion 1'"):
+    with pytest.raises(InputError, match="the target 'ion 1'; give --target"):
         analyze(path)
     assert analyze(path, target="ry(pi/2)", bootstrap=0).fidelity > 0.999
 

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from analysis.data.counts import MAX_COUNT, listing
-from analysis.errors import InputError
-from analysis.tables.sheet import about
-from analysis.tables.spellings import quoted
+from analysis.errors import InputError, about, quoted
 
 MAX_CIRCUITS = 100_000
 #: The outcomes of pyGSTi's early data sets, in which "plus" is the projection on |1>.

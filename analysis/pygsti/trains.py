@@ -8,8 +8,8 @@ import numpy as np
 
 from analysis.data.counts import MAX_CELLS, Counts, listing
 from analysis.data.design import Design
-from analysis.errors import InputError
-from analysis.tables.gst_circuits import (
+from analysis.errors import InputError, about, quoted
+from analysis.pygsti.circuits import (
     QUBIT,
     Layer,
     Lines,
@@ -23,9 +23,7 @@ from analysis.tables.gst_circuits import (
     runs_of,
     state_of,
 )
-from analysis.tables.gst_file import is_data_set, parse_data_set
-from analysis.tables.sheet import about
-from analysis.tables.spellings import quoted
+from analysis.pygsti.file import is_data_set, parse_data_set
 
 __all__ = ["is_data_set", "read_data_set"]
 

@@ -15,8 +15,7 @@ import numpy as np
 from analysis.channels.forms import to_kraus
 from analysis.channels.language import parse_process, process_chi, process_qubits
 from analysis.data.counts import MAX_REPEATS
-from analysis.errors import InputError
-from analysis.tables.spellings import quoted
+from analysis.errors import InputError, quoted
 
 #: Gates that are played at once, and layers with how often each is played in a row.
 Layer = tuple[str, ...]
