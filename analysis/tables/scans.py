@@ -112,7 +112,7 @@ def quantities(sheet: Sheet, role: str) -> list[float]:
 
 
 def _only_decays(waits: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether the counts follow one exponential to far beyond one half, as no Ramsey scan does."""
+    """Whether the counts follow one exponential to far beyond one half, where a fringe ends."""
     shots = counts.sum(axis=1)
     if len(waits) < 5 or shots.min() < 100:
         return False
