@@ -1,198 +1,152 @@
-"""Raw and corrected fidelities beside the simulator's own: python -m benchmarks.correction bias
+"""The fidelity of default runs against the simulator's own: python -m benchmarks.correction
 
-The truth is `benchmarks.true_channel` of the very pulses that the method plays as its process.
-`bias` analyses counts in the simulator's exact proportions, photon counting included, so it shows
-the systematic error alone. `coverage` draws the run and its reference anew each time.
+Every run is a whole one, from the experiment file to the analysis, at the default arguments and
+with the trap's drift on. The truth is `benchmarks.true_channel` of the very pulses that the method
+plays as its process. Calibrations and finished runs are kept in --folder, so a study can go on.
 """
 
 import argparse
+import json
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache
-from itertools import product
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby, product
 from math import acos, sqrt
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from analysis import Record, analyze
+from analysis import analyze
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
-from analysis.mle.checks import SIGNIFICANCE
-from analysis.tomography.result import TomographyResult
-from benchmarks.true_channel import Setup, exact_populations, readout_matrix, true_channel
+from benchmarks.true_channel import Setup, true_channel
 from iontomo import protocols
+from iontomo.standalone.runner import Request, simulate
 from sim_backend import standin
-from tests.redraw import redraw
+from sim_backend.profile import load_profile
 
-PLAIN = (
-    *("identity", "x", "y", "z", "rx(pi/2)", "rz(0.7); u(1.9, 2.6)"),
-    *("amplitude_damping(0.6)", "phase_damping(0.6)"),
-)
+PLAIN = ("x", "y", "z", "h", "u(1, 2)", "amplitude_damping(0.6)", "phase_damping(0.6)")
 MS = "ms(pi/2, 0)"
 SIZES = (0.01, 0.03, 0.1)
-#: For each configuration: the defaults of the experiments.
-SHOTS = {"dcqd": 250, "gm": 5000, "sqpt": 250}
-EXACT_SHOTS = 100_000
-#: Of each pattern of bright ions. The noise of the counted readout errors passes for bias.
-READOUT_SHOTS = 20_000
+#: Of each method: its experiment, its processes, and the gate that errors are put into.
+METHODS = {
+    "dcqd": ("dcqd", PLAIN, "x"),
+    "sqpt": ("sqpt", PLAIN, "x"),
+    "gm": ("gm", PLAIN, "x"),
+    "ms": ("dcqd", (MS,), MS),
+}
 
 
-def spoilt(target: str) -> Iterator[tuple[str, str]]:
-    """(what is added, the process) for errors that cost about each of `SIZES`."""
+class Case(NamedTuple):
+    group: str
+    name: str
+    target: str
+    process: str
+    rabi: float = 1.0  #: a factor on the field of both beams, after the calibration
+
+
+def cases(method: str) -> Iterator[Case]:
+    _, plain, gate = METHODS[method]
+    yield from (Case("plain", process, process, process) for process in plain)
     for size in SIZES:
-        yield f"{size:.0%} coherent", f"{target}; ry({2 * acos(sqrt(1 - size)):.6f})"
-        yield f"{size:.0%} dephasing", f"{target}; phase_damping({1 - (1 - 2 * size) ** 2:.6f})"
+        angle, loss = 2 * acos(sqrt(1 - size)), 1 - (1 - 2 * size) ** 2
+        yield Case("spoilt", f"{size:.0%} coherent", gate, f"{gate}; ry({angle:.6f})")
+        yield Case("spoilt", f"{size:.0%} dephasing", gate, f"{gate}; phase_damping({loss:.6f})")
+    yield from (Case("rabi", f"Rabi × {factor}", gate, gate, factor) for factor in (0.95, 1.05))
 
 
-@cache
-def setup_of(trap: str, ions: int) -> Setup:
+def setup_of(trap: str, ions: int, folder: Path) -> Setup:
     """The nominal trap as it comes, or the realistic one that a number draws, after `calibrate`."""
     if trap == "nominal":
         return Setup(trap)
-    setup = Setup("realistic", {"draw": trap})
-    standin.register()
-    from iontomo.standalone.runner import Request, simulate
-
-    run = simulate(Request("calibrate", {"ions": ions}, setup.trap, setup.overrides, int(trap)))
-    return replace(setup, stored=run.datasets.kept)
-
-
-@cache
-def readout_of(trap: str, ions: int) -> np.ndarray:
-    return readout_matrix(ions, setup_of(trap, ions), READOUT_SHOTS)
+    setup, path = Setup("realistic", {"draw": trap}), folder / f"{trap}-ions{ions}.json"
+    if not path.exists():
+        run = simulate(Request("calibrate", {"ions": ions}, setup.trap, setup.overrides, int(trap)))
+        path.write_text(json.dumps(run.datasets.kept, default=lambda v: np.asarray(v).tolist()))
+    return replace(setup, stored=json.loads(path.read_text()))
 
 
-@cache
-def simulated(trap: str, method: str, process: str) -> tuple[Record, np.ndarray]:
-    """A record, and the probabilities of its outcomes."""
-    protocol = getattr(protocols, method)(process, reference=False)
-    record, populations = exact_populations(protocol, setup_of(trap, protocol.ions))
-    return record, populations @ readout_of(trap, protocol.ions).T
-
-
-def _unchanged(record: Record) -> Record:
-    return record
-
-
-@dataclass(frozen=True)
-class Case:
-    trap: str
-    method: str
-    target: str
-    process: str
-
-    @cache  # noqa: B019
-    def truth(self) -> float:
-        protocol = getattr(protocols, self.method)(self.process)
-        chi = true_channel(protocol, setup_of(self.trap, protocol.ions))
-        return float(process_fidelity(chi, process_chi(self.target, protocol.qubits)))
-
-    def analyzed(
-        self,
-        shots: int,
-        seed: int | None,
-        bootstrap: int | None,
-        change: Callable[[Record], Record] = _unchanged,
-    ) -> TomographyResult:
-        """With a run of the identity, of as many shots, as the reference."""
-        rng = None if seed is None else np.random.default_rng(seed)
-        run = with_shots(*simulated(self.trap, self.method, self.process), shots, rng)
-        identity = "identity" if run.qubits == 1 else "identity@1"
-        reference = with_shots(*simulated(self.trap, self.method, identity), shots, rng)
-        options = {"bootstrap": bootstrap, "seed": seed or 0}
-        return analyze(change(run), target=self.target, reference=change(reference), **options)
-
-
-def with_shots(
-    record: Record, probabilities: np.ndarray, shots: int, rng: np.random.Generator | None = None
-) -> Record:
-    """The record with new shots: drawn, or without `rng` in the exact proportions."""
-    if rng is None:
-        edges = np.round(shots * probabilities.cumsum(axis=1)).astype(int)
-        tally = np.diff(edges, axis=1, prepend=0)
-    else:
-        tally = rng.multinomial(shots, probabilities)
-    cells = np.repeat(np.arange(tally.size), tally.ravel())
-    configuration, outcome = np.divmod(
-        (rng or np.random.default_rng(0)).permutation(cells), tally.shape[1]
-    )
-    counts = outcome[:, None] >> np.arange(record.ions)[::-1] & 1
-    return replace(
-        redraw(record, probabilities, shots, 0), configuration=configuration, counts=counts
-    )
-
-
-def bias(traps: list[str], methods: list[str]) -> None:
-    """One row a process, with the first trap's figures and the others' range of bias."""
-    print("| Method | Process | Truth | Raw | By halves | Corrected | Bias |")
-    print("|---" * 7 + "|")
-    rows = [(m, p, p, p) for m, p in product(methods, PLAIN) if m != "ms"]
-    rows += [(m, f"x, {name}", "x", p) for m in methods if m != "ms" for name, p in spoilt("x")]
-    if "ms" in methods:
-        rows += [("dcqd", MS, MS, MS)] + [("dcqd", f"MS, {n}", MS, p) for n, p in spoilt(MS)]
-    for method, name, target, process in rows:
-        first, *others = (Case(trap, method, target, process) for trap in traps)
-        result = first.analyzed(EXACT_SHOTS, None, 0)
-        halved = first.analyzed(EXACT_SHOTS, None, 0, lambda run: replace(run, evolution=None))
-        values = (
-            first.truth(),
-            result.fidelity,
-            halved.corrected.fidelity,
-            result.corrected.fidelity,
+def measure(method: str, case: Case, trap: str, runs: range, folder: Path) -> Iterator[Any]:
+    experiment = METHODS[method][0]
+    protocol = getattr(protocols, experiment)(case.process)
+    setup = setup_of(trap, protocol.ions, folder)
+    if case.rabi != 1:
+        profile = dict(load_profile(setup.trap, setup.overrides))
+        fields = {key: repr(profile[key] * case.rabi) for key in ("rabi_scale", "stark_scale")}
+        setup = replace(setup, overrides={**setup.overrides, **fields})
+    # The mean over the noise from shot to shot takes four channels. Two qubits make do with one.
+    quiet = dict.fromkeys(("rabi_noise", "static_noise"), "0") if protocol.qubits == 2 else {}
+    chi = true_channel(protocol, replace(setup, overrides={**setup.overrides, **quiet}))
+    truth = float(process_fidelity(chi, process_chi(case.target, protocol.qubits)))
+    for number in runs:
+        key = [method, case.name, trap, number]
+        seed, arguments = zlib.crc32(repr(key).encode()) // 2, {"process": case.process}
+        request = Request(
+            experiment, arguments, setup.trap, setup.overrides, seed, {}, setup.stored
         )
-        cells = [method.upper(), name, *(f"{value:.4f}" for value in values)]
-        if others:
-            found = (case.analyzed(EXACT_SHOTS, None, 0) for case in others)
-            biases = [r.corrected.fidelity - c.truth() for r, c in zip(found, others, strict=True)]
-            cells.append(f"{min(biases):+.4f} to {max(biases):+.4f}")
-        print("|", " | ".join(cells), "|", flush=True)
+        record = simulate(request).record
+        result: Any = analyze(record, target=case.target)
+        row = {"key": key, "truth": truth, "seconds": record.settings["timeline_seconds"]}
+        if found := result.corrected:
+            row |= {"raw": result.fidelity, "value": found.fidelity}
+            row |= {"interval": found.fidelity_interval}
+        yield row | {"causes": result.causes}
 
 
-def coverage(
-    traps: list[str], methods: list[str], runs: int, bootstrap: int, more: int = 1
-) -> None:
-    """At `more` times the default shots. A row takes the traps and its processes in turn."""
-    print("| Method | Processes | Coverage | Median width | Mean error | Model refused |")
-    print("|---" * 6 + "|")
-    for method in methods:
-        target, plain = (MS, [MS]) if method == "ms" else ("x", PLAIN[1:])
-        groups = {"as they are": [(p, p) for p in plain]}
-        groups["with an error put in"] = [(target, p) for _, p in spoilt(target)]
-        for name, pairs in groups.items():
-            played = "dcqd" if method == "ms" else method
-            cases = [Case(trap, played, *pair) for pair in pairs for trap in traps]
-            found = []
-            for seed in range(runs):
-                case = cases[seed * len(cases) // runs if runs < len(cases) else seed % len(cases)]
-                result, truth = case.analyzed(more * SHOTS[played], seed, bootstrap), case.truth()
-                low, high = result.corrected.fidelity_interval
-                refused = result.error_model.p_value < SIGNIFICANCE
-                found.append(
-                    (low <= truth <= high, high - low, result.corrected.fidelity - truth, refused)
-                )
-            covered, widths, misses, refused = np.transpose(found)
-            print(
-                f"| {method.upper()} | {name} | {covered.mean():.1%} | {np.median(widths):.3f} "
-                f"| {misses.mean():+.3f} | {refused.mean():.1%} |",
-                flush=True,
-            )
+def summary(rows: list[Any]) -> str:
+    given = [row for row in rows if "value" in row]
+    if not given:
+        return f"{len(rows)} | all withheld | | | | | |"
+    truth, raw, value = (np.array([row[k] for row in given]) for k in ("truth", "raw", "value"))
+    low, high = np.transpose([row["interval"] for row in given])
+    errors, withheld = value - truth, len(rows) - len(given)
+    cells = [
+        f"{len(rows)}{f' ({withheld} withheld)' * bool(withheld)}",
+        f"{truth.mean():.3f}",
+        f"{raw.mean():.3f}",
+        f"{errors.mean():+.4f} ± {errors.std() / sqrt(max(len(given) - 1, 1)):.4f}",
+        f"{np.abs(errors).mean():.4f}",
+        f"{np.mean((low <= truth) & (truth <= high)):.0%} ({np.median(high - low):.3f})",
+        f"{max(row['seconds'] for row in rows):.0f} s",
+    ]
+    return " | ".join(cells) + " |"
+
+
+def report(rows: list[Any]) -> None:
+    print("| Method | Process | Runs | Truth | With SPAM | Mean error | Its mean size |", end=" ")
+    print("Coverage (width) | Trap time |\n" + "|---" * 9 + "|")
+    for method in METHODS:
+        for group, members in groupby(cases(method), lambda case: case.group):
+            names = [case.name for case in members]
+            for label, chosen in [*((name, [name]) for name in names), (f"All {group}", names)]:
+                if found := [r for r in rows if r["key"][0] == method and r["key"][1] in chosen]:
+                    print(f"| {method} | {label} | {summary(found)}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=("bias", "coverage"))
-    parser.add_argument("--traps", nargs="+", default=["nominal", *map(str, range(2300, 2305))])
-    parser.add_argument("--methods", nargs="+", default=["dcqd", "gm", "ms"], help="or sqpt")
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--bootstrap", type=int, default=80)
-    parser.add_argument("--more", type=int, default=1, help="a factor on the shots of coverage")
+    parser.add_argument("--traps", nargs="*", default=["nominal", *map(str, range(5100, 5110))])
+    parser.add_argument("--methods", nargs="+", default=list(METHODS))
+    parser.add_argument("--groups", nargs="+", default=["plain", "spoilt", "rabi"])
+    parser.add_argument("--runs", type=int, default=2, help="of each process on each trap")
+    parser.add_argument("--folder", type=Path, default=Path("results/correction"))
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    if options.study == "bias":
-        bias(options.traps, options.methods)
-    else:
-        coverage(options.traps, options.methods, options.runs, options.bootstrap, options.more)
+    standin.register()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    with open(options.folder / "runs.jsonl", "a+", buffering=1) as log:
+        log.seek(0)
+        rows = [json.loads(line) for line in log]
+        for trap, method in product(options.traps, options.methods):
+            for case in cases(method):
+                done = sum(row["key"][:3] == [method, case.name, trap] for row in rows)
+                if case.group in options.groups and (runs := range(done, options.runs)):
+                    for row in measure(method, case, trap, runs, options.folder):
+                        rows.append(row)
+                        print(json.dumps(row), file=log)
+    report(rows)
 
 
 if __name__ == "__main__":

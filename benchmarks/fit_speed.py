@@ -23,10 +23,10 @@ from analysis.channels.language import process_chi
 from analysis.data.design import Design
 from analysis.mle.likelihood import log_likelihood, maximize_likelihood
 from analysis.mle.uncertainty import Resampler
-from benchmarks.correction import with_shots
 from benchmarks.true_channel import Setup, exact_populations
 from iontomo import protocols
 from tests.analysis.support import cvxpy_fit, depolarized, standard_design
+from tests.analysis.tomography.exact import with_shots
 
 ROUNDS = 5
 TABLES, TWO_QUBIT_TABLES = 20, 5

@@ -20,7 +20,7 @@ class DCQD(Sequencer, EnvExperiment):
             "Play one configuration only, for the diagonal of χ: the Pauli error rates",
         )
         arguments.ask_reference(self)
-        self.build_acquisition(shots=2000)
+        self.build_acquisition(shots=2400)
 
     def protocol(self) -> protocols.Protocol:
         return protocols.dcqd(self.process, self.measurement, self.diagonal, self.reference)

@@ -19,7 +19,7 @@ class SQPT(Sequencer, EnvExperiment):
             "12 settings a qubit (4 inputs in 3 bases), or 18 (6 inputs)",
         )
         arguments.ask_reference(self)
-        self.build_acquisition(shots=1000)
+        self.build_acquisition(shots=1050)
 
     def protocol(self) -> protocols.Protocol:
         return protocols.sqpt(self.process, self.settings, self.reference)

@@ -20,6 +20,9 @@ CONFIDENCE = 0.95
 _TOLERANCE = 0.02
 #: The resamples that measure the bias, by qubit number.
 _BIAS_SAMPLES = {1: 200, 2: 20}
+#: Noise has moved the fit away from the edge of positivity, so its resamples lose less fidelity
+#: than the run did. This factor made up for that on simulated traps, other than the benchmark's.
+_BIAS_FACTOR = 1.25
 #: No critical ratio is lower, so the interval always holds the plain 1σ likelihood interval.
 _LEAST_RATIO = 1.0
 #: Typical critical ratios of the lower and the upper end.
@@ -65,7 +68,8 @@ def unbiased_fidelity(resampler: Resampler, chi: np.ndarray, target: np.ndarray)
     """The fidelity of the fitted `chi`, less the bias that a bootstrap shows, and at most 1."""
     fitted = float(process_fidelity(chi, target))
     refits = resampler.bootstrap(chi, _BIAS_SAMPLES[resampler.design.qubits])
-    return float(np.clip(2 * fitted - process_fidelity(refits.chi, target).mean(), 0, 1))
+    loss = fitted - process_fidelity(refits.chi, target).mean()
+    return float(np.clip(fitted + _BIAS_FACTOR * loss, 0, 1))
 
 
 def fidelity_interval(

@@ -153,6 +153,11 @@ class ErrorModel:
         return self.misfit.p_value
 
     @property
+    def absence(self) -> float:
+        """An ion's chance of lying outside the qubit."""
+        return float(self.values[[error.kind == ABSENCE for error in self.errors]].sum())
+
+    @property
     def uncertainties(self) -> np.ndarray:
         return np.sqrt(np.mean((self.draws - self.values) ** 2, axis=0))
 

@@ -51,22 +51,31 @@ def run_and_reference(
     data: Record | Counts, other: Record | Counts | None, confusion: ArrayLike | None
 ) -> tuple[Measured, Measured | None, list[str]]:
     """The run, its reference and their notices. `other` replaces an interleaved reference."""
-    run, reference, notices = _separated(data, confusion)
+    whole, notices = _measured(data, confusion)
+    run, reference = _parts(whole)
     if other is None:
         return run, reference, notices
     has_own = isinstance(other, Record) and other.confusion.size
-    reference, _, more = _separated(other, confusion if has_own else run.confusion, checked=False)
+    whole, more = _measured(other, confusion if has_own else run.confusion, checked=False)
+    reference, _ = _parts(whole)
     _require_matching(reference, run)
-    if not reference.counts.shots.any():
-        raise InputError("The reference has no valid shots. Take it again.")
+    if run.evolution and _error_names(whole) == _error_names(run):
+        reference = whole  # its own reference is more of the same
+    elif run.evolution:
+        reference = replace(reference, evolution=run.evolution.without_process())
     if run.confusion is None:
         reference = replace(reference, confusion=None)
     return run, reference, notices + [f"In the reference: {n}" for n in more if n not in notices]
 
 
-def _separated(
+def _error_names(measured: Measured) -> list[str]:
+    return [error.name for error in measured.evolution.errors] if measured.evolution else []
+
+
+def _measured(
     data: Record | Counts, given: ArrayLike | None, checked: bool = True
-) -> tuple[Measured, Measured | None, list[str]]:
+) -> tuple[Measured, list[str]]:
+    """With the matrix `given`, or else the stored one. A `checked` one must be usable."""
     record = data if isinstance(data, Record) else None
     counts = data if isinstance(data, Counts) else Counts.from_record(data)
     notices, confusion, evolution = list(counts.notices), None, None
@@ -84,14 +93,17 @@ def _separated(
                 raise InputError(problem)
             notices.append(f"{problem} It is not used.")
             confusion = None
-    whole = Measured(counts, record, evolution, confusion)
-    if record is None or record.repeats.all():
-        return whole, None, notices
-    if not record.repeats.any():
+    return Measured(counts, record, evolution, confusion), notices
+
+
+def _parts(whole: Measured) -> tuple[Measured, Measured | None]:
+    """The configurations that play the process, and the others if they have shots."""
+    if whole.record is None or (plays := whole.record.repeats > 0).all():
+        return whole, None
+    if not plays.any():
         raise InputError("The stored run is inconsistent: no configuration plays the process.")
-    reference = whole.select(record.repeats == 0)
-    taken = reference.counts.shots.any()
-    return whole.select(record.repeats > 0), reference if taken else None, notices
+    reference = whole.select(~plays)
+    return whole.select(plays), reference if reference.counts.shots.any() else None
 
 
 def _require_matching(reference: Measured, run: Measured) -> None:
@@ -105,6 +117,8 @@ def _require_matching(reference: Measured, run: Measured) -> None:
             )
         if cause := record.settings.get("untrusted"):
             raise InputError(f"The reference's counts cannot be trusted. Take it again. {cause}")
+    if not reference.counts.shots.any():
+        raise InputError("The reference has no valid shots. Take it again.")
     if process and _plays_something(process):
         raise InputError(
             f"The reference played {process}, whose errors would pass for those of preparation and "
@@ -142,7 +156,7 @@ def _require_matching(reference: Measured, run: Measured) -> None:
 def _differences(run: Record, reference: Record) -> Iterator[str]:
     yield from differences(run, reference)
     ours, theirs = (record.settings.get("calibration") for record in (run, reference))
-    if isinstance(ours, dict) and isinstance(theirs, dict):
+    if isinstance(ours, dict) and isinstance(theirs, dict) and run.ions == reference.ions:
         shared = (n for n in ours if n in theirs and not any(word in n for word in _NO_GATES))
         if changed := listing((n for n in shared if not np.array_equal(ours[n], theirs[n])), 5):
             yield f"calibration values ({changed})"

@@ -17,6 +17,10 @@ from analysis.tomography.measured import run_and_reference
 from analysis.tomography.reference import against_reference, require_usable
 from analysis.tomography.result import READOUT, SPAM, TomographyResult
 
+#: Errors of the ancillas fit no process of the system. Unless a model takes them out, they leave a
+#: misfit of about 0.08 in a good trap, and only one beyond this size is gross.
+_ANCILLAS_MISFIT = 0.2
+
 
 def analyze_tomography(
     data: Record | Counts,
@@ -42,13 +46,16 @@ def analyze_tomography(
     elif corrections:
         corrected = estimate(run.taken().read_out(), aim, resamples, rng)
     drift = drift_p_value(record) if record else None
-    notices += [*counts.notices, *_remarks(corrected or raw, drift, aim is None)]
+    fit, ancillas = corrected or raw, counts.design.states.shape[-1] > 2**counts.design.qubits
+    expected = ancillas and model is None and fit.misfit.size < _ANCILLAS_MISFIT
+    doubts = doubts or list(_doubts(counts, fit, fit.misfit.gross and not expected))
+    notices += [*counts.notices, *([] if doubts else _remarks(fit, drift, aim is None))]
     if SPAM in corrections and not model:
         notices.append(
             "As a table or a file of format 1, the run does not say how its gates respond to "
             "errors. So half of the reference's error is put before the process, and half after."
         )
-    if model and model.misfit.widening > 1:
+    if model and not doubts and model.misfit.widening > 1:
         notices.append(
             f"The error model fits the reference poorly (p = {model.p_value:.2g}), so the "
             f"corrected error bars are at least {model.misfit.widening:.1f} times wider."
@@ -66,7 +73,7 @@ def analyze_tomography(
         drift_p_value=drift,
         error_model=model,
         reference_shots=int(baseline.counts.shots.sum()) if baseline else 0,
-        objections=tuple(doubts or _doubts(counts, corrected or raw)),
+        objections=tuple(doubts),
     )
 
 
@@ -107,8 +114,8 @@ def _target(
     return name, chi.astype(complex)
 
 
-def _doubts(counts: Counts, fit: Estimate) -> Iterator[str]:
-    if fit.misfit.gross:
+def _doubts(counts: Counts, fit: Estimate, gross: bool) -> Iterator[str]:
+    if gross:
         deviations = residuals(counts.counts, fit.probabilities)
         row, column = np.unravel_index(np.abs(deviations).argmax(), deviations.shape)
         yield (
@@ -129,7 +136,7 @@ def _remarks(fit: Estimate, drift: float | None, aimless: bool) -> Iterator[str]
             f"{fit.unconverged_resamples} of the refits behind the error bars did not converge. "
             "They are included as they stood."
         )
-    if fit.misfit.widening > 1 and not fit.misfit.gross:
+    if fit.misfit.widening > 1:
         yield (
             f"The counts deviate a little from every single process (p = {fit.p_value:.2g}), so "
             f"the error bars are {fit.misfit.widening:.1f} times wider than projection noise."

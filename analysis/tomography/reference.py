@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from analysis.channels.metrics import is_unitary
 from analysis.mle.likelihood import linear_inversion
 from analysis.tomography.correction import Uncorrectable
 from analysis.tomography.error_model import Apparatus, ErrorModel, fit_errors
@@ -38,24 +39,17 @@ def require_usable(reference: Measured) -> None:
 
 
 def modelled(run: Measured, reference: Measured) -> Modelled | None:
-    """None if the run does not say how its gates respond to errors.
-
-    All configurations of `reference` are those of the run, in their order, unless it has its own
-    account of them.
-    """
-    if not (run.record and run.evolution):
+    """None if the run does not say how its gates respond to errors."""
+    if not (run.record and run.evolution and reference.evolution):
         return None
-    own, names = reference.evolution, [error.name for error in run.evolution.errors]
-    if own is None or [error.name for error in own.errors] != names:
-        reference = replace(reference, evolution=run.evolution.without_process())
     # Readout errors that are fitted without a matrix must not come on top of the run's.
     if reference.confusion is None:
         run = replace(run, confusion=None)
-    readout, pair = run.record.readout, []  # type: ignore[union-attr]
-    for part in (run.taken(), reference.taken()):
-        assert part.evolution
-        pair.append(Apparatus(part.counts.design, readout, part.evolution, part.confusion))
-    ours, theirs = pair
+    ours, theirs = (
+        Apparatus(part.counts.design, run.record.readout, part.evolution, part.confusion)
+        for part in (run.taken(), reference.taken())
+        if part.evolution
+    )
     if not (ours.describes_its_run() and theirs.describes_its_run()):
         return None
     model = fit_errors(theirs, reference.taken().counts.counts)
@@ -80,11 +74,18 @@ def against_reference(
         model = found.model
         design, nuisance = model.design(found.run, counts.counts)
         result = estimate(counts, target, resamples, rng, design, nuisance, model.misfit.widening)
-        return replace(result, converged=result.converged and model.converged), model
+        result = replace(result, converged=result.converged and model.converged)
+        # The model does not know that a damping pumps an ion back which lay outside the qubit.
+        pumps = run.record is not None and not is_unitary(run.record.target)
+        return _extended(result, 0, pumps * model.absence), model
     baseline = reference.taken().read_out()
     result = estimate(counts, target, resamples, rng, *by_halves(counts, baseline))
-    below, above = ancillas_share(counts, baseline, result.chi, target)
-    if result.fidelity_interval:
-        low, high = result.fidelity_interval
-        result = replace(result, fidelity_interval=(max(low - below, 0), min(high + above, 1)))
-    return result, None
+    return _extended(result, *ancillas_share(counts, baseline, result.chi, target)), None
+
+
+def _extended(result: Estimate, below: float, above: float) -> Estimate:
+    """With room in the interval for what the correction cannot know."""
+    if result.fidelity_interval is None:
+        return result
+    low, high = result.fidelity_interval
+    return replace(result, fidelity_interval=(max(low - below, 0.0), min(high + above, 1.0)))

@@ -51,6 +51,8 @@ class Protocol:
     notices: tuple[str, ...] = ()
     #: The shots of the identity reference that `as_played` adds, as a share of the process's.
     reference: float = 0.0
+    #: More configurations of that reference, which stand for no configuration of the process.
+    checks: tuple[Configuration, ...] = ()
 
     def shots(self, each: int) -> np.ndarray:
         """The shots of each configuration, when the run asks for `each`."""
@@ -79,7 +81,8 @@ def design(protocol: Protocol, readout: str) -> Design:
 
 def as_played(protocol: Protocol, readout: str) -> Protocol:
     """The protocol with every configuration that a run plays."""
-    return with_reference(for_readout(protocol, readout))
+    played = with_reference(for_readout(protocol, readout))
+    return replace(played, configurations=played.configurations + protocol.checks, checks=())
 
 
 def with_reference(protocol: Protocol) -> Protocol:

@@ -5,12 +5,14 @@ Nigg et al., Phys. Rev. Lett. 110, 060403 (2013). docs/methods.md says where we 
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from importlib.resources import files
 from itertools import product
 from math import pi
 
 from analysis.errors import InputError
 from iontomo.gates import MS, Circuit, Pulse, U, Wait, Z
+from iontomo.protocols.checks import checks
 from iontomo.protocols.processes import Process, as_process
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.protocols.refocusing import (
@@ -45,7 +47,9 @@ _SQPT_INPUTS = {
 _SQPT_BASES = {"x": U(pi / 2, -pi / 2), "y": U(pi / 2, 0), "z": None}
 
 #: The reference's shots, as a share of the process's. The more gates it measures, the larger.
-_SQPT_REFERENCE, _DCQD_REFERENCE, _GM_REFERENCE = 0.25, 0.5, 0.75
+_SQPT_REFERENCE, _DCQD_REFERENCE, _GM_REFERENCE = 0.17, 0.36, 0.54
+#: Those of each of its checks, as a share of the identity's.
+_CHECK = 0.125
 
 Setting = tuple[str, Circuit, Circuit]
 
@@ -68,7 +72,9 @@ def dcqd(
     measure = bell_measurement(measurement, process.qubits)
     inputs = product(["psi1"] if diagonal else DCQD_INPUTS, repeat=process.qubits)
     settings = [(" ".join(names), dcqd_input(*names), measure) for names in inputs]
-    kind, share = "pauli" if diagonal else "tomography", _DCQD_REFERENCE * reference
+    kind = "pauli" if diagonal else "tomography"
+    # Sixteen configurations show the same few errors as four do.
+    share = reference * (0.8 if diagonal else _DCQD_REFERENCE / process.qubits)
     return _protocol(kind, process, 2 * process.qubits, settings, share)
 
 
@@ -150,6 +156,10 @@ def _protocol(
         )
     if ancillas and not reference and any(isinstance(gate, Wait) for gate in played):
         notices += ("A wait dephases the ancillas too. That is a part of SPAM in this result.",)
+    weight = _CHECK * reference * len(configurations)
+    more = checks(configurations) if ancillas and reference else ()
     return Protocol(
-        kind, ions, configurations, process.qubits, process.name, process.target, notices, reference
+        *(kind, ions, configurations, process.qubits, process.name, process.target, notices),
+        reference=reference,
+        checks=tuple(replace(c, weight=weight, reference=True) for c in more),
     )

@@ -29,6 +29,7 @@ _HIDDEN = 2 * 2.00225664 / (2.00225664 - 1.2003340)
 _SLOW_FIELD, _SLOW_BEAM = "slow variance of the qubit line", "slow variance of the laser's field"
 _WHITE = "collective dephasing", "independent dephasing"
 _HIDING, _TONES = "phase left by a hiding pulse", "imbalance of the MS tones"
+_GLOBAL, _ADDRESSED = "field of the global beam", "field of the addressed beam"
 _BEAM = tuple(f"{shape} of the global beam" for shape in ("slope", "curvature", "third order"))
 
 
@@ -49,6 +50,8 @@ def errors(calibration: Calibration, apparatus: Apparatus) -> Iterator[Error]:
     yield Error(_SLOW_BEAM, SPREAD, 1.5e-4, "")
     yield Error("detuning", OFFSET, 20.0, "Hz")
     yield Error("global pulse area", OFFSET, 0.004, "")
+    yield Error(_GLOBAL, OFFSET, 0.005, "")
+    yield Error(_ADDRESSED, OFFSET, 0.005, "")
     yield Error("global pulse length", OFFSET, 15e-9, "s")
     yield Error("light shift of global pulses", OFFSET, 250.0, "Hz", shift)
     yield Error("MS angle", OFFSET, 0.015, "")
@@ -160,6 +163,7 @@ def _gate(
             terms: list[_Term] = [
                 (None, f"s{ion}", angle),
                 (f"Z angle, ion {ion}", f"s{ion}", light),
+                (_ADDRESSED, f"s{ion}", 2 * light),
                 (_SLOW_BEAM, f"s{ion}", 2 * light),
                 ("variance of pulse areas", f"s{ion}", light**2),
                 *(("Z crosstalk", f"s{k}", light) for k in (ion - 1, ion + 1) if 0 <= k < ions),
@@ -188,6 +192,7 @@ def _rotation(theta: float, phi: float, seconds: float, ions: int) -> Iterator[_
         terms: list[_Term] = [
             (None, "S", angle),
             ("global pulse area", "S", angle),
+            (_GLOBAL, "S", angle),
             (_SLOW_BEAM, "S", angle),
             ("global pulse length", "S", angle / seconds),
             ("variance of pulse areas", "S", angle * theta / 2),
@@ -215,7 +220,7 @@ def _shapes(ions: int) -> list[list[float]]:
 
 def _intensity(ions: int, shift: float) -> list[_Term]:
     """Later pulses follow the phase `shift` of a light shift, but only at the mean intensity."""
-    return [*_uneven(ions, shift), (_SLOW_BEAM, "S", shift)]
+    return [*_uneven(ions, shift), (_GLOBAL, "S", shift), (_SLOW_BEAM, "S", shift)]
 
 
 def _entangling(
@@ -250,6 +255,7 @@ def _entangling(
             (None, "S²", angle),
             (None, "S", beta / 2),
             ("MS angle", "S²", angle),
+            (_GLOBAL, "S²", 2 * angle),
             (_SLOW_BEAM, "S²", 2 * angle),
             ("MS angle, short gates", "S²", angle * (1 - seconds / loops / ms_time)),
             ("variance of MS angles", "S²", angle * theta / 4),

@@ -163,7 +163,7 @@ def test_fits_that_do_not_converge_are_kept_and_reported(monkeypatch):
     assert_physical(result.chi)
     assert result.summary()["converged"] is False
     assert result.raw.unconverged_resamples >= len(result.raw.resamples) == 20
-    assert sum("did not converge" in notice for notice in result.all_notices) == 2
+    assert sum("did not converge" in notice for notice in result.all_notices) == 1
     assert not result.ok
 
 

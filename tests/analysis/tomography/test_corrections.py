@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -8,6 +6,7 @@ from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.tomography.confusion import objection
 from tests.analysis.support import dcqd_design, depolarized, draw, make_record, standard_design
+from tests.analysis.tomography.exact import run_of, truth
 
 ONE_ION = np.array([[0.97, 0.06], [0.03, 0.94]])
 ERROR = "amplitude_damping(0.04); phase_damping(0.05); rx(0.05)"
@@ -44,10 +43,10 @@ def test_a_readout_table_stands_for_its_confusion_matrix(tmp_path, rng):
     ("content", "cause"),
     [
         (READOUT.replace(";1;", ";0;"), "no shots with 1 prepared"),
-        (READOUT + "2;0;5", "line 7: unknown read label '2'"),
+        (READOUT + "2;0;5", "line 7: unknown outcome label '2'"),
         (READOUT + "0;0;0,97", "line 7: .* fractional"),
-        ("0.97,0.06\n0.03,0.94", "columns prepared, read, count"),
-        (None, "no such file"),
+        ("0.97,0.06\n0.03,0.94", "is the header of a table"),
+        (None, "No such file"),
     ],
 )
 def test_a_wrong_readout_table_is_refused(content, cause, tmp_path, rng):
@@ -72,80 +71,77 @@ def test_a_reference_removes_errors_before_and_after_the_process(design, process
 
 
 def test_a_noisy_reference_widens_the_corrected_interval(rng):
-    design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
+    design, errors = standard_design(1), depolarized(process_chi("identity"), 0.1)
     run = draw(design, depolarized(process_chi("x"), 0.2), 20_000, rng)
     noisy, sharp = (
         analyze(
             run, target="x", reference=draw(design, errors, shots, rng), bootstrap=100
         ).corrected
-        for shots in (1000, 10**6)
+        for shots in (500, 10**6)
     )
     assert np.ptp(noisy.fidelity_interval) > 2 * np.ptp(sharp.fidelity_interval)
     assert noisy.chi_error[1, 1].real > 2 * sharp.chi_error[1, 1].real
 
 
-def test_the_corrected_errors_are_the_scatter_of_repeated_pairs_of_runs(rng):
-    design, errors = dcqd_design(), depolarized(process_chi("identity"), 0.1)
+def test_the_errors_of_the_correction_by_halves_are_the_scatter_of_repeated_pairs_of_runs(rng):
+    design, errors = standard_design(1), depolarized(process_chi("identity"), 0.1)
     truth = depolarized(process_chi("rx(1)"), 0.3)
     results = [
         analyze(
             draw(design, truth, 20_000, rng),
             target="rx(1)",
             reference=draw(design, errors, 4000, rng),
-            bootstrap=0 if run else 200,
+            bootstrap=0 if run else 400,
         ).corrected
-        for run in range(100)
+        for run in range(60)
     ]
-    scatter = np.std([result.fidelity for result in results])
-    assert results[0].fidelity_error == pytest.approx(scatter, rel=0.25)
+    scatter = np.std([result.fidelity for result in results], ddof=1)
+    assert scatter == pytest.approx(results[0].fidelity_error, rel=0.4)  # 4σ
 
 
-def test_a_wrong_reference_is_refused(rng):
-    def record(process, design=dcqd_design()):  # noqa: B008
-        return make_record(design, process_chi(process), 50, rng, process)
+def as_tables(process):
+    return (Counts.from_record(run_of(p, reference=False)) for p in (process, "identity"))
 
-    run = record("x")
-    for reference, cause in [
-        (run, "run of the identity"),
-        (record("identity", standard_design(1)), "other input states"),
-        (replace(record("identity"), simulated=False), "simulated run and a measured"),
-        (draw(dcqd_design(), process_chi("x"), 50, rng), "fidelity of only"),
-    ]:
-        with pytest.raises(InputError, match=cause):
-            analyze(run, reference=reference, bootstrap=0)
+
+@pytest.mark.parametrize("process", ["wait(0.0022)", "wait(0.1)"])
+def test_halves_are_withheld_where_the_ancilla_may_have_dephased(process):
+    run, reference = as_tables(process)
+    result = analyze(run, target="identity", reference=reference, bootstrap=0)
+    assert result.corrected is None
+    assert "cannot tell the system's from the ancillas'" in result.causes[0]
+
+
+@pytest.mark.parametrize("process", ["rx(pi/2)", "wait(0.0002)"])
+def test_the_interval_by_halves_holds_what_the_ancilla_adds(process):
+    run, reference = as_tables(process)
+    found = analyze(run, target=process, reference=reference, bootstrap=50).corrected
+    assert found.fidelity + 0.01 < truth("dcqd", process)
+    assert found.fidelity_interval[1] > truth("dcqd", process)
 
 
 @pytest.mark.parametrize(
     ("confusion", "cause"),
-    [(ONE_ION.T, "adds up to 1"), (np.eye(4), "2 × 2"), (np.full((2, 2), 0.5), "singular")],
-)
-def test_a_wrong_confusion_matrix_is_refused(confusion, cause, rng):
-    with pytest.raises(InputError, match=cause):
-        analyze(draw(standard_design(1), process_chi("x"), 50, rng), confusion=confusion)
-
-
-@pytest.mark.parametrize(
-    ("confusion", "words", "used"),
     [
-        ([[0.501, 0.499], [0.499, 0.501]], "hardly tells the outcomes apart", False),
-        (ONE_ION[::-1], "reads 0 as 1, 1 as 0, so its labels look swapped", True),
-        ([[0.92, 0.08], [0.08, 0.92]], "corrected fidelity reads too high", True),
-        ([[0.75, 0.25], [0.25, 0.75]], "is not used", False),
+        (ONE_ION.T, "adds up to 1"),
+        (np.eye(4), "2 × 2"),
+        (np.full((2, 2), 0.5), "singular"),
+        ([[0.501, 0.499], [0.499, 0.501]], "keeps 0.002 of the contrast"),
+        (ONE_ION[::-1], "reads 0 as 1, 1 as 0, so its labels are swapped"),
+        ([[0.92, 0.08], [0.08, 0.92]], "cleaner than the confusion matrix allows"),
     ],
 )
-def test_a_doubtful_confusion_matrix_is_named(confusion, words, used, rng):
+def test_a_wrong_confusion_matrix_is_refused(confusion, cause, rng):
     counts = draw(standard_design(1), depolarized(process_chi("x"), 0.01), 1000, rng)
-    result = analyze(counts, target="x", confusion=confusion, bootstrap=0)
-    assert any(words in notice for notice in result.notices)
-    assert (result.corrected is not None) == used
+    with pytest.raises(InputError, match=cause):
+        analyze(counts, confusion=confusion)
 
 
-def test_a_confusion_matrix_with_its_ions_in_the_other_order_is_named(rng):
+def test_a_stored_matrix_with_its_ions_in_the_other_order_is_not_used(rng):
     confusion = np.kron(ONE_ION, ONE_ION)[[0, 2, 1, 3]]
-    result = analyze(
-        draw(dcqd_design(), process_chi("x"), 20, rng), confusion=confusion, bootstrap=0
-    )
-    assert any("reads 1 as 2, 2 as 1" in notice for notice in result.notices)
+    run = make_record(dcqd_design(), process_chi("x"), 20, rng, "x", confusion=confusion)
+    result = analyze(run, bootstrap=0)
+    assert any("reads 01 as 10, 10 as 01" in notice for notice in result.notices)
+    assert result.corrected is None
 
 
 @pytest.mark.parametrize("shots", [5, 100, 10**6])
@@ -156,22 +152,11 @@ def test_the_right_confusion_matrix_draws_no_doubt(shots, rng):
     assert sum(bool(objection(confusion, Counts(design, t))) for t in tables) <= 2
 
 
-def test_a_poor_raw_fidelity_says_that_it_includes_spam(rng):
-    def notices(infidelity, **options):
-        chi = depolarized(process_chi("x"), infidelity)
-        run = make_record(dcqd_design(), chi, 300, rng, "x")
-        return " ".join(analyze(run, bootstrap=0, **options).notices)
-
-    reference = make_record(dcqd_design(), process_chi("identity"), 300, rng)
-    assert "(SPAM)" in notices(0.25)
-    assert "(SPAM)" not in notices(0.02) + notices(0.25, reference=reference)
-
-
 def test_new_thresholds_mend_a_run_and_retire_its_confusion_matrix(rng):
     changes = {"thresholds": np.array([3, 20]), "confusion": np.eye(4)}
     record = make_record(dcqd_design(), process_chi("x"), 500, rng, "x", **changes)
     stored, mended = (analyze(record, thresholds=given, bootstrap=0) for given in ([3, 20], 20))
-    assert stored.fidelity < 0.9
+    assert stored.raw.fidelity < 0.9
     assert stored.corrections == ("readout",)
     assert mended.fidelity > 0.99
     assert mended.corrected is None

@@ -31,7 +31,7 @@ def test_a_camera_gives_the_frequencies_with_at_least_their_exact_intervals():
 
 
 def test_the_intervals_cover_the_truth():
-    intervals = np.array([source().analyze(seed, 100).intervals for seed in range(100)])
+    intervals = np.array([source().analyze(seed, 100).raw.intervals for seed in range(100)])
     assert ((intervals[..., 0] <= RATES) & (intervals[..., 1] >= RATES)).mean(axis=0).min() > 0.9
 
 

@@ -19,7 +19,7 @@ from iontomo.standalone.managers import Scheduler
 from sim_backend.trap import Trap
 from tests.real_artiq import ROOT, environment
 
-RUN = ("run", "sqpt", "shots=5", "--bootstrap", "0")
+RUN = ("run", "sqpt", "shots=5", "reference=false", "--bootstrap", "0")
 CALIBRATE = ("run", "calibrate", "ions=1", "steps=pmt_thresholds")
 
 

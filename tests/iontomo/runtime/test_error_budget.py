@@ -27,7 +27,7 @@ def played(method, process=PROCESS, **overrides):
 
 
 def apparatus_of(record):
-    return Apparatus(Counts.from_record(record).design, "camera", record.evolution, None)
+    return Apparatus(Counts.from_record(record).design, record.readout, record.evolution, None)
 
 
 def predicted(record, values):

@@ -1,0 +1,31 @@
+"""More configurations of the reference, for errors of the gates that the identity hides.
+
+A process turns and dephases the ancillas too, with gates and waits that the identity never plays.
+"""
+
+from collections.abc import Sequence
+from math import pi
+
+from iontomo.gates import MS, U, Wait, Z
+from iontomo.protocols.protocol import Configuration
+
+
+def checks(configurations: Sequence[Configuration]) -> tuple[Configuration, ...]:
+    """One for each kind of gate that is played. Each ends where a small error shows most."""
+    first = configurations[0]
+    gates = [gate for c in configurations for gate in (*c.prepare, *c.process, *c.measure)]
+    half, across, found = (U(pi / 2),), (U(pi / 2, pi / 2),), []
+    kinds = {type(gate) for gate in gates}
+    if U in kinds:
+        found.append(Configuration("pulse areas", (U(7 * pi / 2),)))
+    if {U, MS} <= kinds:
+        found.append(Configuration("MS phase", (MS(pi / 2),), (), half))
+    if shifted := sorted({gate.ion for gate in gates if isinstance(gate, Z)}):
+        turns = tuple(Z(pi, ion) for ion in shifted for _ in range(4))
+        found.append(Configuration("Z angles", half + turns, (), across))
+    if seconds := sum(gate.duration for gate in first.process if isinstance(gate, Wait)):
+        wait = (Wait(seconds),)
+        found.append(Configuration("dephasing", half + wait, (), half))
+        found.append(Configuration("detuning", half + wait, (), across))
+        found.append(Configuration("joint dephasing", first.prepare + wait, (), first.measure))
+    return tuple(found)
