@@ -158,7 +158,7 @@ class ScanResult(DynamicsResult):
         elements, coherence = figure.subplots(1, 2)
         for index, (key, curve) in enumerate(self.curves.items()):
             curve.draw(coherence if key == "coherence" else elements, color=f"C{index}")
-        elements.set(title="χ against time", ylim=(-0.55, 1.05))
+        elements.set(title="χ against time", ylim=(-0.55, 1.1))
         if len(self.waits):
             elements.legend(ncols=2, fontsize=8, loc="lower right")
         coherence.set(title=f"T2: {time_text(self.dynamics.t2)}", ylabel="coherence")

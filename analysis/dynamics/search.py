@@ -110,7 +110,7 @@ class Search:
             best = turning.best
             if still.cost - best.cost - surprise(best["frequency"], width) > RIVAL_COST:
                 return against(_exponential_unless_hinted(turning), best, plain)
-            plain += [best] * (best.cost < still.cost - 1)
+            hidden += [best] * (best.cost < still.cost - 1)
         contest = against(_exponential_unless_hinted(Contest(still)), still, plain)
         return against(contest, still, hidden, _HINT)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
 from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
 from analysis.dynamics.relaxation import (
@@ -126,12 +127,17 @@ def analyze_times(
     if t2:
         _shape(contest, found)
     curves = signals(kind, Rows.of(data), search, contest.best, t2)
-    # A signal that hardly decays gives a bound, which is a result too.
-    lows = [curve.fit_values - 2 * curve.fit_errors for curve in curves.values()]
-    steady = any(len(low) and low.min() > _HARDLY_DECAYED for low in lows)
-    fixed = t1 or t2 or steady or found.values.get("t2_collective")
-    (found.notices if fixed else found.doubts).extend(found.unfixed)
+    if not found.doubts:
+        steady = any(map(_hardly_decays, curves.values()))
+        fixed = t1 or t2 or steady or found.values.get("t2_collective")
+        (found.notices if fixed else found.doubts).extend(found.unfixed)
     return _result(data, found, curves=curves, t1=t1, t2=t2, detuning=detuning, p_value=p_value)
+
+
+def _hardly_decays(curve: Curve) -> bool:
+    """Such a signal gives a bound on its time, which is a result too."""
+    errors = np.minimum(curve.fit_errors, curve.errors.max(initial=0) or 1)
+    return len(errors) > 0 and bool((curve.fit_values - 2 * errors).min() > _HARDLY_DECAYED)
 
 
 def _result(data: Data, found: _Findings, **fields: Any) -> RelaxationResult:
