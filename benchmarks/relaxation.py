@@ -148,7 +148,7 @@ def memory():
 
 
 PARTS = {
-    "defaults": lambda: nominal(DEFAULTS, 300),
+    "defaults": lambda: nominal(DEFAULTS, 200),
     "others": lambda: nominal(OTHERS, 60),
     "realistic": lambda: realistic(drawn, 40),
     "whole": lambda: realistic(played, 3),

@@ -61,6 +61,10 @@ class Rows:
         """The measured mean of σz."""
         return (self.counts[:, 0] - self.counts[:, -1]) / self.shots
 
+    @property
+    def fittable(self) -> bool:
+        return len(np.unique(self.waits)) >= 3 and self.shots.sum() >= 30
+
     def has(self, *kinds: int) -> bool:
         return bool(np.isin(self.kinds, kinds).any())
 

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from analysis.channels.forms import from_transfer, to_transfer
 from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
+from analysis.dynamics.findings import TOO_FEW, Findings
 from analysis.dynamics.fitting import Fit, Quantity, Values
 from analysis.dynamics.lindblad import (
     FREQUENCIES,
@@ -20,17 +21,7 @@ from analysis.dynamics.lindblad import (
     spam,
     transfer,
 )
-from analysis.dynamics.relaxation import (
-    TOO_FEW,
-    DynamicsResult,
-    closing_rows,
-    detuning_of,
-    hertz_text,
-    judged,
-    lifetime,
-    pairs,
-    time_text,
-)
+from analysis.dynamics.relaxation import DynamicsResult, hertz_text, pairs, time_text
 from analysis.dynamics.rivals import Contest
 from analysis.errors import InputError
 from analysis.mle.uncertainty import Resampler
@@ -39,6 +30,7 @@ from analysis.report.page import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_TITLE = "Wait scan"
 #: How often Markovian noise is flagged. Each of the two tests gets half of it.
 FALSE_ALARM_RATE = 0.01
 #: Enough for error bars good to 5%, at each of the waits.
@@ -113,9 +105,6 @@ class ScanResult(DynamicsResult):
             object.__setattr__(self, "dynamics", tests)
             object.__setattr__(self, "corrected", None)
 
-    def doubts(self) -> tuple[str, ...]:
-        return self.flaws
-
     def values(self) -> dict[str, Any]:
         found = self.dynamics
         return {
@@ -146,7 +135,7 @@ class ScanResult(DynamicsResult):
             rows.append(("Non-Markovian noise", f"{verdict} ({test})"))
         if found.static_noise:
             rows.append(("Quasi-static noise", f"{hertz_text(found.static_noise)} rms"))
-        return [*rows, *closing_rows(self.data, found.p_value)]
+        return [*rows, *self.closing_rows(found.p_value)]
 
     def tables(self) -> list[Table]:
         rows = [(f"H/h along σ{a}/2", hertz_text(h)) for a, h in self.dynamics.hamiltonian.items()]
@@ -169,29 +158,19 @@ class ScanResult(DynamicsResult):
 def analyze_scan(data: Data, samples: int, rng: np.random.Generator) -> ScanResult:
     if data.ions != 1 or data.counts.counts.shape[1] != 2:
         raise InputError("A scan run has one ion and two outcomes, unlike this one.")
-    notices, doubts = list(data.counts.notices), list[str]()
-    waits, chi, error = _tomography(data, min(samples, _MOST_RESAMPLES), rng, notices)
+    found = Findings(data, samples, rng, "drift, or noise that is neither fast nor quasi-static")
+    waits, chi, error = _tomography(data, min(samples, _MOST_RESAMPLES), rng, found.notices)
     dynamics, fit, corrected = Dynamics(), None, None
     if len(waits) < 3:
-        doubts.append(TOO_FEW)
+        found.doubts.append(TOO_FEW)
     else:
-        dynamics, fit = _dynamics(data, samples, rng, notices, doubts)
+        dynamics, fit = _dynamics(found)
     free, changes = _without_spam(data, waits, fit)
     if fit:
         corrected = free, _size(changes.real) + 1j * _size(changes.imag)
     curves = {key: _curve(key, waits, free, changes, fit) for key in _CURVES}
-    return ScanResult(
-        "Wait scan",
-        data,
-        tuple(notices),
-        waits,
-        chi,
-        error,
-        curves,
-        dynamics,
-        corrected,
-        (*doubts,),
-    )
+    notices, doubts = tuple(found.notices), tuple(found.doubts)
+    return ScanResult(_TITLE, data, notices, waits, chi, error, curves, dynamics, corrected, doubts)
 
 
 def _without_spam(data: Data, waits: np.ndarray, fit: Fit | None) -> tuple[np.ndarray, np.ndarray]:
@@ -291,37 +270,33 @@ def _tomography(
     return np.array(waits, float), chis[:, 0], error
 
 
-def _dynamics(
-    data: Data, samples: int, rng: np.random.Generator, notices: list[str], doubts: list[str]
-) -> tuple[Dynamics, Fit]:
+def _dynamics(found: Findings) -> tuple[Dynamics, Fit]:
     """The values come from the fit that allows for slow noise, whether or not it finds any."""
-    waits, counts, states, effects = data.measured()
+    waits, counts, states, effects = found.data.measured()
     fits = fit_lindblad(waits, states, effects[:, 0], counts)
-    suspects = "drift, or noise that is neither fast nor quasi-static"
     # The Gaussian decay is that of a qubit which turns about z.
-    contest = Contest(fits.static if fits.axial else fits.markovian)
-    contest, p_value = judged(contest, [], samples, rng, suspects, notices, doubts)
+    contest = found.judge(Contest(fits.static if fits.axial else fits.markovian))
     fit, general = contest.best, replace(fits.general, widening=contest.best.widening)
 
     # One test looks for the Gaussian decay that slow noise gives, the other for any misfit.
     gain = max(fits.markovian.cost - fits.static.cost, 0)
     gaussian = float(ndtr(-math.copysign(math.sqrt(gain), fits.static["spread"])))
-    (misfit,) = fits.markovian.misfits([np.ones(len(waits), bool)], samples, rng)
+    (misfit,) = fits.markovian.misfits([np.ones(len(waits), bool)], found.samples, found.rng)
     markov_p_value = min(1.0, 2 * gaussian, 2 * misfit.p_value if misfit else 1.0)
     static_noise = None
     if fits.axial and 2 * gaussian < FALSE_ALARM_RATE:
         static_noise = fit.estimate(lambda v: np.sqrt(v["spread"]) / math.tau)
     if not fits.axial:
-        notices.append(
+        found.notices.append(
             "The evolution is not symmetric about z, as under stray resonant light. T1, T2 and "
             "the rates are those without that rotation; the JSON output has the whole generator."
         )
 
-    t2 = lifetime("T2", _inverse_t2, contest, waits.max(), notices)
-    # A scan is placed for T2, and the rates say what it knows of T1: no need for a warning.
-    t1 = lifetime("T1", "decay", contest, waits.max(), [])
-    found = replace(fits.search, best=fit) if fits.axial else contest
-    detuning = detuning_of(found, data, True, notices)
+    t2 = found.time("T2", _inverse_t2, contest, waits.max())
+    found.notices += [] if found.doubts else found.unfixed.values()
+    # A scan is placed for T2, and the rates say what it knows of T1: no need for a notice.
+    t1 = found.time("T1", "decay", contest, waits.max())
+    detuning = found.detuning(replace(fits.search, best=fit) if fits.axial else contest)
     hamiltonian = {
         axis: general.estimate(FREQUENCIES[axis]).scaled(-1 / math.tau) for axis in "xy"
     } | ({"z": detuning.scaled(-1)} if detuning else {})
@@ -334,7 +309,7 @@ def _dynamics(
         generator=general.propagate(generator) if detuning else None,
         static_noise=static_noise,
         markov_p_value=markov_p_value,
-        p_value=p_value,
+        p_value=found.p_value,
     )
     return dynamics, fit
 

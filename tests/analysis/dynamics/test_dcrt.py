@@ -166,6 +166,7 @@ def test_bad_records_are_refused():
     for bad, reference, message in [
         (record, decay, "cannot be the reference"),
         (record, replace(ramsey, simulated=False), "differ in backend"),
+        (record, replace(ramsey, settings={"untrusted": "It was blind."}), "It was blind"),
         (interleaved().record(), ramsey, "Ramsey shots of its own"),
         (record, one_ion("ramsey", RAMSEY / 100).record(), "gives no T2"),
         (replace(record, waits=-record.waits), None, "negative"),
