@@ -42,11 +42,12 @@ def modelled(run: Measured, reference: Measured) -> Modelled | None:
     """None if the run does not say how its gates respond to errors."""
     if not (run.record and run.evolution and reference.evolution):
         return None
+    readout = run.record.readout
     # Readout errors that are fitted without a matrix must not come on top of the run's.
     if reference.confusion is None:
         run = replace(run, confusion=None)
     ours, theirs = (
-        Apparatus(part.counts.design, run.record.readout, part.evolution, part.confusion)
+        Apparatus(part.counts.design, readout, part.evolution, part.confusion)
         for part in (run.taken(), reference.taken())
         if part.evolution
     )
