@@ -35,7 +35,7 @@ _ASSUMPTIONS = {
 }
 _MODELLED = (
     "The correction for preparation and measurement follows the gates that were played, with the "
-    "errors below, fitted to the identity reference and hold for the process too. "
+    "errors below, which were fitted to the reference and are taken to hold for the process. "
     "It also takes out what those errors do to the ancillas during the process, and leaves in what "
     "they do to the system. The corrected error bars include all that the reference leaves open."
 )
