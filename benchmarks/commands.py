@@ -86,12 +86,10 @@ def measure(*arguments: str, release: str | None = None) -> dict[str, float]:
 
 def whole_commands() -> None:
     """What a user waits for: start-up, the run, the analysis with its error bars, and the file."""
-    for arguments in (["process=x"], ["process=ms(pi/2, 0)"]):
-        best = min(
-            (measure("run", "dcqd", *arguments) for _ in range(ROUNDS)), key=itemgetter("cpu")
-        )
+    for run, target in (("dcqd", 10), ("gm", 10), ("dcqd process=ms(pi/2,0)", 60)):
+        best = min((measure("run", *run.split()) for _ in range(ROUNDS)), key=itemgetter("cpu"))
         print(
-            f"iontomo run dcqd {arguments[0]}: {best['cpu']:.1f} s of CPU, "
+            f"iontomo run {run}: {best['cpu']:.1f} s of CPU (target {target}), "
             f"{best['timeline_seconds'] / best['cpu']:.1f} times faster than its timeline, "
             f"{best['memory']:.0f} MB",
             flush=True,
