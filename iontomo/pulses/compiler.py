@@ -1,7 +1,9 @@
 """The pulse compiler: gates, a calibration and a bench in, machine units out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 from analysis.errors import InputError
 from iontomo.apparatus.loading import standard_apparatus
@@ -24,21 +26,18 @@ from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.pulses.light import Flash, flash_of, line_frequency
 from iontomo.pulses.modulators import DdsOutput, outputs_for
 from iontomo.pulses.optical_phase import optical_phase_notices
+from iontomo.pulses.room import Room
 from iontomo.pulses.schedule import ShotTimeline, setup_rows
-from iontomo.pulses.table import CAPTURE, COUNT, LEAD_TIME, ROW_WORDS, PulseTable, Rows
+from iontomo.pulses.table import CAPTURE, COUNT, LEAD_TIME, PulseTable, Rows
 
 MAX_CONFIGURATIONS = 2000
-#: A recorded event is 17 bytes in a vector that grows by doubling: up to 34 bytes, and 51 while
-#: it is moved. So these fill at most half of a Kasli's heap of 64 MiB. Exhausting it crashes the
-#: core (artiq/firmware: ksupport/lib.rs, runtime/rtio_dma.rs, firmware.ld).
-MAX_EVENTS = 600_000
-#: The table comes by RPC onto the kernel's stack, of which a Kasli-SoC has 16 MiB. A Kasli has
-#: 175 MiB, more than `MAX_EVENTS` can fill.
-MAX_SOC_ROWS = (12 << 20) // (8 * ROW_WORDS)
 _VIRTUAL_Z = (
     "This bench has no addressed beam, so Z gates are played as a change of the later pulses' "
     "phase. They take no time and have no error of their own."
 )
+
+#: Is told a shot's events so far, and raises if they are too many.
+Require = Callable[[int], None]
 
 
 def compile_table(
@@ -53,34 +52,35 @@ def compile_table(
         )
     if readout == "camera":
         apparatus.require("camera", protocol.ions, "a run with camera readout")
+
+    def compiled(configuration: Configuration, require: Require | None = None) -> _Shot:
+        shot = _Shot(apparatus, calibration.replaced(configuration.calibration), require)
+        shot.compile(configuration, readout)
+        return shot
+
+    room = Room(protocol.configurations, apparatus.soc, lambda c: compiled(c).size)
     shots: list[_Shot] = []
-    recordings: list[Rows] = []
     events = rows = 0
     for configuration in (*protocol.configurations, Configuration("probe")):
-        shot = _Shot(apparatus, calibration.replaced(configuration.calibration), events)
-        recordings.append(shot.compile(configuration, readout))
-        shots.append(shot)
-        events += shot.timeline.events
-        rows += len(recordings[-1]) + len(shot.timeline.prelude)
-        if apparatus.soc and rows > MAX_SOC_ROWS:
-            raise InputError(
-                f"The run needs more than the limit of {MAX_SOC_ROWS} operations on the stack of a "
-                "Kasli-SoC. Use a shorter process or fewer configurations."
-            )
-    periods = set().union(*(shot.periods_mu for shot in shots))
+        shots.append(compiled(configuration, partial(room.require_more, events)))
+        events, rows = events + shots[-1].size[0], rows + shots[-1].size[1]
+        room.require(events, rows)
+    mu, periods = apparatus.mu, set().union(*(shot.periods_mu for shot in shots))
     if len(periods) > 1:
         raise InputError(
             "The repetitions of this process would not all take the same time. Repeat one process "
             "with one calibration, and raise the calibration value event_time if it is dense."
         )
     return PulseTable(
-        shots=tuple(recordings),
+        shots=tuple(shot.rows for shot in shots),
         preludes=() if apparatus.edge_counter else tuple(s.timeline.prelude for s in shots),
         setup=setup_rows(apparatus),
         rois=tuple(map(round, calibration.rois)) if readout == "camera" else (),
         mains_delay_mu=round(calibration.mains_delay / apparatus.mu),
         mu=apparatus.mu,
-        gate_times=tuple(tuple(shot.gate_times) for shot in shots[:-1]),
+        gate_times=tuple(
+            tuple((start * mu, end * mu) for start, end in s.spans_mu) for s in shots[:-1]
+        ),
         period=max(periods, default=0) * apparatus.mu,
         notices=optical_phase_notices(protocol, calibration)
         if apparatus.addressed
@@ -97,23 +97,33 @@ def cooling_window(calibration: Calibration) -> float:
 
 
 class _Shot:
-    """One shot, from cooling to repumping. The run has `events` RTIO events before it."""
+    """One shot, from cooling to repumping."""
 
-    def __init__(self, apparatus: Apparatus, calibration: Calibration, events: int = 0) -> None:
+    def __init__(
+        self, apparatus: Apparatus, calibration: Calibration, require: Require | None = None
+    ) -> None:
         self.apparatus = apparatus
         self.calibration = calibration
         self.timeline = ShotTimeline(self.apparatus, calibration)
         #: The phase that light shifts and virtual Z gates have added to the qubit so far.
         self.qubit_phase = 0.0
-        self.gate_times: list[tuple[float, float]] = []
+        #: When each operation begins and ends.
+        self.spans_mu: list[tuple[int, int]] = []
         self.periods_mu: set[int] = set()
         self.has_virtual_z = False
-        self._room = MAX_EVENTS - events
+        self.rows: Rows = ()
+        self._require = require or (lambda events: None)
+        self._flash_of = cache(partial(flash_of, calibration=calibration))
         #: (line, beam) -> the hops of its unsynchronised DDSs at its first coherent pulse
         self._frames: dict[tuple[str, object], dict[str, int]] = {}
         self._outputs: dict[tuple[Flash, float], list[DdsOutput]] = {}
 
-    def compile(self, configuration: Configuration, readout: str) -> Rows:
+    @property
+    def size(self) -> tuple[int, int]:
+        """Its RTIO events, and its rows."""
+        return self.timeline.events, len(self.rows) + len(self.timeline.prelude)
+
+    def compile(self, configuration: Configuration, readout: str) -> None:
         self._cool()
         self._play(configuration.prepare)
         if configuration.repeats is None:
@@ -126,9 +136,7 @@ class _Shot:
             self._repeat(configuration.process, (configuration.repeats + 1) // 2)
         self._play(configuration.measure)
         self._detect(readout)
-        rows = self.timeline.finish()
-        self._require_room()
-        return rows
+        self.rows = self.timeline.finish()
 
     def _cool(self) -> None:
         calibration, timeline, shining = self.calibration, self.timeline, self.apparatus.shining
@@ -180,7 +188,7 @@ class _Shot:
         rehearsal = _Shot(self.apparatus, self.calibration)
         rehearsal.timeline.in_train = True
         rehearsal._play(process)
-        if all(start == end for start, end in rehearsal.gate_times):
+        if all(start == end for start, end in rehearsal.spans_mu):
             raise Lacking(
                 "The process plays no pulse on this bench and takes no time, so a train of it has "
                 "no error to measure. Give a gate such as rx(pi/2), or an idle gate such as "
@@ -190,20 +198,24 @@ class _Shot:
         rehearsal.qubit_phase = self.qubit_phase - turn
         rehearsal._play(process)
         self.timeline.follow(rehearsal.timeline, rehearsal.timeline.events - events)
-        for _ in range(repeats):
+        for left in reversed(range(repeats)):
             start_mu = self.timeline.now_mu
             self.timeline.begin_repetition()
             self._play(process)
-            self.periods_mu.add(self.timeline.now_mu - start_mu)
+            self.periods_mu.add(period_mu := self.timeline.now_mu - start_mu)
+            if not turn and self.timeline.repeat_again(left):
+                spans = self.spans_mu[-len(process) :]
+                shifts = (period_mu * count for count in range(1, left + 1))
+                self.spans_mu += [(start + by, end + by) for by in shifts for start, end in spans]
+                break
         self.timeline.begin_repetition()
         if turn:  # or the measurement would skip a write at just those lengths where it may
             self.timeline.forget_words()
 
     def _play(self, circuit: Circuit) -> None:
         for gate in circuit:
-            start_mu, end_mu = self._gate(gate)
-            self.gate_times.append((start_mu * self.apparatus.mu, end_mu * self.apparatus.mu))
-            self._require_room()
+            self.spans_mu.append(self._gate(gate))
+            self._require(self.timeline.events)
 
     def _gate(self, gate: Operation) -> tuple[int, int]:
         """Returns when it begins and ends."""
@@ -229,7 +241,7 @@ class _Shot:
                     apparatus.require("addressing", ion + 1, f"a gate on one of {ions} ions")
                 elif isinstance(gate, MS):
                     apparatus.require("entangling", ions, "an entangling gate")
-                if flash := flash_of(gate, calibration):
+                if flash := self._flash_of(gate):
                     return self._flash(flash)
             case _:
                 raise InputError(f"{gate!r} cannot be played as it is. Put it in a Process.")
@@ -254,10 +266,3 @@ class _Shot:
                     "its Urukul is not synchronised."
                 )
         return span
-
-    def _require_room(self) -> None:
-        if self.timeline.events > self._room:
-            raise InputError(
-                f"The run needs more than the limit of {MAX_EVENTS} RTIO events in DMA memory. "
-                "Use a shorter process or fewer configurations."
-            )

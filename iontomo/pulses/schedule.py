@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
+from operator import itemgetter
 from typing import NamedTuple
 
 from analysis.errors import InputError
@@ -86,6 +87,8 @@ class ShotTimeline:
         self._deflector_free_mu = self.now_mu + COARSE_MU
         self._event_times: list[int] = []
         self._fed_mu = self.now_mu // 2
+        #: The cursor, `_fed_mu` and the number of rows as the latest repetition began.
+        self._begun = 0, 0, 0
 
     @property
     def events(self) -> int:
@@ -203,6 +206,29 @@ class ShotTimeline:
 
     def begin_repetition(self) -> None:
         self._deflector_free_mu = self.now_mu
+        self._begun = self.now_mu, self._fed_mu, len(self._rows)
+
+    def repeat_again(self, times: int) -> bool:
+        """Copy the latest repetition, if it only switches and nothing before it still has a say."""
+        start_mu, fed_mu, first = self._begun
+        period_mu, rows = self.now_mu - start_mu, self._rows[first:]
+        if any(row.operation != SWITCH for row in rows):
+            return False
+        if rows:
+            latest = self._event_times[-_LOOK_AHEAD - 2 * len(rows) :]
+            steady = all(
+                b - a == period_mu for a, b in zip(latest, latest[len(rows) :], strict=False)
+            )
+            if not (steady and self._fed_mu - fed_mu == period_mu):
+                return False
+            self._fed_mu += times * period_mu
+        shifts = [period_mu * count for count in range(1, times + 1)]
+        parts = [(row.time_mu, row[1:]) for row in rows]
+        copies = [tuple.__new__(Row, (at + by, *rest)) for by in shifts for at, rest in parts]
+        self._rows += copies
+        self._event_times += [row[0] for row in copies]
+        self.now_mu += times * period_mu
+        return True
 
     def _keep_pace(self, since_mu: int, events: int) -> None:
         if self.in_train:
@@ -309,7 +335,7 @@ class ShotTimeline:
         self.now_mu = _on_grid(self.now_mu + duration_mu)
 
     def _finished(self) -> Rows:
-        return (*sorted(self._rows, key=lambda row: row.time_mu), Row(self.now_mu, END))
+        return (*sorted(self._rows, key=itemgetter(0)), Row(self.now_mu, END))
 
     def _fed(self, events: int) -> int:
         """By when the DMA engine will have queued so many more events.

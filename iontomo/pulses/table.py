@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ Rows = tuple[Row, ...]
 
 
 def words(rows: Iterable[Row]) -> list[int]:
-    return [word for row in rows for word in row]
+    return list(chain.from_iterable(rows))
 
 
 @dataclass(frozen=True, eq=False)

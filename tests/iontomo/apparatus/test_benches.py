@@ -14,7 +14,7 @@ from iontomo.apparatus.loading import load_apparatus
 from iontomo.apparatus.model import Lacking
 from iontomo.calibration.values import Calibration
 from iontomo.gates import Pulse, U
-from iontomo.pulses import compiler, schedule, table
+from iontomo.pulses import compiler, room, schedule, table
 from iontomo.standalone.runner import Request, simulate
 from tests.real_artiq import ROOT, artiq_python, needs_artiq
 
@@ -160,8 +160,8 @@ def test_a_shot_leaves_the_rf_of_its_light_as_it_found_it():
 
 
 def test_a_table_must_fit_the_stack_of_a_kasli_soc(monkeypatch):
-    assert compiler.MAX_SOC_ROWS * 8 * table.ROW_WORDS < 16 << 20
-    monkeypatch.setattr(compiler, "MAX_SOC_ROWS", 200)
+    assert room.MAX_SOC_ROWS * 8 * table.ROW_WORDS < 16 << 20
+    monkeypatch.setattr(room, "MAX_SOC_ROWS", 200)
     compiled("c", protocols.sqpt("x"))
     with pytest.raises(InputError, match="stack of a Kasli-SoC"):
         compiled("b", protocols.sqpt("x"))

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from math import pi
 
@@ -10,8 +11,9 @@ from iontomo import protocols
 from iontomo.apparatus.loading import standard_apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Pulse, U, Wait, Z, unitary
-from iontomo.pulses import compiler, table
+from iontomo.pulses import room, table
 from iontomo.pulses.compiler import compile_table
+from iontomo.pulses.schedule import ShotTimeline
 
 SWITCHES = standard_apparatus().switches
 LATENCY_MU = table.TUNE_LATENCY_MU + table.PIPELINE_CYCLES
@@ -122,8 +124,8 @@ def test_what_the_crate_cannot_play_is_refused(monkeypatch):
         shot(Z(1, 2))
     with pytest.raises(InputError, match="limit is 2000"):
         compile_table(protocols.wait_scan(range(200)), Calibration.for_ions(1), "pmt")
-    assert compiler.MAX_EVENTS * 51 < 32 << 20
-    monkeypatch.setattr(compiler, "MAX_EVENTS", 20_000)
+    assert room.MAX_EVENTS * 51 < 32 << 20
+    monkeypatch.setattr(room, "MAX_EVENTS", 20_000)
     with pytest.raises(InputError, match="DMA memory"):
         compile_table(protocols.sqpt("x; y@1;" * 200), Calibration.for_ions(2), "pmt")
 
@@ -169,6 +171,40 @@ def test_an_echo_stands_in_the_middle_and_takes_the_same_time_at_every_length(pr
         assert len(gates) == configuration.repeats * len(process) + 1
         joints.append((start - gates[0][0] - half * played.period, after[0] - end))
     assert np.ptp(joints, axis=0) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("event_time", [0.3e-6, 1e-6, 2e-6])
+@pytest.mark.parametrize(
+    "process", [(U(pi),), (U(0.2), Wait(3e-6)), (Z(1, 0), Z(2, 1)), (Wait(1e-6),)]
+)
+def test_copied_repetitions_are_those_that_the_scheduler_would_place(
+    process, event_time, monkeypatch
+):
+    trains = train(process, 150, 1), replace(train(process, 201, 0), echo=1.0)
+    protocol = protocols.Protocol("tomography", 2, trains)
+    calibration = Calibration.for_ions(2, {"event_time": event_time})
+    copied = compile_table(protocol, calibration, "pmt")
+    monkeypatch.setattr(ShotTimeline, "repeat_again", lambda self, times: False)
+    placed = compile_table(protocol, calibration, "pmt")
+    assert (copied.shots, copied.gate_times) == (placed.shots, placed.gate_times)
+
+
+@pytest.mark.parametrize(("process", "soc"), [("x", False), ("x", True), ("x; y", False)])
+def test_trains_that_are_too_long_are_refused_with_a_length_that_fits(process, soc, monkeypatch):
+    monkeypatch.setattr(room, "MAX_EVENTS", 100_000)
+    monkeypatch.setattr(room, "MAX_SOC_ROWS", 40_000)
+    bench = replace(standard_apparatus(), soc=soc)
+
+    def compiled(longest):
+        protocol = protocols.gate_error(process, longest)
+        return compile_table(protocol, Calibration.for_ions(1), "pmt", bench)
+
+    with pytest.raises(InputError, match="up to 3000 repetitions") as refusal:
+        compiled(3000)
+    fits = int(re.search(r"longest=(\d+)", str(refusal.value))[1])
+    compiled(fits)
+    with pytest.raises(InputError, match="longest="):
+        compiled(round(1.3 * fits))
 
 
 def test_a_train_of_one_pulse_writes_no_dds():
