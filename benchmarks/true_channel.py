@@ -7,6 +7,10 @@ leaves the qubit levels is lost, and lowers the trace of χ.
 
 Without ancillas k is 1. With them k is 0, so that they are still maximally mixed and apart from the
 system, and they are traced out. The channel is averaged over the noise from shot to shot.
+
+It is also averaged over the noise with a memory, which is taken as constant during the one
+repetition. That overstates such noise's share of the error by a third of the repetition's time over
+the correlation time. `Setup` says where in the mains' cycle the gate is, and how warm the AOM.
 """
 
 import copy
@@ -22,10 +26,12 @@ import numpy as np
 from analysis.channels.forms import from_transfer
 from analysis.channels.pauli import pauli_basis
 from analysis.data.record import Record
+from benchmarks.truth import usual_heat
 from iontomo.gates import U, Wait
 from iontomo.protocols.protocol import Configuration, Protocol
 from iontomo.protocols.refocusing import rotate_each
 from sim_backend import standin
+from sim_backend.physics.noise import without_memory
 from sim_backend.profile import load_profile
 from sim_backend.trap import Trap
 
@@ -36,7 +42,7 @@ _NOISES = {
 }
 _INPUTS = (None, U(math.pi), U(math.pi / 2), U(math.pi / 2, math.pi / 2))
 #: A pulse about the laser's x axis shows where that axis is. A later one shows how fast it turns.
-_MARKERS = ((U(math.pi / 2),), (Wait(20e-6), U(math.pi / 2)))
+_MARKERS = ((Wait(40e-6), U(math.pi / 2)), (Wait(60e-6), U(math.pi / 2)))
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,18 @@ class Setup:
     overrides: Mapping[str, str] = field(default_factory=dict)
     calibration: Mapping[str, Any] = field(default_factory=dict)
     stored: Mapping[str, Any] = field(default_factory=dict)  #: the datasets that `calibrate` left
+    #: The AOM's, from 0 to 1. Light that is on for a share of the time brings it to that share.
+    #: None is what a short shot's gates meet.
+    heat: float | None = None
+    #: With the mains trigger, the seconds from its edge to the gate. None is any phase alike.
+    mains_at: float | None = None
+
+    def memoryless(self) -> "Setup":
+        """With noise that is new in each shot, in place of all that has a memory."""
+        profile = load_profile(self.trap, self.overrides)
+        heat = usual_heat(profile) if self.heat is None else self.heat
+        changes = without_memory(profile, heat, self.mains_at)
+        return replace(self, overrides={**self.overrides, **changes})
 
     def frozen(self) -> Iterator["Setup"]:
         """Setups with no noise from shot to shot, whose mean has this one's to third order."""
@@ -64,12 +82,13 @@ class Setup:
 
 def true_channel(protocol: Protocol, setup: Setup = Setup()) -> np.ndarray:
     """χ of the process as `protocol` plays it: among its ancillas, or in its trains."""
-    return from_transfer(np.mean([_transfer(protocol, one) for one in setup.frozen()], axis=0))
+    transfers = [_transfer(protocol, one) for one in setup.memoryless().frozen()]
+    return from_transfer(np.mean(transfers, axis=0))
 
 
 def exact_populations(protocol: Protocol, setup: Setup) -> tuple[Record, np.ndarray]:
     """A record, and the chance of each pattern of bright ions in each configuration."""
-    return _watch(protocol, setup, lambda trap: trap.populations)[:2]
+    return _watch(protocol, setup.memoryless(), lambda trap: trap.populations)[:2]
 
 
 def readout_matrix(ions: int, setup: Setup, shots: int = 4000) -> np.ndarray:

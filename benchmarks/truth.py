@@ -26,14 +26,15 @@ GLOBAL_RABI, ADDRESSED_RABI = 400e3, 1e6
 def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
     """Every measured value but the confusion matrices, with the default choices for the others.
 
-    Lines are those of ions in the dark, and thresholds suit the fluorescence at loading.
+    Lines are those of ions in the dark, and thresholds suit the fluorescence at loading. The
+    AOM has its `usual_heat`.
     """
     choices = Calibration.for_ions(ions)
     rf = {name: dds.rf.amplitude for name, dds in standard_apparatus().dds.items()}
     _, hide, aux = line_offsets(profile)
     eta = profile.lamb_dicke / math.sqrt(ions)
     debye_waller = math.exp(-(eta**2) * (profile.cooled_phonons + 0.5) * profile.higher_orders)
-    each = np.array(profile.rabi_by_ion[:ions])
+    each = np.array(profile.rabi_by_ion[:ions]) * (1 - profile.aom_warming * usual_heat(profile))
     beam = GLOBAL_RABI * profile.rabi_scale * each.mean() * debye_waller
     addressed = ADDRESSED_RABI * profile.stark_scale * each
     stark = _light_shift(profile, True, choices.stark_detuning)
@@ -55,6 +56,14 @@ def true_calibration(profile: Profile, ions: int) -> dict[str, Any]:
     if ions > 1:
         values |= _ms_gate(profile, choices, eta, float(beam * profile.ms_scale), debye_waller)
     return values
+
+
+def usual_heat(profile: Profile) -> float:
+    """The AOM's, as the gates of short shots begin. It comes from their sideband cooling."""
+    shot, time = Calibration.for_ions(1), profile.aom_warming_time
+    lit = shot.sideband_cooling_time
+    period = shot.doppler_time + lit + shot.camera_time + shot.camera_readout_time
+    return math.expm1(-lit / time) / math.expm1(-period / time)
 
 
 def as_datasets(values: dict[str, Any], ions: int) -> dict[str, Any]:

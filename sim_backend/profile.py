@@ -28,6 +28,8 @@ Scale = Annotated[float, Field(ge=0, le=10)]
 Rate = Annotated[float, Field(ge=0, le=1e8)]
 Phonons = Annotated[float, Field(ge=0, le=1e4)]
 Delay = Annotated[float, Field(ge=0, le=1e-4)]
+Shift = Annotated[float, Field(ge=-1e5, le=1e5)]
+Memory = Annotated[float, Field(ge=1e-5, le=1e6)]
 Lifetime = Annotated[float, Field(ge=1e-6, allow_inf_nan=True)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=True)]
 
@@ -50,9 +52,18 @@ class Profile(BaseModel):
     equilibrium_population: Fraction = 0.0
     decay_leak: Fraction = 0.0
     static_noise: float = Field(0.0, ge=0, le=1e5)
+    field_noise: float = Field(0.0, ge=0, le=1e5)
+    field_noise_time: Memory = 0.1
+    mains_field: Shift = 0.0
+    mains_field3: Shift = 0.0
+    mains_field5: Shift = 0.0
+    mains_phase: float = Field(0.0, ge=-100, le=100)
     field_gauss: float = Field(4.2, ge=1, le=20)
 
     laser_detuning: float = Field(0.0, ge=-1e8, le=1e8)
+    laser_linewidth: float = Field(0.0, ge=0, le=1e5)
+    laser_phase_noise: float = Field(0.0, ge=0, le=1e-6)
+    leakage: float = Field(0.0, ge=0, le=0.1)
     rabi_scale: Scale = 1.0
     ms_scale: Scale = 1.0
     ms_phase: float = Field(0.0, ge=-100, le=100)
@@ -68,6 +79,10 @@ class Profile(BaseModel):
     rabi_ion2: Scale = 1.0
     rabi_ion3: Scale = 1.0
     rabi_noise: float = Field(0.0, ge=0, le=0.2)
+    amplitude_noise: float = Field(0.0, ge=0, le=0.2)
+    amplitude_noise_time: Memory = 1e-3
+    aom_warming: float = Field(0.0, ge=-0.5, le=0.5)
+    aom_warming_time: Memory = 10e-3
     random_addressed_phase: bool = False
     aom_delay: Delay = 0.0
     addressed_delay: Delay = 0.0
@@ -136,6 +151,16 @@ class Profile(BaseModel):
     def rabi_by_ion(self) -> tuple[float, ...]:
         return self.rabi_ion0, self.rabi_ion1, self.rabi_ion2, self.rabi_ion3
 
+    @property
+    def mains_harmonics(self) -> tuple[tuple[int, float], ...]:
+        """The order and the amplitude of each that is there."""
+        sizes = {1: self.mains_field, 3: self.mains_field3, 5: self.mains_field5}
+        return tuple(pair for pair in sizes.items() if pair[1] and self.mains_frequency)
+
+    @property
+    def mains_period_mu(self) -> int:
+        return round(min(1e9 / self.mains_frequency, 1e18))
+
     def line_strengths(self, addressed: bool) -> tuple[float, ...]:
         """A beam's Rabi frequencies on the qubit, hide and aux lines."""
         if addressed:
@@ -164,7 +189,10 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
     _check_keys(own, trap)
     _check_keys(changes, "--set")
     source = "--set" if "draw" in changes else trap
-    stock = _stock(base.strip().lower(), changes.pop("draw", own.pop("draw", None)), source)
+    draw = changes.pop("draw", own.pop("draw", None))
+    stock = _stock(base.strip().lower(), draw, source)
+    if base.strip().lower() == "realistic":
+        own = _drawn(own, _draw(draw, source))
     try:
         return Profile.model_validate(stock | own | changes)
     except ValidationError as error:
@@ -205,15 +233,19 @@ def _stock(name: str, draw: Any, source: str) -> dict[str, Any]:
                 'Give --trap realistic, or base = "realistic" in a file.'
             )
         return _read(folder / f"{name}.toml")
-    number = _draw(draw, source)
-    values = _read(folder / "nominal.toml")
-    for key, value in _read(folder / "realistic.toml").items():
-        if isinstance(value, list):
-            # A stream for each key, so that a new key leaves the others as they were.
-            low, high = value
-            drawn = low + (high - low) * random.Random(f"{key} {number}").random()
-            value = round(drawn) if isinstance(low, int) else drawn
-        values[key] = value
+    ranges = _read(folder / "realistic.toml")
+    return _read(folder / "nominal.toml") | _drawn(ranges, _draw(draw, source))
+
+
+def _drawn(ranges: dict[str, Any], number: int) -> dict[str, Any]:
+    """With a value for each [low, high]."""
+    values = dict(ranges)
+    for key, value in ranges.items():
+        match value:
+            case [int() | float() as low, int() | float() as high] if abs(high - low) < math.inf:
+                # A stream for each key, so that a new key leaves the others as they were.
+                drawn = low + (high - low) * random.Random(f"{key} {number}").random()
+                values[key] = round(drawn) if Profile.model_fields[key].annotation is int else drawn
     return values
 
 

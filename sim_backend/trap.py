@@ -11,10 +11,12 @@ from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
 from sim_backend.physics.chance import uniform_stream
 from sim_backend.physics.detectors import Detectors, brightness
-from sim_backend.physics.environment import QUIET, draw
+from sim_backend.physics.environment import QUIET, Environment, Wander, draw
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.light import Gate, Glow, Program
+from sim_backend.physics.noise import Noise, reach, spread
 from sim_backend.physics.optics import Optics
+from sim_backend.physics.plan import Exposure
 from sim_backend.physics.solver import Outcome, Solver, Task
 from sim_backend.profile import Profile
 from sim_backend.timeline import Event
@@ -48,9 +50,10 @@ class Trap:
         decay = (1 - profile.equilibrium_population) / profile.t1
         #: the rate at which a dark ion turns bright, without and with the repumper
         self._brightening = decay, decay + profile.repump_rate * (1 - profile.branching_d52)
-        self._changing = any(
-            (profile.static_noise, profile.rabi_noise, profile.detuning_drift, profile.rabi_drift)
-        )
+        self._new_in_each_shot = profile.static_noise, profile.rabi_noise
+        self._drift = profile.detuning_drift, profile.rabi_drift
+        self._changing = any((*self._new_in_each_shot, *self._drift, *spread(profile)))
+        self._reach = reach(profile)
         self._time_mu = 0
         #: camera or not -> (when its gate opened, each ion's ns of fluorescence since)
         self._exposures: dict[bool, tuple[int, list[float]]] = {}
@@ -63,6 +66,7 @@ class Trap:
         if seed is not None:
             self.seed = seed
             self._uniform = uniform_stream(seed, "ions")
+            self._noise = Noise(self.profile, seed)
             self._detectors.restart(seed, self._uniform)
         self.ions = n = int(n)
         if n not in self._solvers:
@@ -74,7 +78,7 @@ class Trap:
         #: when each ion starts, or started, to fluoresce
         self._bright_from = [-math.inf] * n
         self._exposures = {key: (start, [0.0] * n) for key, (start, _) in self._exposures.items()}
-        self._detection: tuple[Task, Outcome, int] | None = None
+        self._detection: tuple[Task, Wander | None, Outcome, int] | None = None
 
     def play(self, events: tuple[Event, ...], offset_mu: int = 0) -> None:
         """Play events, sorted by time and shifted by offset_mu, after those played before."""
@@ -99,7 +103,7 @@ class Trap:
         """The first rising edge of the mains trigger later than after_mu, if there is a signal."""
         if not self.profile.mains_frequency:
             return None
-        period_mu = round(min(1e9 / self.profile.mains_frequency, 1e18))
+        period_mu = self.profile.mains_period_mu
         return (int(after_mu) // period_mu + 1) * period_mu
 
     @property
@@ -107,9 +111,10 @@ class Trap:
         """The exact probabilities that the last detection was drawn from.
 
         The index is the outcome in binary, with 1 for bright and the first ion leftmost. They
-        are the mean over the noise that is new in each shot.
+        are the mean over the noise that is new in each shot, unless the shot had to draw it, and
+        hold for that shot's own noise with a memory.
         """
-        task, outcome, _ = self._last_detection()
+        task, _, outcome, _ = self._last_detection()
         present = [1.0] if len(task.bright) == self.ions else [1.0, 0.0]
         return np.kron(outcome.probabilities, present)
 
@@ -119,7 +124,7 @@ class Trap:
         Each ion has the levels |0>, |1>, S(+1/2), D(-5/2). The frame turns with the ions, and
         agrees with the DDSs' phases at time 0.
         """
-        task, _, start_mu = self._last_detection()
+        task, wander, _, start_mu = self._last_detection()
         if not task.bright:
             return np.ones((1, 1), complex)
         angles = np.zeros(4)
@@ -130,10 +135,10 @@ class Trap:
                 angles[lower] = angles[upper] - angle
             else:
                 angles[upper] = angles[lower] + angle
-        state = self._solvers[self.ions].state(task, keep_levels=True)
+        state = self._solvers[self.ions].final_state(task, wander)
         return state.shifted(angles[None, None]).matrix()
 
-    def _last_detection(self) -> tuple[Task, Outcome, int]:
+    def _last_detection(self) -> tuple[Task, Wander | None, Outcome, int]:
         if self._detection is None:
             raise RuntimeError("These ions have not been detected yet. Play a whole shot first.")
         return self._detection
@@ -173,18 +178,52 @@ class Trap:
         """Run the light that fell in the dark, and draw who fluoresces after it."""
         start = self._time_mu - program.duration_mu
         lost = self._lost_from <= start < self._lost_until
-        solver, bright, environment = self._solvers[self.ions], bright[: self.ions - lost], QUIET
+        solver, bright = self._solvers[self.ions], bright[: self.ions - lost]
+        environment, wander = QUIET, None
         if bright and self._changing:
-            wanted = solver.susceptibility(program, len(bright))
-            seconds = (start - (self._loaded_mu or 0)) * 1e-9
-            environment = draw(self.profile, wanted, seconds, self._uniform)
+            exposure = solver.exposure(program, len(bright))
+            environment, wander = self._surroundings(exposure, start, program.duration_mu)
         task = Task(program, bright, round(self._phonons, 2), environment)
-        outcome = solver.outcome(task) if bright else Outcome(np.ones(1), [], self._phonons)
+        outcome = solver.outcome(task, wander) if bright else Outcome(np.ones(1), [], self._phonons)
         if keep:
-            self._detection = task, outcome, start
+            self._detection = task, wander, outcome, start
         self._phonons = outcome.phonons
         drawn = bisect(outcome.cumulative, self._uniform())
         return PATTERNS[len(task.bright)][drawn] + (True,) * lost
+
+    def _surroundings(
+        self, exposure: Exposure, start_mu: int, duration_mu: int
+    ) -> tuple[Environment, Wander | None]:
+        """What a shot has in common with others, and its own noise with a memory."""
+        wanted, seconds = exposure.susceptibility, (start_mu - (self._loaded_mu or 0)) * 1e-9
+        laser, rabi = self._drift[0] * seconds, self._drift[1] * seconds
+        if exposure.timing is None:
+            return draw(wanted, (laser, rabi), wanted.drawn, self._uniform), None
+        field, power, _ = self._noise.during(exposure.timing, start_mu, duration_mu)
+        if not len(exposure.timing.mains):
+            return QUIET, None
+        # Where it can, drift joins the noise, and needs no fine grid.
+        drifts = [0.0, 0.0]
+        if exposure.stand_ins[0] and self._reach.field and (exposure.alone or wanted.field.tile):
+            drifts[0], laser = -laser, 0.0
+        if exposure.stand_ins[1] and self._reach.power and (exposure.alone or wanted.power.tile):
+            drifts[1], rabi = max(rabi, -1.0), 0.0
+        if exposure.shares is not None:
+            field, power = float(exposure.shares[0] @ field), float(exposure.shares[1] @ power)
+            environment = draw(wanted, (laser, rabi), wanted.drawn, self._uniform)
+            return environment, Wander(field + drifts[0], power + drifts[1])
+        own = draw(wanted, (laser, rabi), self._new_in_each_shot, self._uniform)
+        centres = [
+            math.remainder(drift, far / 4) if drift else 0.0
+            for drift, far in zip(drifts, self._reach, strict=False)
+        ]
+        shared = own._replace(
+            field=round(drifts[0] - centres[0], 9), power=round(1 + drifts[1] - centres[1], 12)
+        )
+        phase = math.tau * self._uniform() * self.profile.random_addressed_phase
+        return shared, Wander(
+            field + own.field + centres[0], power + own.power - 1 + centres[1], phase
+        )
 
     def _gate(self, gate: Gate) -> None:
         now, detectors = self._time_mu, self._detectors

@@ -18,8 +18,10 @@ from analysis.data.design import Design
 from analysis.data.record import Record
 from analysis.planning.prediction import Method
 from iontomo.standalone.runner import Request, prepared
+from iontomo.standalone.simulator import chosen_trap
 from sim_backend.bench import Bench
 from sim_backend.physics.camera import ROI_SIZE
+from sim_backend.physics.noise import without_memory
 from sim_backend.profile import Profile
 from sim_backend.timeline import Event
 from sim_backend.trap import Trap
@@ -50,10 +52,12 @@ class _WatchedTrap(Trap):
 
 def pilot(request: Request) -> tuple[Method, Record]:
     """What the requested experiment would measure, and the record of the few shots played."""
+    chosen = chosen_trap(request.trap, request.overrides, None)
+    memoryless = without_memory(chosen.profile, 0.0, None)
     request = replace(
         request,
         arguments={**request.arguments, "watch_ions": False, "shots": 2},
-        overrides={**request.overrides, **STEADY},
+        overrides={**request.overrides, **memoryless, **STEADY},
         seed=0,
     )
     with tempfile.TemporaryDirectory() as folder, prepared(request, Path(folder), "sim") as run:

@@ -1,5 +1,6 @@
 """From DDS words to 729 nm tones: the AOMs and the deflector."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from sim_backend.physics.levels import line_offsets
@@ -83,15 +84,16 @@ class Spectrum:
             for line, offset in enumerate(self.offsets)
             for order in (Resonance.CARRIER, Resonance.RED, Resonance.BLUE)
         ]
+        self.place = lru_cache(256)(self._place)
 
-    def place(self, ray: Ray) -> tuple[int, Resonance, float]:
-        """The ray's line, its resonance, and its detuning from the line in Hz."""
-        frequency = ray.ftw * 1e9 / TURN - ray.centre
+    def _place(self, ftw: int, centre: int, rabi: float) -> tuple[int, Resonance, float]:
+        """A ray's line, its resonance, and its detuning from the line in Hz."""
+        frequency = ftw * 1e9 / TURN - centre
         _, line, resonance = min(self._resonances, key=lambda entry: abs(frequency - entry[0]))
         if abs(frequency - self.offsets[line]) > max(CAPTURE_RANGE, 1.5 * self._axial):
             line = 0
         detuning = frequency - self.offsets[line]
-        if abs(detuning) < 2 * ray.rabi:
+        if abs(detuning) < 2 * rabi:
             resonance = Resonance.CARRIER
         elif abs(detuning) > 1.5 * self._axial:
             resonance = Resonance.NONE

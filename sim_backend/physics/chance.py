@@ -20,6 +20,11 @@ def uniform_stream(seed: int, purpose: str) -> Uniform:
     return random.Random(f"{purpose} {int(seed)}").random
 
 
+def normal_stream(seed: int, purpose: str) -> Callable[[int], np.ndarray]:
+    """Arrays of normal numbers. numpy promises that `RandomState` never changes."""
+    return np.random.RandomState(int(uniform_stream(seed, purpose)() * 2**32)).standard_normal
+
+
 def poisson(mean: float, uniform: float) -> int:
     if mean > MAX_POISSON_MEAN:
         return round(mean + math.sqrt(mean) * ndtri(max(uniform, 1e-16)))

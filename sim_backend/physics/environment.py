@@ -1,23 +1,23 @@
-"""What is constant within a shot but not from one to the next: drift, and quasi-static noise.
+"""The environments in which a program is propagated, so that its shots can share the result.
 
 Noise that is new in each shot shows in the counts only through the mean of the outcome's
-probabilities. So that mean is found once, by quadrature, and no shot draws its own noise. Drift is
-drawn on a grid, so that shots share their propagation.
+probabilities. So that mean is found once, by quadrature, and no shot draws its own noise. Noise
+with a memory moves the middle of that mean, and so gives each shot its own weights on the same
+nodes. Drift is drawn on a grid.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import factorial, ndtri
 
 from sim_backend.physics.chance import Uniform
 from sim_backend.physics.levels import BRIGHT, LINE_SENSITIVITY, SENSITIVITY
-from sim_backend.physics.steps import Drive, Step
+from sim_backend.physics.steps import Drive, Step, Steps
 from sim_backend.profile import Profile
 
 #: Neighbouring points of a drift's grid differ by at most this many radians of any fringe.
@@ -26,6 +26,8 @@ DRIFT_STEP = 0.125
 #: have. With more ions, real fringes are much slower than that bound.
 TOLERANCE = (0.0, 1e-5, 1e-4, 3e-3, 1e-2)
 HERMITE_NODES = (2, 3, 4, 6, 8, 12)
+#: Where each shot has its own weights, one of these is taken, and a tile spans at most this fringe.
+SLOW_NODES, TILE_FRINGE = (3, 4, 6, 8, 12, 16), 6.0
 MAX_PHASE_NODES = 31
 #: Where a mean would take more nodes than this, each shot draws its noise.
 MAX_NODES = 4096
@@ -40,12 +42,22 @@ class Environment(NamedTuple):
     power: float = 1.0  #: factor on the Rabi frequencies of both beams
 
 
+class Wander(NamedTuple):
+    """A shift of the qubit line in Hz, and a relative one of the Rabi frequencies. Or arrays."""
+
+    field: Any
+    power: Any
+    phase: float = 0.0  #: of the addressed beam
+
+
 class Rule(NamedTuple):
     """Nodes for a Gaussian: Gauss-Hermite's, or with a `spacing` in units of rms, a grid."""
 
     rms: float = 0.0
     nodes: int = 1
     spacing: float = 0.0
+    slow: float = 0.0  #: the part of Gauss-Hermite's `rms` that is left for noise with a memory
+    tile: float = 0.0  #: such noise moves the nodes in steps of this
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         if self.spacing:
@@ -54,6 +66,31 @@ class Rule(NamedTuple):
         else:
             values, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
         return self.rms * values, weights / weights.sum()
+
+    def centre(self, value: float) -> float:
+        return self.tile * round(value / self.tile) if self.tile else value
+
+    def weights(self, offset: float) -> np.ndarray:
+        """For the mean of a shot whose noise with a memory is `offset` from the nodes' centre."""
+        if not self.tile:
+            return _basis(self)[0]
+        if self.spacing:
+            weights = np.exp(-((self.points()[0] - offset) ** 2) / (2 * self.rms**2))
+            return weights / weights.sum()
+        # The means of the Hermite polynomials over the rest of the noise, by their recurrence.
+        means = [1.0, offset / self.rms]
+        for k in range(1, self.nodes - 1):
+            means.append(means[1] * means[k] - k * (self.slow / self.rms) ** 2 * means[k - 1])
+        return np.dot(means, _basis(self))
+
+
+@lru_cache(256)
+def _basis(rule: Rule) -> np.ndarray:
+    """[degree, node]: what a node's value adds to the coefficient of a Hermite polynomial."""
+    values, weights = rule.points()
+    degrees = np.arange(rule.nodes if rule.tile else 1)
+    polynomials = np.polynomial.hermite_e.hermevander(values / (rule.rms or 1), degrees[-1])
+    return weights * (polynomials / factorial(degrees)).T
 
 
 class Susceptibility(NamedTuple):
@@ -72,7 +109,7 @@ class Susceptibility(NamedTuple):
 class Ensemble:
     """Environments that are propagated side by side. The first axis runs over them."""
 
-    weights: np.ndarray
+    weights: np.ndarray  #: [node, result]: one mean, or one for each field and power of the rules
     levels: np.ndarray  #: [node, level]: shifts by the field, and against the drifting laser
     factors: np.ndarray  #: [node, global or addressed beam]: on the Rabi frequency
     phases: np.ndarray  #: of the addressed beam
@@ -102,38 +139,38 @@ class Ensemble:
 
 _NO_PHASE = np.zeros(1)
 QUIET = Environment()
-CALM = Ensemble(np.ones(1), np.zeros((1, 4)), np.ones((1, 2)), _NO_PHASE)
+CALM = Ensemble(np.ones((1, 1)), np.zeros((1, 4)), np.ones((1, 2)), _NO_PHASE)
 
 
 def susceptibility(
-    profile: Profile, steps: Sequence[Step], ions: int, for_state: bool
+    profile: Profile, steps: Steps, ions: int, slow: Wander, for_state: bool
 ) -> Susceptibility:
-    """`for_state` covers the coherences at the end too, which no detection sees."""
-    coherent = [index for index, step in enumerate(steps) if step.coherent]
-    if not coherent:
+    """Of the steps from the first superposition on. `slow` is the rms of noise with a memory."""
+    drives = [drive for step in steps.kinds if step.coherent for drive in step.drives]
+    if not drives:
         return Susceptibility(0.0, 0.0)
-    steps = steps[coherent[0] : None if for_state else coherent[-1] + 1]
-    drives = [drive for step in steps if step.coherent for drive in step.drives]
-    seconds = sum(s.duration for s in steps if s.drives or s.duration < 12 * profile.t2)
+    seconds = steps.each(lambda s: s.duration * bool(s.drives or s.duration < 12 * profile.t2))
     sensitivity = sum(abs(LINE_SENSITIVITY[line]) for line in {drive.line for drive in drives})
-    per_hz = math.tau * ions * seconds * sensitivity
-    per_rabi = sum(_area(step, profile.lamb_dicke / math.sqrt(ions)) for step in steps)
+    per_hz = math.tau * ions * float(seconds.sum()) * sensitivity
+    per_rabi = float(steps.each(lambda s: area(s, profile.lamb_dicke / math.sqrt(ions))).sum())
 
     # The addressed beam's phase is a gauge, unless the global beam drives the same line.
     both = {drive.line for drive in drives if for_state or not drive.addressed}
-    pulses = sum(drive.addressed and drive.line in both for drive in drives)
-    phases = min(2 * pulses * min(ions, 3) + 1, MAX_PHASE_NODES)
+    pulses = steps.each(
+        lambda s: s.coherent * sum(d.addressed and d.line in both for d in s.drives)
+    )
+    phases = min(2 * int(pulses.sum()) * min(ions, 3) + 1, MAX_PHASE_NODES)
     phases = phases if profile.random_addressed_phase else 1
-    field = _rule(profile.static_noise, per_hz, TOLERANCE[ions])
-    power = _rule(profile.rabi_noise, per_rabi, TOLERANCE[ions])
+    field = _rule(profile.static_noise, slow.field, per_hz, TOLERANCE[ions])
+    power = _rule(profile.rabi_noise, slow.power, per_rabi, TOLERANCE[ions])
     rules, drawn = [field, power], [0.0, 0.0]
     while rules[0].nodes * rules[1].nodes * phases > MAX_NODES:
         widest = int(rules[1].nodes > rules[0].nodes)
-        drawn[widest], rules[widest] = rules[widest].rms, Rule()
+        drawn[widest], rules[widest] = (profile.static_noise, profile.rabi_noise)[widest], Rule()
     return Susceptibility(per_hz, per_rabi, rules[0], rules[1], phases, (drawn[0], drawn[1]))
 
 
-def _area(step: Step, eta: float) -> float:
+def area(step: Step, eta: float) -> float:
     """The radians of a fringe that the step adds for each unit of a factor on its fields."""
     shifts = step.shifts
     area = 2 * step.duration * sum(abs(shifts[i] - shifts[i + 1]) for i in range(0, len(shifts), 4))
@@ -147,17 +184,21 @@ def _area(step: Step, eta: float) -> float:
     return area + 2 * push * (min(push / loop, 3) if loop else 3)
 
 
-def _rule(rms: float, radians: float, tolerance: float) -> Rule:
+def _rule(rms: float, slow: float, radians: float, tolerance: float) -> Rule:
     """Few rules serve all programs, so that programs which begin alike share their beginning."""
-    if not (rms and radians):
+    if not ((rms or slow) and radians):
         return Rule()
-    frequency = rms * radians
-    for nodes in HERMITE_NODES:
-        if frequency ** (2 * nodes) / math.perm(2 * nodes, nodes) < tolerance:
-            return Rule(rms, nodes)
+    tile = min(2.0 ** math.floor(math.log2(TILE_FRINGE / radians)), 10 * slow)
+    slow = min(slow, tile / 5)
+    total = math.hypot(rms, slow)
+    for nodes in SLOW_NODES if slow else HERMITE_NODES:
+        mean = (total * radians) ** (2 * nodes) / math.perm(2 * nodes, nodes)
+        each = (slow * radians) ** nodes / math.sqrt(math.factorial(nodes))
+        if mean < tolerance and each < 10 * tolerance:
+            return Rule(total, nodes, slow=slow, tile=tile)
     reach = math.sqrt(-2 * math.log(tolerance))
-    spacing = 2.0 ** (math.floor(4 * math.log2(math.tau / (frequency + reach))) / 4)
-    return Rule(rms, 2 * math.floor(reach / spacing) + 1, spacing)
+    spacing = 2.0 ** (math.floor(4 * math.log2(math.tau / (rms * radians + reach))) / 4)
+    return Rule(rms, 2 * math.floor((reach + tile / 2 / rms) / spacing) + 1, spacing, tile=tile)
 
 
 def ensembles(environment: Environment, wanted: Susceptibility, size: int) -> list[Ensemble]:
@@ -177,15 +218,19 @@ def _ensembles(
             powers = _powers(environment, power, part)
             i, j = np.indices((len(part), len(rest))).reshape(2, -1)
             j += rest.start
+            shares = powers.weights[i] * weights[j, None] / phases
+            if field.tile or power.tile:
+                place = j // phases * power.nodes + part.start + i
+                shares = (place[:, None] == np.arange(field.nodes * power.nodes)) / phases
             ensemble = Ensemble(
-                powers.weights[i] * weights[j] / phases,
+                shares,
                 powers.levels[i] + np.outer(math.tau * fields[j], SENSITIVITY),
                 powers.factors[i],
                 math.tau * turns[j],
                 powers,
                 math.tau * fields[j],
             )
-            result.append(ensemble if len(fields) > 1 else powers)
+            result.append(ensemble if len(fields) > 1 or power.tile else powers)
     return result
 
 
@@ -194,9 +239,16 @@ def _powers(environment: Environment, power: Rule, part: range) -> Ensemble:
     if environment == QUIET and power.nodes == 1:
         return CALM
     values, weights = (column[part] for column in power.points())
-    levels = math.tau * (environment.field * SENSITIVITY - environment.laser * ~BRIGHT)
-    factors = np.outer(abs(environment.power + values), (environment.rabi, 1))
-    return Ensemble(weights, np.tile(levels, (len(part), 1)), factors, _NO_PHASE)
+    return replace(side_by_side(environment, 0 * values, values), weights=weights[:, None])
+
+
+def side_by_side(
+    environment: Environment, fields: np.ndarray, powers: np.ndarray, phase: float = 0.0
+) -> Ensemble:
+    """A node for each of these changes to an environment."""
+    levels = np.outer(environment.field + fields, SENSITIVITY) - environment.laser * ~BRIGHT
+    factors = np.outer(abs(environment.power + powers), (environment.rabi, 1))
+    return Ensemble(np.ones((len(fields), 1)), math.tau * levels, factors, np.array([phase]))
 
 
 def _parts(count: int, size: int) -> list[range]:
@@ -204,13 +256,15 @@ def _parts(count: int, size: int) -> list[range]:
     return [range(start, end) for start, end in pairwise(edges)]
 
 
-def draw(profile: Profile, wanted: Susceptibility, seconds: float, uniform: Uniform) -> Environment:
-    """The environment of a shot that begins `seconds` after loading."""
-    if not (profile.detuning_drift or profile.rabi_drift or any(wanted.drawn)):
+def draw(
+    wanted: Susceptibility, drift: tuple[float, float], sizes: tuple[float, float], uniform: Uniform
+) -> Environment:
+    """With this drift of the laser and of the global beam, and this rms of the field and power."""
+    if not (any(drift) or any(sizes)):
         return QUIET
-    laser = _dither(profile.detuning_drift * seconds, wanted.per_hz, uniform)
-    rabi = 1 + _dither(profile.rabi_drift * seconds, wanted.per_rabi, uniform)
-    field, power = (rms and rms * float(ndtri(max(uniform(), 1e-16))) for rms in wanted.drawn)
+    laser = _dither(drift[0], wanted.per_hz, uniform)
+    rabi = 1 + _dither(drift[1], wanted.per_rabi, uniform)
+    field, power = (rms and rms * float(ndtri(max(uniform(), 1e-16))) for rms in sizes)
     return Environment(laser, min(max(rabi, 0.0), 10.0), field, 1 + power)
 
 

@@ -85,7 +85,8 @@ class GateNoise:
         spins = reduce(np.add.outer, [np.array([1, -1])] * ions).ravel()
         q, squares = (np.subtract.outer(v, v).ravel() for v in (spins, spins**2))
         charge = np.diag(LINE_SENSITIVITY[line] * q / 2)
-        noise = np.asarray(jumps)[np.ix_(order, order)] - self._internal.collective_rate * charge**2
+        shared = self._internal.collective_rate(line) * np.diag(q / 2) ** 2
+        noise = np.asarray(jumps)[np.ix_(order, order)] - shared
         noise, field = (
             _turned(_turned(m, _basis(ions)).T, _basis(ions)).T for m in (noise, charge)
         )

@@ -1,5 +1,7 @@
 """The four levels of ⁴⁰Ca⁺ that the model keeps, their 729 nm lines and their jump rates."""
 
+import math
+
 import numpy as np
 
 from sim_backend.profile import Profile
@@ -16,6 +18,8 @@ ZEEMAN = np.array([-G_D / 2, -G_S / 2, G_S / 2, -5 * G_D / 2])
 #: How far a change of the field moves each level, in units of the qubit line's shift.
 SENSITIVITY = ZEEMAN / (ZEEMAN[D] - ZEEMAN[S])
 LINE_SENSITIVITY = tuple(float(SENSITIVITY[upper] - SENSITIVITY[lower]) for upper, lower in LINES)
+#: `leakage` is that of a π pulse of this length.
+LEAKAGE_TIME = 5e-6
 
 
 def line_offsets(profile: Profile) -> tuple[float, ...]:
@@ -27,6 +31,19 @@ def line_offsets(profile: Profile) -> tuple[float, ...]:
 def dephasing_rate(profile: Profile) -> float:
     """The part of 1/T2 that field noise causes."""
     return max(0.0, 1 / profile.t2 - 0.5 / profile.t1)
+
+
+def laser_rate(profile: Profile) -> float:
+    """What the laser's white frequency noise adds to 1/T2."""
+    return math.pi * profile.laser_linewidth
+
+
+def leak_rates(profile: Profile) -> np.ndarray:
+    """rates[to, from] for each Ω² on the qubit line. Such light also stirs the two other lines."""
+    rates = np.zeros((4, 4))
+    for upper, lower in LINES[1:]:
+        rates[upper, lower] = rates[lower, upper] = profile.leakage * LEAKAGE_TIME / math.pi**2
+    return rates
 
 
 def jump_rates(profile: Profile, pumping: bool, repump: bool) -> np.ndarray:

@@ -22,7 +22,12 @@ def arriving(profile: Profile, spans: Sequence[Span]) -> list[Span]:
     """The spans at the ions, given those that the RF asks for. Light past their end is lost."""
     delays = (profile.aom_delay, profile.addressed_delay)
     if not (any(delays) or profile.dead_time):
-        return [span._replace(tones=tuple(t for t in span.tones if t.rabi)) for span in spans]
+        shining = list(spans)
+        for index in {i for i, span in enumerate(spans) for tone in span.tones if not tone.rabi}:
+            shining[index] = spans[index]._replace(
+                tones=tuple(t for t in spans[index].tones if t.rabi)
+            )
+        return shining
     edges = [0, *accumulate(span.duration_mu for span in spans)]
     beams = [
         list(_flashes(profile, spans, edges, bool(addressed), round(delay * 1e9)))

@@ -7,7 +7,8 @@ moves on, so a state that lasts no time leaves no trace.
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import count, pairwise, product
+from functools import lru_cache
+from itertools import count, product
 from typing import NamedTuple
 
 from sim_backend.bench import STANDARD, Bench, Chain, Rf
@@ -45,6 +46,8 @@ class Lit(NamedTuple):
 
 
 GLOWS = {a | b: Lit(a | b) for a in (COOLING, DETECTION, FLUORESCENCE) for b in (0, REPUMP)}
+#: The gaps of a train are all one object.
+_dark = lru_cache(64)(Span)
 
 
 class Replay(NamedTuple):
@@ -112,6 +115,8 @@ class Optics:
         #: line -> the uncleared channels behind the program's first tone on it
         self._free_running: dict[int, frozenset[str]] = {}
         self._repeatable = True
+        #: lines -> the light, for as long as no word and no aim changes
+        self._looks: dict[int, Lit] = {}
 
     def forget_program(self) -> None:
         """Drop the light that has fallen since the ions last fluoresced."""
@@ -146,6 +151,7 @@ class Optics:
             return cues + recording.cues
         rest: list[Cue] = []
         self._tuned.clear()
+        self._looks.clear()
         self._repeatable = True
         self._run(events[head:], offset_mu, rest)
         if self._repeatable and not self._lit.rays and not self._references:
@@ -184,6 +190,7 @@ class Optics:
 
     def _restore(self, recording: Replay, offset: int) -> None:
         late = offset + self._latency_mu
+        self._looks.clear()
         for channel, tune in recording.tunes.items():
             self._deferred[channel] = tune, late
         for event in recording.words:
@@ -199,13 +206,17 @@ class Optics:
             self._deflector = Deflector(origin, target, since + offset)
 
     def _run(self, events: Sequence[Event], offset: int, cues: list[Cue]) -> None:
+        bits, in_flight = self._bits, self._in_flight
         for event in events:
             time = int(event[0]) + offset
             if not isinstance(event, Switch):
-                self._in_flight.append((event, time + self._latency_mu))
+                in_flight.append((event, time + self._latency_mu))
                 continue
-            self._move_on(time, offset, cues)
-            if bool((self._lines ^ self._inverted) & (bit := self._bits[event.line])) != event.on:
+            if in_flight:
+                self._move_on(time, offset, cues)
+            elif time != self._now:
+                self._advance(time, offset, cues)
+            if ((self._lines ^ self._inverted) & (bit := bits[event[1]]) > 0) != event[2]:
                 self._lines ^= bit
                 if bit & self._gates:
                     cues.append((time - offset, Gate(bit == self._camera, bool(self._lines & bit))))
@@ -219,6 +230,7 @@ class Optics:
         self._advance(time, offset, cues)
 
     def _write(self, event: Event, time: int) -> None:
+        self._looks.clear()
         if isinstance(event, Tune):
             self._dds[event.channel] = self._words(event.channel).tuned(event, time)
             self._tuned[event.channel] = event.clear or self._tuned.get(event.channel, False)
@@ -239,11 +251,8 @@ class Optics:
         if time < now:
             raise ValueError(f"An event at {time} mu follows one at {now} mu. Sort them by time.")
         self._now = time
-        address = sum(1 << i for i, bit in enumerate(self._address_bits) if self._lines & bit)
-        if address != self._deflector.target:
-            position = self._deflector.position(now, self._settling_mu)
-            self._deflector = Deflector(position, address, now)
-        lit, was_glowing = self._look(), self._lit.shining & FLUORESCENCE
+        lit = self._looks.get(self._lines) or self._look(now)
+        was_glowing = self._lit.shining & FLUORESCENCE
         if lit == self._lit:
             return
         if was_glowing:
@@ -259,12 +268,19 @@ class Optics:
             )
         self._lit, self._lit_since = lit, now
 
-    def _look(self) -> Lit:
+    def _look(self, now: int) -> Lit:
+        address = sum(1 << i for i, bit in enumerate(self._address_bits) if self._lines & bit)
+        if address != self._deflector.target:
+            position = self._deflector.position(now, self._settling_mu)
+            self._deflector = Deflector(position, address, now)
+            self._looks.clear()
         shining = self._shining()
         if shining & FLUORESCENCE:
-            return GLOWS[shining & (FLUORESCENCE | REPUMP)]
-        rays = [ray for chain, ion in self._beams for ray in self._rays(chain, ion)]
-        return Lit(shining, tuple(rays))
+            lit = GLOWS[shining & (FLUORESCENCE | REPUMP)]
+        else:
+            lit = Lit(shining, tuple(r for beam in self._beams for r in self._rays(*beam)))
+        self._looks[self._lines] = lit
+        return lit
 
     def _shining(self) -> int:
         """Where cooling and detection share their channels, the nearer setting is the one."""
@@ -314,16 +330,19 @@ class Optics:
 
     def _close_span(self, end: int) -> None:
         lines, rays = self._lit
-        cuts = {self._lit_since, end}
-        for deflector in (ray.aim for ray in rays if isinstance(ray.aim, Deflector)):
-            for step in range(1, GLIDE_STEPS + 1):
-                cut = deflector.since_mu + self._settling_mu * step // GLIDE_STEPS
-                if self._lit_since < cut < end:
-                    cuts.add(cut)
-        for start, stop in pairwise(sorted(cuts)):
-            tones = tuple(self._tone(ray, start, (start + stop) // 2) for ray in rays)
-            span = Span(stop - start, tones, bool(lines & PUMPING), bool(lines & REPUMP))
-            self._spans.append(span)
+        start, pumping, repump = self._lit_since, lines & PUMPING > 0, lines & REPUMP > 0
+        if not rays:
+            self._spans.append(_dark(end - start, (), pumping, repump))
+            return
+        stops = [end]
+        if isinstance(deflector := rays[-1].aim, Deflector):
+            glide = (self._settling_mu * step // GLIDE_STEPS for step in range(1, GLIDE_STEPS + 1))
+            cuts = {deflector.since_mu + part for part in glide}
+            stops = sorted({end, *(cut for cut in cuts if start < cut < end)})
+        for stop in stops:
+            tones = tuple([self._tone(ray, start, (start + stop) // 2) for ray in rays])
+            self._spans.append(Span(stop - start, tones, pumping, repump))
+            start = stop
 
     def _tone(self, ray: Ray, time: int, middle: int) -> Tone:
         position = None
@@ -333,7 +352,7 @@ class Optics:
             position = float(ray.aim)
         if not ray.rabi:  # its switches are open, and its amplitude word is 0
             return Tone(0, Resonance.NONE, 0.0, 0.0, 0.0, position)
-        line, resonance, detuning = self.spectrum.place(ray)
+        line, resonance, detuning = self.spectrum.place(ray.ftw, ray.centre, ray.rabi)
         turns = 0.0
         if resonance != Resonance.NONE and not self._lit.shining & REPUMP:
             phase = ray.phase_at(time)

@@ -12,7 +12,7 @@ from sim_backend.physics.fock import Fock, Stretch, completed
 from sim_backend.physics.force import Force, find_force, find_frame
 from sim_backend.physics.gate_noise import GateNoise, in_field
 from sim_backend.physics.internal import SPLITTING_ERROR, Internal, occupation
-from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, dephasing_rate
+from sim_backend.physics.levels import LINE_SENSITIVITY, LINES, dephasing_rate, laser_rate
 from sim_backend.physics.state import MAX_ELEMENTS, State, thermal_weights
 from sim_backend.physics.steps import Step
 from sim_backend.physics.thermal_gate import thermal_gate
@@ -61,7 +61,7 @@ class Sidebands:
         spin = (spin_phase + ensemble.phase(step.drives[0]))[:, None, None]
         spin = np.broadcast_to(spin, (len(ensemble.weights), 1, 1))
         state = completed(_turned(mode.with_heat(state), -spin * upper, -loop_phase), line)
-        state = self._evolve(state, step, force, fields)
+        state = self._internal.sideband_noise(self._evolve(state, step, force, fields), step)
         # The force leaves out the levels that only watch.
         watching = force.angles(0, force.duration) * (1 - upper - occupation(LINES[line][1]))
         angles = watching.repeat(len(spin) // len(watching), axis=0)
@@ -106,9 +106,9 @@ class Sidebands:
 
     def _noise_rate(self, step: Step, force: Force) -> float:
         profile, ions = self._profile, force.blue.shape[1]
-        field = ions * (dephasing_rate(profile) + self._internal.collective_rate * (ions - 1))
+        own = dephasing_rate(profile) * LINE_SENSITIVITY[force.line] ** 2 + laser_rate(profile)
         jumps = ions / profile.t1 + profile.heating_rate + step.pumping * profile.pumping_rate
-        return field * LINE_SENSITIVITY[force.line] ** 2 + jumps
+        return ions * (own + self._internal.collective_rate(force.line) * (ions - 1)) + jumps
 
     def _whole(self, state: State, step: Step, force: Force, cutoff: int) -> State:
         """The unitary of the whole pulse, on as few Fock states as it needs."""

@@ -13,6 +13,7 @@ LEFT, RIGHT = np.divmod(np.arange(16), 4)
 DIAGONAL = LEFT == RIGHT
 QUBIT_OR_DIAGONAL = DIAGONAL | ((LEFT <= S) & (RIGHT <= S))
 FIELD_CHARGE = SENSITIVITY[LEFT] - SENSITIVITY[RIGHT]
+LASER_CHARGE = 1.0 * BRIGHT[RIGHT] - BRIGHT[LEFT]
 NEGLIGIBLE = 1e-11
 #: A state that might outgrow this many numbers gives up its entanglement with the mode.
 MAX_ELEMENTS = 8_000_000
@@ -104,11 +105,12 @@ class State(NamedTuple):
         phases = np.broadcast_to(level_phases(angles), (len(angles), len(self.elements), 16))
         return self.scaled(self.combined(phases, np.multiply))
 
-    def dephased(self, exponent: float) -> "State":
-        """Collective field noise that takes exp(-exponent) off one qubit's coherence."""
-        if not exponent:
+    def dephased(self, field: float, laser: float) -> "State":
+        """Collective noise that takes exp(-field) and exp(-laser) off one qubit's coherence."""
+        if not (field or laser):
             return self
-        return self.scaled(np.exp(-exponent * self.combined(_FIELD_CHARGES) ** 2))
+        charges = self.combined(_CHARGES) ** 2
+        return self.scaled(np.exp(-field * charges[:1] - laser * charges[1:]))
 
     def with_motion(self, cutoff: int) -> "State":
         """The same state with the mode written out in `cutoff` Fock states."""
@@ -128,10 +130,10 @@ class State(NamedTuple):
         return self.holding(np.einsum("...nn->...", self.rho)[..., None, None])
 
     def mean(self, weights: np.ndarray) -> "State":
-        """The weighted sum over the nodes."""
+        """Sums over the nodes with weights[node, sum], as the nodes of a new state."""
         if len(self.rho) == 1:
-            return self.holding(self.rho * weights.sum())
-        return self.holding(np.tensordot(weights, self.rho, 1)[None])
+            weights = weights.sum(axis=0, keepdims=True)
+        return self.holding(np.tensordot(weights.T, self.rho, 1))
 
     def populations(self) -> np.ndarray:
         """p[node, level_1, ..., level_N, phonons]"""
@@ -148,11 +150,11 @@ class State(NamedTuple):
         return populations.reshape(-1, self.cutoff).sum(axis=0) / len(self.rho)
 
     def brightness(self) -> np.ndarray:
-        """p[b_1, ..., b_N] with 0 for dark and 1 for bright, summed over the nodes."""
-        result = self.populations().sum(axis=(0, -1))
-        for _ in self.elements:
-            result = result.reshape(4, -1).T @ _DARK_OR_BRIGHT
-        return result.ravel()
+        """p[node, b_1 ... b_N] with 0 for dark and 1 for bright."""
+        result = self.without_motion().rho.real
+        for own in self.elements:
+            result = result.reshape(len(result), len(own), -1).swapaxes(1, 2) @ _DARK_OR_BRIGHT[own]
+        return result.reshape(len(result), -1)
 
     def matrix(self) -> np.ndarray:
         """The 4^N x 4^N density matrix of the ions in a single node, the first ion leftmost."""
@@ -162,8 +164,8 @@ class State(NamedTuple):
         return full.transpose(order).reshape(4**ions, 4**ions)
 
 
-_FIELD_CHARGES = np.tile(FIELD_CHARGE, (1, 4, 1))
-_DARK_OR_BRIGHT = np.stack([~BRIGHT, BRIGHT], axis=1).astype(float)
+_CHARGES = np.tile(np.array([FIELD_CHARGE, LASER_CHARGE])[:, None], (1, 4, 1))
+_DARK_OR_BRIGHT = np.stack([~BRIGHT, BRIGHT], axis=1)[LEFT] * DIAGONAL[:, None].astype(float)
 
 
 def summed(states: Sequence[State], weights: Sequence[float]) -> State:

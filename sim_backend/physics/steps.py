@@ -5,9 +5,9 @@ from shot to shot. Frequencies are angular from here on.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Step(NamedTuple):
     exposure: float  #: seconds of noise and heating; under `duration` while beams take turns
     envelope: Envelope = ()  #: of sideband drives; its longest part has the factor 1
     mode_phase: float = 0.0  #: how far the mode has turned at the start, for sideband drives
+    lit: bool = False  #: 729 nm light is on, for the greater part
     keep_motion: bool = False  #: a later step drives a sideband
     keep_levels: bool = True  #: a later step drives the hide or aux line
 
@@ -87,6 +88,28 @@ class Step(NamedTuple):
         return not (self.drives or self.pumping or self.repump)
 
 
+class Steps(NamedTuple):
+    """Steps in a row. A long run has few kinds, once each lone carrier's phase is taken out."""
+
+    kinds: list[Step]
+    order: np.ndarray  #: of each step, the index of its kind
+    phases: np.ndarray
+
+    def each(self, value: Callable[[Step], float]) -> np.ndarray:
+        return np.array([value(kind) for kind in self.kinds], float)[self.order]
+
+    def part(self, start: int, end: int | None) -> "Steps":
+        used, order = np.unique(self.order[start:end], return_inverse=True)
+        return Steps([self.kinds[index] for index in used], order, self.phases[start:end])
+
+    def phased(self) -> list[Step]:
+        steps = [self.kinds[index] for index in self.order]
+        return [
+            step._replace(drives=(step.drives[0]._replace(phase=phase),)) if phase else step
+            for step, phase in zip(steps, self.phases.tolist(), strict=True)
+        ]
+
+
 class Planner:
     """Plans for `ions` ions."""
 
@@ -95,27 +118,61 @@ class Planner:
         self._ions = ions
         self._axial = math.tau * profile.axial_frequency
         self._effect = lru_cache(1024)(self._find_effect)
+        self._plain = lru_cache(1024)(self._find_plain)
 
-    def steps(self, program: Program, keep_levels: bool) -> list[Step]:
+    def steps(self, program: Program, keep_levels: bool) -> Steps:
         """`keep_levels` asks for the coherences that no population of the qubit line depends on."""
         steps: list[Step] = []
+        phases: list[float] = []
         elapsed_mu = 0  # since the first superposition
         for span, envelope in _pulses(arriving(self._profile, program.spans)):
-            for step in self._span_steps(span, envelope, elapsed_mu * 1e-9):
-                if step.idle and steps and steps[-1].idle:
-                    step = _joined(steps.pop(), step)
-                steps.append(step)
+            duration_mu, tones, pumping, repump = span
+            phase = 0.0
+            if not tones:
+                new = self._plain(duration_mu, pumping, repump)
+            elif len(tones) == 1 and abs(tones[0].resonance) != 1:
+                line, resonance, detuning, turns, rabi, position = tones[0]
+                new = self._plain(
+                    duration_mu, pumping, repump, line, resonance, detuning, 0.0, rabi, position
+                )
+                phase = math.tau * turns * (resonance == Resonance.CARRIER)
+            else:
+                new = self._span_steps(span, envelope, elapsed_mu * 1e-9)
+            for step in new:
+                if (
+                    not step.drives
+                    and steps
+                    and not steps[-1].drives
+                    and step.idle
+                    and steps[-1].idle
+                ):
+                    steps[-1] = _joined(steps[-1], step)
+                else:
+                    steps.append(step)
+                    phases.append(phase)
             if elapsed_mu or span.coherent:
-                elapsed_mu += span.duration_mu
-        keep_motion = False
-        for index in reversed(range(len(steps))):
-            step = steps[index]
-            steps[index] = step._replace(keep_motion=keep_motion, keep_levels=keep_levels)
-            keep_motion |= step.moves_ions
-            keep_levels |= step.coherent and any(drive.line for drive in step.drives)
-        return steps
+                elapsed_mu += duration_mu
+        # Each step learns what the later ones need.
+        known: dict[tuple[int, bool, bool], tuple[int, bool, bool]] = {}
+        kinds: dict[Step, int] = {}
+        order, keep_motion = [], False
+        for step in reversed(steps):
+            if (key := (id(step), keep_motion, keep_levels)) not in known:
+                kind = step._replace(keep_motion=keep_motion, keep_levels=keep_levels)
+                known[key] = (
+                    kinds.setdefault(kind, len(kinds)),
+                    keep_motion or step.moves_ions,
+                    keep_levels or (step.coherent and any(drive.line for drive in step.drives)),
+                )
+            index, keep_motion, keep_levels = known[key]
+            order.append(index)
+        return Steps(list(kinds), np.array(order[::-1], int), np.array(phases))
 
-    def _span_steps(self, span: Span, envelope: Envelope, start: float) -> list[Step]:
+    def _find_plain(self, duration_mu: int, pumping: bool, repump: bool, *tone: Any) -> list[Step]:
+        """Of a span with at most one tone, whose fields are `tone`, and no sideband."""
+        return self._span_steps(Span(duration_mu, (Tone(*tone),) if tone else (), pumping, repump))
+
+    def _span_steps(self, span: Span, envelope: Envelope = (), start: float = 0.0) -> list[Step]:
         duration, mode_phase = span.duration_mu * 1e-9, self._axial * start % math.tau
         drives, shifts = [], np.zeros(0)
         for tone in span.tones:
@@ -140,6 +197,7 @@ class Planner:
             for group in groups if index % 2 else groups[::-1]:
                 group = tuple(d._replace(phase=d.phase + d.detuning * time) for d in group)
                 step = Step(length, group, shared, span.pumping, span.repump, length / len(groups))
+                step = step._replace(lit=bool(span.tones))
                 if step.moves_ions:
                     turned = mode_phase + self._axial * time
                     step = step._replace(envelope=envelope or ((length, 1.0),), mode_phase=turned)
@@ -192,6 +250,8 @@ def _pulses(spans: Sequence[Span]) -> Iterator[tuple[Span, Envelope]]:
 
 def _continues(before: Span, after: Span) -> bool:
     """Whether the same sideband drives go on, with nothing but a common factor on their fields."""
+    if not (before.tones and after.tones):
+        return False
     resonances = sorted(tone.resonance for tone in before.tones)
     if resonances not in ([-1], [1], [-1, 1]) or len(after.tones) != len(resonances):
         return False
@@ -209,11 +269,13 @@ def _continues(before: Span, after: Span) -> bool:
     )
 
 
+@lru_cache(1024)
 def _joined(first: Step, second: Step) -> Step:
     duration = first.duration + second.duration
     angles = [np.array(step.shifts) * step.duration for step in (first, second) if step.shifts]
     shifts = tuple((np.sum(angles, axis=0) / duration).tolist()) if angles else ()
-    return Step(duration, (), shifts, False, False, duration)
+    lit = max(first, second, key=lambda step: step.duration).lit
+    return Step(duration, (), shifts, False, False, duration, lit=lit)
 
 
 def _group(drives: list[Drive]) -> list[tuple[Drive, ...]]:

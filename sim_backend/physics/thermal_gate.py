@@ -81,7 +81,7 @@ def thermal_gate(
         state = state.scaled(np.exp(-1j * turns[index] * squares - heating * q**2))
         charges = np.unique(charge)
         state = state.holding(state.rho * (charge[..., None] == charges)[..., None, :])
-        state = state.mapped([noise] * ions).dephased(internal.collective_rate * exposure)
+        state = internal.dephased(state.mapped([noise] * ions), exposure)
         state = in_field(state, fields, exposure)
         drifts = level_phases(force.angles(cuts[index], cuts[index + 1]) * driven)
         state = state.mapped(list(basis * drifts.swapaxes(0, 1)[:, :, None]))

@@ -36,6 +36,8 @@ class TerminationRequested(Exception):
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def run_on_core(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.core.in_kernel:
+            return function(self, *args, **kwargs)
         return self.core.run(run_on_core, (self, *args), kwargs)
 
     vars(run_on_core)["artiq_embedded"] = SimpleNamespace(function=function)

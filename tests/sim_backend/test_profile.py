@@ -46,6 +46,23 @@ def test_a_draw_picks_one_realistic_trap_however_it_is_given(tmp_path):
     assert changed == drawn.model_copy(update={"dead_time": 0})
 
 
+def test_a_file_may_add_ranges_and_a_draw_keeps_its_other_values(tmp_path):
+    path = tmp_path / "trap.toml"
+    path.write_text('base = "realistic"\nheating_rate = [10, 11]\ncamera_offset = [7, 9]')
+    traps = [load_profile(str(path), {"draw": str(draw)}) for draw in range(20)]
+    assert len({trap.heating_rate for trap in traps if 10 <= trap.heating_rate <= 11}) == 20
+    assert {trap.camera_offset for trap in traps} == {7, 8, 9}
+    assert traps[3].rabi_scale == load_profile("realistic", {"draw": "3"}).rabi_scale
+    for text in (
+        'base = "realistic"\nt1 = [1, inf]',
+        'base = "realistic"\nt1 = [1]',
+        "t1 = [1, 2]",
+    ):
+        path.write_text(text)
+        with pytest.raises(ProfileError, match=r"t1 is \[1"):
+            load_profile(str(path))
+
+
 def test_draws_fill_the_ranges_that_the_manual_gives():
     manual = MANUAL.read_text(encoding="utf-8")
     rows = re.findall(

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from sim_backend.physics import environment, solver
+from sim_backend.physics import environment, plan
+from sim_backend.physics.chain import Chain
 from tests.sim_backend.shots import AUX, AXIAL, EDGE, HIDE, PI, Shot, make_trap, qubits, repeat, run
 
 NORMAL, WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -122,14 +123,29 @@ def test_a_train_is_its_pulses_one_by_one(ions, monkeypatch):
         shot.u(PI / 2, 0.3).z(0, 0.2).u(1, 1)
     events, played = shot.ms(PI / 4, 0).detect(), []
     settings = {"laser_detuning": 900, "static_noise": 10, "rabi_noise": 5e-4, "decay_leak": 0.4}
-    play = solver.play_train
-    monkeypatch.setattr(solver, "play_train", lambda *given: played.append(given) or play(*given))
+    play = Chain.played
+    monkeypatch.setattr(Chain, "played", lambda *given: played.append(given) or play(*given))
     fast, slow = (make_trap(ions, "nominal", **settings) for _ in range(2))
     fast.play(events)
-    assert played[0][1].repeats > 50
-    monkeypatch.setattr(solver, "MAX_TRAIN_IONS", 0)
+    assert played[0][0].blocks[1] >= 4
+    monkeypatch.setattr(plan, "MAX_CHAIN_IONS", 0)
     slow.play(events)
     assert fast.populations == pytest.approx(slow.populations, abs=5e-4)
+
+
+def test_an_echo_leaves_what_heating_has_slowed_the_second_half_by():
+    shot = Shot(1)
+    for phase, pulses in ((0, 150), (PI, 100), (0, 350), (PI, 400)):
+        shot.u(PI, phase)
+        for _ in range(pulses - 1):
+            shot.wait(1e-6).pulse(5e-6, "dds_global", "dds_tone_a")
+    switches = [e.time_mu * 1e-9 for e in shot.events if getattr(e, "line", "") == "dds_global"]
+    signs = np.repeat([1, -1, 1, -1], [150, 100, 350, 400])
+    lost = PI * 0.06**2 * 20 * signs @ np.array(switches[2::2])
+    assert abs(lost) > 0.1
+    assert dark(shot.u(PI / 2, 0), heating_rate=20, higher_orders=True) == pytest.approx(
+        [math.sin((PI / 2 * (1 - 0.06**2 * 0.62) - lost) / 2) ** 2], abs=2e-3
+    )
 
 
 @pytest.mark.parametrize("phonons", [0, 40])
