@@ -8,11 +8,11 @@ import numpy as np
 
 from analysis.dynamics.data import Data
 from analysis.dynamics.findings import LEAST_SHARE, MAX_RELATIVE_ERROR, Findings
-from analysis.dynamics.fitting import Parameter, Quantity, Values
+from analysis.dynamics.fitting import Fit, Parameter, Quantity, Values
 from analysis.dynamics.relaxation import hertz_text, time_text
 from analysis.dynamics.rivals import RIVAL_COST, Contest
 from analysis.dynamics.rows import BELL, DECAY, GROUND, POOLED, POPULATIONS, RAMSEY
-from analysis.dynamics.search import Search
+from analysis.dynamics.search import SHAPE_RANGE, Search
 from analysis.errors import InputError
 
 CORRELATIONS = {"collective": 1.0, "independent": 0.0}
@@ -70,8 +70,8 @@ def bell_state(search: Search, contest: Contest, found: Findings) -> None:
         found.rows.append(("The ions' frequencies differ by", hertz_text(gradient)))
 
 
-def side_by_side(search: Search, contest: Contest, found: Findings) -> str:
-    """How collective the noise is, and the times of each method on its own."""
+def side_by_side(search: Search, contest: Contest, found: Findings) -> tuple[str, Fit]:
+    """How collective the noise is, and the fit in which each method has its own times."""
     correlation = contest.estimate(
         lambda v: v["correlation"] + v["slow_excess"] * np.clip(v["shape"], 0, 1)
     )
@@ -91,8 +91,8 @@ def side_by_side(search: Search, contest: Contest, found: Findings) -> str:
         # One ion cannot show the correlation, which the Bell state's own T2 needs.
         apart["correlation"] = Parameter.fixed(CORRELATIONS[verdict])
         apart["slow_excess"] = Parameter.fixed(0)
-    fit = contest.best.refit(**apart)
-    for key, label, rate, kinds in _METHODS:
+    fit = _with_shape(contest.best, **apart)
+    for key, label, rate, kinds in _METHODS[0 if rows.has(DECAY) else 2 :]:
         estimate, longest = fit.estimate(rate), rows.only(*kinds).waits.max(initial=0)
         if key == "ramsey_t2" and not rows.has(RAMSEY):
             prior = fit.parameters["speed"]  # from the reference
@@ -104,7 +104,11 @@ def side_by_side(search: Search, contest: Contest, found: Findings) -> str:
             found.values[key] = estimate.inverse()
             found.rows.append((label, time_text(estimate.inverse())))
     found.rows.insert(0, ("Dephasing found", words))
-    return verdict
+    return verdict, fit
+
+
+def _with_shape(fit: Fit, **changes: Parameter) -> Fit:
+    return fit.refit(shape=replace(fit.parameters["shape"], **SHAPE_RANGE), **changes)
 
 
 def _own(rate: str) -> Callable[[Values], np.ndarray]:
@@ -136,8 +140,9 @@ def on_resonance(contest: Contest, correlation: float | None, found: Findings) -
     """The limit on an unseen detuning at 2σ, and the paper's fit, which assumes that there is
     neither a detuning nor slow noise."""
     best = contest.best
-    shaped = best.refit(shape=replace(best.parameters["shape"], low=-20, high=4))
-    bend = shaped.estimate(lambda v: (1 + v["correlation"]) * v["shape"] * v["speed"] ** 2)
+    bend = _with_shape(best).estimate(
+        lambda v: (1 + v["correlation"]) * v["shape"] * v["speed"] ** 2
+    )
     limit = math.sqrt(max(bend.value, 0) + 2 * bend.error) / math.tau
     found.values["detuning_limit"] = limit
     found.rows.insert(0, ("Laser detuning", f"below {limit:.2g} Hz"))

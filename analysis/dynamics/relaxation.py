@@ -42,7 +42,7 @@ class RelaxationResult(DynamicsResult):
     """Times are those of one ion, in seconds. What the run does not fix is None.
 
     `curves` holds "coherence" (DCRT, Ramsey) and "population" (DCRT, decay). DCRT adds
-    "single_ion", the Ramsey contrast that its fit implies, and its own "ramsey" and "decay".
+    "single_ion", the Ramsey contrast that its Bell state implies, and its own "ramsey" and "decay".
     """
 
     title: str

@@ -15,6 +15,7 @@ from analysis.dynamics.rows import BELL, DECAY, POOLED, POPULATIONS, RAMSEY, Row
 
 Parameters = dict[str, Parameter]
 
+SHAPE_RANGE = {"low": -20.0, "high": 4.0}
 #: Two ions' pulses are trusted for this many coherence times.
 _TRUSTED = 10
 #: A gain in χ² that makes a richer model a rival, though it is not believed.
@@ -142,7 +143,7 @@ class Search:
         speed, frequency = self._one_ion(peak)
         found = {
             "speed": Parameter(speed, speed, low=speed * 1e-6),
-            "shape": Parameter(0.1, width=0.8, centre=0.3, low=-20, high=4),
+            "shape": Parameter(0.1, width=0.8, centre=0.3, **SHAPE_RANGE),
             "frequency": Parameter(frequency, speed, low=-math.inf if self.signed else 0),
         }
         found |= self._phases(peak, turning=self.signed or frequency > 0)

@@ -3,18 +3,14 @@
 import numpy as np
 
 from analysis.dynamics.curves import Curve, mean_score
-from analysis.dynamics.fitting import Fit, Quantity, Values
+from analysis.dynamics.fitting import Fit, Values
 from analysis.dynamics.model import coherence
 from analysis.dynamics.rows import BELL, DECAY, POOLED, POPULATIONS, RAMSEY, Rows
 from analysis.dynamics.search import Search
 
 
 def signals(
-    kind: str,
-    rows: Rows,
-    search: Search | None = None,
-    fit: Fit | None = None,
-    t2: Quantity | None = None,
+    kind: str, rows: Rows, search: Search | None = None, fit: Fit | None = None
 ) -> dict[str, Curve]:
     """The points, and with a `search` and its `fit` the model too. See `RelaxationResult`."""
 
@@ -38,9 +34,6 @@ def signals(
         shown = gateless if rows.has(DECAY) else bell
         model = gateless if rows.has(DECAY) else fitted.only(POOLED if fitted.has(POOLED) else BELL)
         curves["population"] = curve("1 − 2 P(Ψ±)", shown, np.array([1.0, -1, 1]), model)
-        if fit and t2:
-            single = Curve("one ion, from DCRT")
-            curves["single_ion"] = single.with_fit(fit, coherence, 2.5 * t2.value)
     if kind == "ramsey" or rows.has(RAMSEY):
         curves["coherence" if kind == "ramsey" else "ramsey"] = _contrast(fitted.only(RAMSEY), fit)
     if kind == "decay" or rows.has(DECAY):
@@ -48,6 +41,11 @@ def signals(
         key = "population" if kind == "decay" else "decay"
         curves[key] = curve("population of |0>", decay, scores, decay)
     return curves
+
+
+def implied(v: Values, times: np.ndarray) -> np.ndarray:
+    """One ion's coherence, as the Bell state gives it."""
+    return coherence(v, times * (1 + v["bell_speed"]))
 
 
 def _contrast(rows: Rows, fit: Fit | None) -> Curve:

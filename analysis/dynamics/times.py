@@ -14,7 +14,7 @@ from analysis.dynamics.relaxation import RelaxationResult, hertz_text, pairs, ti
 from analysis.dynamics.rivals import RIVAL_COST, Contest
 from analysis.dynamics.rows import BELL, DECAY, RAMSEY, Rows
 from analysis.dynamics.search import Search
-from analysis.dynamics.signals import signals
+from analysis.dynamics.signals import implied, signals
 from analysis.errors import InputError
 
 _TITLES = {"decay": "Decay", "ramsey": "Ramsey", "dcrt": "DCRT"}
@@ -74,6 +74,7 @@ def analyze_times(
     coherent = np.isin(search.rows.kinds, (RAMSEY, BELL))
     contest = found.judge(search.fit(), [coherent, ~coherent] if kind == "dcrt" else [])
     t1 = t2 = detuning = None
+    apart = contest.best
     if kind != "ramsey":
         contest = _one_rate(contest, found) if rows.has(DECAY) else contest
         t1 = found.time("T1", "decay", contest, search.rows.waits.max())
@@ -88,7 +89,7 @@ def analyze_times(
     if kind == "dcrt":
         dcrt.bell_state(search, contest, found)
         if measured:
-            verdict = dcrt.side_by_side(search, contest, found)
+            verdict, apart = dcrt.side_by_side(search, contest, found)
             dephasing = {"undecided": dephasing, "neither": None}.get(verdict, verdict)
         elif dephasing:
             found.rows.append(("Dephasing", f"{dephasing}, as given"))
@@ -103,7 +104,9 @@ def analyze_times(
             dcrt.on_resonance(contest, dcrt.CORRELATIONS.get(dephasing or ""), found)
     if t2:
         _shape(contest, found)
-    curves = signals(kind, rows, search, contest.best, t2)
+    curves = signals(kind, rows, search, contest.best)
+    if t2 and kind == "dcrt":
+        curves["single_ion"] = Curve("one ion, from DCRT").with_fit(apart, implied, 2.5 * t2.value)
     if not found.doubts:
         steady = any(map(_hardly_decays, curves.values()))
         fixed = t1 or t2 or steady or found.values.get("t2_collective")
