@@ -29,6 +29,7 @@ def redraw(record, probabilities, shots, seed):
     cells = np.repeat(np.arange(tally.size), tally.ravel())
     configuration, outcome = np.divmod(cells, tally.shape[1])
     counts, ions = outcome[:, None], np.arange(record.ions)
+    probe = [record.ions] if record.readout == "pmt" else [1] * record.ions
     return replace(
         record,
         thresholds=0.5 + ions * (record.readout == "pmt"),
@@ -37,4 +38,5 @@ def redraw(record, probabilities, shots, seed):
         cooling_counts=np.zeros(len(cells), int),
         times=np.zeros(len(cells)),
         valid=np.ones(len(cells), bool),
+        settings=record.settings | {"probe_counts": [probe] * 8},
     )

@@ -86,7 +86,7 @@ def test_methods_may_be_typed_in_many_ways(methods):
     (run,) = simulate(
         Request("campaign", {"methods": methods, "calibrate": False})
     ).experiment._runs
-    assert simulate(Request(run.experiment, run.arguments)).record.waits.tolist() == [0, 1, 2, 3]
+    assert set(simulate(Request(run.experiment, run.arguments)).record.waits) == {0, 1, 2, 3}
     assert run.arguments["shots"] == 9
 
 

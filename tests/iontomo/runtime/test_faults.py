@@ -241,10 +241,8 @@ def test_the_shots_of_a_camera_that_was_blind_for_a_while_are_taken_again(end, m
 
 
 def test_a_run_of_dark_shots_is_probed_at_little_cost():
-    watched, trusting = (
-        completed({"diagonal": True, "shots": 3000, "watch_ions": watch}, "dcqd")
-        for watch in (True, False)
-    )
+    arguments = {"diagonal": True, "reference": False, "shots": 3000}
+    watched, trusting = (completed(arguments | {"watch_ions": w}, "dcqd") for w in (True, False))
     assert 1.005 < watched.times[-1] / trusting.times[-1] < 1.01
     assert not analysis.analyze(watched).notices
     assert "may have been blind" in analysis.analyze(trusting).notices[0]
