@@ -15,6 +15,10 @@ from analysis.mle.uncertainty import Resampler, fidelity_interval, unbiased_fide
 from analysis.report.misfit import Misfit
 from analysis.tomography.readings import Damping, Rotation, damping, rotation
 
+#: A corrected interval reaches so many of the bootstrap's σ above the fidelity, at the least. The
+#: likelihood takes the reference's noise as Gaussian, and so trusts a few rare errors too much.
+_REACH = 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -147,6 +151,8 @@ def estimate(
             fidelities = metrics.process_fidelity(chis, target)
             fidelity_error = widening * float(fidelities.std(ddof=1))
             low, high = fidelity_interval(resampler, counts.counts, fit, target, fidelities)
+            if referenced:
+                high = max(high, fidelity + _REACH * float(fidelities.std(ddof=1)))
             interval = (
                 max(fidelity - widening * max(fidelity - low, 0), 0.0),
                 min(fidelity + widening * max(high - fidelity, 0), 1.0),
