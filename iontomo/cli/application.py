@@ -1,6 +1,7 @@
 """The commands as one program: its streams and its exit status."""
 
 import errno
+import gc
 import io
 import logging
 import os
@@ -30,6 +31,8 @@ _COMMANDS = (run, analyze, plan, export, paper, init, status, check, camera, cor
 
 
 def execute() -> None:
+    # A run holds a million small tuples, which the collector would keep going through.
+    gc.set_threshold(100_000)
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     # Output that Windows redirects is in a code page that has no χ.
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -80,6 +80,9 @@ class LiveView:
         self._experiment = experiment
         self._log = log
         self._wanted = wanted
+        record = log.record()
+        #: A simulation spends about half of its time on the first shot of each of so many trains.
+        self._trains = len(record.labels) if record.simulated and record.period else 0
         #: When the next pictures may be drawn. None if nobody watches, or after a failure.
         self._due: float | None = None
         self._reporting = True
@@ -87,7 +90,7 @@ class LiveView:
         with _harmless():
             self._report_progress()
             if in_worker():
-                self._begin(log.record())
+                self._begin(record)
                 self._due = time.monotonic() + _SHORTEST_PAUSE
 
     def announce(self, seconds_left: Callable[[], float]) -> None:
@@ -133,6 +136,9 @@ class LiveView:
         if self._reporting:
             self._reporting = False  # so that a failure is logged once
             percent = 100 * self._log.valid / self._wanted
+            if self._trains:
+                met, all_ = (math.expm1(-n / self._trains) for n in (self._log.valid, self._wanted))
+                percent = percent / 2 + 50 * (met / all_)
             self._experiment.set_dataset(PROGRESS, percent, broadcast=True, archive=False)
             if self._seconds_left:
                 left = math.ceil(self._seconds_left())

@@ -61,6 +61,18 @@ def named(broadcasts, name):
     return [value for key, value in broadcasts if key == name]
 
 
+def test_the_bar_of_a_simulation_moves_while_it_first_meets_each_train(clock, monkeypatch):
+    monkeypatch.setattr(live, "in_worker", lambda: False)
+    record = record_of("gate_error", process="x", longest=8, shots=40)
+    simulated, real = (
+        named(replay(replace(record, simulated=own), clock, len(record.labels))[0], "progress")
+        for own in (True, False)
+    )
+    assert real[1] < 5 < 25 < simulated[1]
+    assert simulated == sorted(simulated)
+    assert (simulated[0], simulated[-1]) == (0, 100)
+
+
 def test_chi_and_its_fidelity_follow_the_shots(clock):
     record = record_of("dcqd", process="rx(pi/2)", shots=200, reference=False)
     broadcasts, applets = replay(record, clock)
