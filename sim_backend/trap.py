@@ -11,12 +11,11 @@ from sim_backend.physics.beams import AOM_FREQUENCY
 from sim_backend.physics.camera import Frame
 from sim_backend.physics.chance import uniform_stream
 from sim_backend.physics.detectors import Detectors, brightness
-from sim_backend.physics.environment import QUIET, Environment, Wander, draw
+from sim_backend.physics.environment import QUIET, Wander
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.light import Gate, Glow, Program
-from sim_backend.physics.noise import Noise, reach, spread
+from sim_backend.physics.noise import Noise
 from sim_backend.physics.optics import Optics
-from sim_backend.physics.plan import Exposure
 from sim_backend.physics.solver import Outcome, Solver, Task
 from sim_backend.profile import Profile
 from sim_backend.timeline import Event
@@ -50,10 +49,6 @@ class Trap:
         decay = (1 - profile.equilibrium_population) / profile.t1
         #: the rate at which a dark ion turns bright, without and with the repumper
         self._brightening = decay, decay + profile.repump_rate * (1 - profile.branching_d52)
-        self._new_in_each_shot = profile.static_noise, profile.rabi_noise
-        self._drift = profile.detuning_drift, profile.rabi_drift
-        self._changing = any((*self._new_in_each_shot, *self._drift, *spread(profile)))
-        self._reach = reach(profile)
         self._time_mu = 0
         #: camera or not -> (when its gate opened, each ion's ns of fluorescence since)
         self._exposures: dict[bool, tuple[int, list[float]]] = {}
@@ -66,7 +61,7 @@ class Trap:
         if seed is not None:
             self.seed = seed
             self._uniform = uniform_stream(seed, "ions")
-            self._noise = Noise(self.profile, seed)
+            self._noise = Noise(self.profile, seed, self._uniform)
             self._detectors.restart(seed, self._uniform)
         self.ions = n = int(n)
         if n not in self._solvers:
@@ -180,9 +175,10 @@ class Trap:
         lost = self._lost_from <= start < self._lost_until
         solver, bright = self._solvers[self.ions], bright[: self.ions - lost]
         environment, wander = QUIET, None
-        if bright and self._changing:
+        if bright and self._noise.present:
             exposure = solver.exposure(program, len(bright))
-            environment, wander = self._surroundings(exposure, start, program.duration_mu)
+            age_mu = start - (self._loaded_mu or 0)
+            environment, wander = self._noise.draw(exposure, start, program.duration_mu, age_mu)
         task = Task(program, bright, round(self._phonons, 2), environment)
         outcome = solver.outcome(task, wander) if bright else Outcome(np.ones(1), [], self._phonons)
         if keep:
@@ -190,40 +186,6 @@ class Trap:
         self._phonons = outcome.phonons
         drawn = bisect(outcome.cumulative, self._uniform())
         return PATTERNS[len(task.bright)][drawn] + (True,) * lost
-
-    def _surroundings(
-        self, exposure: Exposure, start_mu: int, duration_mu: int
-    ) -> tuple[Environment, Wander | None]:
-        """What a shot has in common with others, and its own noise with a memory."""
-        wanted, seconds = exposure.susceptibility, (start_mu - (self._loaded_mu or 0)) * 1e-9
-        laser, rabi = self._drift[0] * seconds, self._drift[1] * seconds
-        if exposure.timing is None:
-            return draw(wanted, (laser, rabi), wanted.drawn, self._uniform), None
-        field, power, _ = self._noise.during(exposure.timing, start_mu, duration_mu)
-        if not len(exposure.timing.mains):
-            return QUIET, None
-        # Where it can, drift joins the noise, and needs no fine grid.
-        drifts = [0.0, 0.0]
-        if exposure.stand_ins[0] and self._reach.field and (exposure.alone or wanted.field.tile):
-            drifts[0], laser = -laser, 0.0
-        if exposure.stand_ins[1] and self._reach.power and (exposure.alone or wanted.power.tile):
-            drifts[1], rabi = max(rabi, -1.0), 0.0
-        if exposure.shares is not None:
-            field, power = float(exposure.shares[0] @ field), float(exposure.shares[1] @ power)
-            environment = draw(wanted, (laser, rabi), wanted.drawn, self._uniform)
-            return environment, Wander(field + drifts[0], power + drifts[1])
-        own = draw(wanted, (laser, rabi), self._new_in_each_shot, self._uniform)
-        centres = [
-            math.remainder(drift, far / 4) if drift else 0.0
-            for drift, far in zip(drifts, self._reach, strict=False)
-        ]
-        shared = own._replace(
-            field=round(drifts[0] - centres[0], 9), power=round(1 + drifts[1] - centres[1], 12)
-        )
-        phase = math.tau * self._uniform() * self.profile.random_addressed_phase
-        return shared, Wander(
-            field + own.field + centres[0], power + own.power - 1 + centres[1], phase
-        )
 
     def _gate(self, gate: Gate) -> None:
         now, detectors = self._time_mu, self._detectors

@@ -1,4 +1,4 @@
-"""Long runs of carrier pulses and waits, as products of a few distinct superoperators.
+"""Long runs of pulses and waits, as products of a few distinct superoperators.
 
 In the frame of its tone, a step depends only on its kind and on how far the phase has moved since
 the last pulse. Neighbours are multiplied in pairs, level by level, and each distinct pair once. A
@@ -23,7 +23,7 @@ from sim_backend.physics.fock import completed
 from sim_backend.physics.internal import occupation
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.state import LEFT, RIGHT, State
-from sim_backend.physics.steps import Steps
+from sim_backend.physics.steps import Step, Steps
 
 #: Heating slows the pulses, so a run is cut into pieces that each have their mean phonons. That is
 #: exact for pulses about one axis. Heating changes no piece's area by more than the first of these,
@@ -33,12 +33,13 @@ PIECE_CHIRP, NO_CHIRP, MAX_PIECES = 0.5, 1e-3, 16
 RARE = 8
 #: Pairing stops before it has more distinct pairs than this, or than half of all.
 MAX_PAIRS = 512
-#: The error of a block's series. It can add up over tens of thousands of blocks.
-SERIES_ERROR = 1e-8
+#: The error of all blocks' series together. Chains of fewer blocks than this get the same nodes.
+SERIES_ERROR, FEW_BLOCKS = 1e-4, 100
 #: Over the whole reach of the noise, a block moves a fringe by at most so many radians.
 MAX_FRINGE = 4.0
 
-Take = Callable[..., State]
+#: Gives a step's map of the elements of a state, with its phonons. See `unit_images`.
+Take = Callable[[State, Step, Ensemble], State]
 
 
 class Series(NamedTuple):
@@ -50,7 +51,7 @@ class Series(NamedTuple):
 
 
 class Chain:
-    """Steps that drive one line's carrier, or nothing.
+    """Steps that drive one line or none, and leave the mode apart from the ions.
 
     :param chirp: the relative loss of Rabi frequency in a second of heating.
     :param loads: [what, kind]: no block may add up to more than 1 in any. The first two
@@ -62,9 +63,7 @@ class Chain:
         self._line = next((kind.drives[0].line for kind in steps.kinds if kind.drives), 0)
         seconds = steps.each(lambda step: step.exposure)
         self._seconds = float(seconds.sum())
-        area = steps.each(
-            lambda step: step.duration * max(step.drives[0].rabi) if step.drives else 0
-        )
+        area = steps.each(_angle)
         latest = np.maximum.accumulate(np.where(area > 0, np.arange(len(area)), 0))
         phases = steps.phases[latest]
         self._first_phase, self._last_phase = phases[0], phases[-1]
@@ -80,17 +79,20 @@ class Chain:
         self._order, self._variants, index = _distinct(variants, index)
         self._moves = moves[index]
         self.links = len(self._moves)
+        #: Chains with the same key differ only in the phase that they start with.
+        self.key = tuple(steps.kinds), steps.order.tobytes(), moves.tobytes(), self._order.tobytes()
 
         #: For each level, the earlier and the later half of its pairs. Past the last is "nothing".
         self._levels: list[tuple[np.ndarray, np.ndarray]] = []
         load = np.zeros((1, self.links)) if loads is None else loads[:, self._kinds[self._variants]]
+        limits = np.maximum(1, 1.25 * load.max(axis=1))  # a long pulse may still take in its gap
         while len(self._order) > 1:
             padded = np.append(self._order, [load.shape[1]] * (len(self._order) % 2)).astype(int)
             order, first, second = _distinct(padded[::2], padded[1::2])
             joint = np.pad(load, ((0, 0), (0, 1)))
             joint = joint[:, first] + joint[:, second]
             shared = len(first) <= min(len(order) / 2, MAX_PAIRS)
-            if joint.max() > 1 or not shared:
+            if (joint.max(axis=1) > limits).any() or not shared:
                 break
             self._order, load = order, joint
             self._levels.append((first, second))
@@ -114,16 +116,13 @@ class Chain:
         self, state: State, take: Take, centre: Environment, reach: Wander, heating: float
     ) -> Series:
         """For fields and powers within `reach` of `centre`."""
-        points = [chebpts1(_terms(load * MAX_FRINGE)) for load in self._load[:2]]
-        fields, powers = np.meshgrid(
-            reach.field * points[0], reach.power * points[1], indexing="ij"
-        )
-        ensemble = side_by_side(centre, fields.ravel(), powers.ravel())
+        error = SERIES_ERROR / max(len(self.blocks), FEW_BLOCKS)
+        counts = [_terms(load * MAX_FRINGE, error) for load in self._load[:2]]
+        ensemble, inverse = _chebyshev_nodes(centre, reach, *counts)
         state, maps = self._block_maps(state, take, ensemble, heating)
-        inverse = np.kron(*(np.linalg.inv(chebvander(own, len(own) - 1)) for own in points))
         values = np.broadcast_to(maps, (len(maps), len(inverse), *maps.shape[2:]))
         coefficients = inverse @ values.reshape(len(maps), len(inverse), -1)
-        return Series(state, coefficients, tuple(np.arange(len(own)) for own in points))
+        return Series(state, coefficients, tuple(map(np.arange, counts)))
 
     def wandered(
         self, state: State, series: Series, fields: np.ndarray, powers: np.ndarray, heating: float
@@ -162,15 +161,13 @@ class Chain:
         """The state on all elements that the steps reach, and the maps [block, node] on those."""
         state, size = completed(state, self._line), 0
         while size < (size := math.prod(map(len, state.elements))):
-            units = np.eye(size, dtype=complex).reshape(1, *map(len, state.elements), 1, size)
             images = [
-                take(State(units, state.elements, phonons), self._steps.kinds[kind], ensemble)
+                take(state._replace(phonons=phonons), self._steps.kinds[kind], ensemble)
                 for kind, phonons in zip(
                     self._kinds, (state.phonons + heating * self._starts).round(4), strict=True
                 )
             ]
-            reached = zip(state.elements, *(image.elements for image in images), strict=True)
-            state = state.widened([np.unique(np.concatenate(own)) for own in reached])
+            state = state.widened(_reached(state, images))
         to_real, excited = _frame(tuple(own.tobytes() for own in state.elements), self._line)
         variants = np.broadcast_arrays(
             *(image.widened(state.elements).rho.reshape(-1, size, size) for image in images)
@@ -182,6 +179,34 @@ class Chain:
             maps = np.concatenate([maps, np.broadcast_to(np.eye(size), maps[:1].shape)])
             maps = maps[second] @ maps[first]
         return state, maps
+
+
+def unit_images(take: Take, layout: State, step: Step, ensemble: Ensemble) -> State:
+    """What a step makes of each of `layout`'s elements, along the last axis."""
+    shape = 1, *map(len, layout.elements), 1, -1
+    if not step.moves_ions:
+        units = np.eye(math.prod(shape[:-1]), dtype=complex)
+        return take(layout.holding(units.reshape(shape)), step, ensemble)
+    # Fock space needs real states: |i> for the element |i><i|, and |i> + |j> or + i|j> for |i><j|.
+    kets = np.eye(4)[LEFT] + np.eye(4)[RIGHT] * np.where(LEFT > RIGHT, 1j, 1)[:, None]
+    pure = kets[:, LEFT] * kets.conj()[:, RIGHT] / (abs(kets) ** 2).sum(axis=1, keepdims=True)
+    states = reduce(np.kron, [pure[np.ix_(own, own)] for own in layout.elements])
+    images = [take(layout.holding(rho.reshape(shape)), step, ensemble) for rho in states]
+    reached = _reached(layout, images)
+    columns = np.concatenate([image.widened(reached).rho for image in images], axis=-1)
+    return State(columns @ np.linalg.inv(states.T), tuple(reached), layout.phonons)
+
+
+def _angle(step: Step) -> float:
+    """By which it turns the ions, roughly."""
+    if step.moves_ions:
+        return math.pi
+    return step.duration * max(step.drives[0].rabi) if step.drives else 0.0
+
+
+def _reached(state: State, images: list[State]) -> list[np.ndarray]:
+    each = zip(state.elements, *(image.elements for image in images), strict=True)
+    return [np.unique(np.concatenate(own)) for own in each]
 
 
 def _pieces(kinds: np.ndarray, moves: np.ndarray, times: np.ndarray, chirp: float) -> np.ndarray:
@@ -201,12 +226,23 @@ def _distinct(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
     return index, *np.divmod(pairs, base)
 
 
-def _terms(radians: float) -> int:
+def _terms(radians: float, error: float) -> int:
     """Of a Chebyshev series for a fringe that moves so far to either side."""
     count = 1
-    while 2 * (radians / 2) ** count / math.factorial(count) > SERIES_ERROR:
+    while 2 * (radians / 2) ** count / math.factorial(count) > error:
         count += 1
     return count
+
+
+@lru_cache(64)
+def _chebyshev_nodes(
+    centre: Environment, reach: Wander, *counts: int
+) -> tuple[Ensemble, np.ndarray]:
+    """With them comes the matrix that turns values at the nodes into coefficients."""
+    points = [chebpts1(count) for count in counts]
+    fields, powers = np.meshgrid(reach.field * points[0], reach.power * points[1], indexing="ij")
+    inverse = np.kron(*(np.linalg.inv(chebvander(own, len(own) - 1)) for own in points))
+    return side_by_side(centre, fields.ravel(), powers.ravel()), inverse
 
 
 @lru_cache(64)

@@ -7,6 +7,7 @@ nodes. Drift is drawn on a grid.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -257,7 +258,7 @@ def _parts(count: int, size: int) -> list[range]:
 
 
 def draw(
-    wanted: Susceptibility, drift: tuple[float, float], sizes: tuple[float, float], uniform: Uniform
+    wanted: Susceptibility, drift: Sequence[float], sizes: Sequence[float], uniform: Uniform
 ) -> Environment:
     """With this drift of the laser and of the global beam, and this rms of the field and power."""
     if not (any(drift) or any(sizes)):

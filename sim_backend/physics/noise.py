@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_backend.physics.chance import normal_stream
-from sim_backend.physics.environment import Wander
+from sim_backend.physics.chance import Uniform, normal_stream
+from sim_backend.physics.environment import QUIET, Environment, Susceptibility, Wander, draw
 from sim_backend.profile import Profile
 
 #: A block of steps in which the noise counts as constant lasts at most this share of its time.
@@ -26,6 +26,21 @@ class Timing(NamedTuple):
     mains: np.ndarray  #: [segment, harmonic]: the mean of exp(iωt), times the amplitude
     heat: np.ndarray  #: [own or inherited, segment]: the mean, for a heat of 1 at the start
     last_heat: float  #: its own, as the program ends
+
+
+class Exposure(NamedTuple):
+    """What each shot needs to know of its program."""
+
+    susceptibility: Susceptibility
+    timing: Timing | None = None  #: None on a trap whose noise has no memory
+    #: [field or power, segment]: the shares of the shot's one value. None if it goes alone.
+    shares: np.ndarray | None = None
+    #: Whether drift of the laser can stand in for the field, and that of the global beam for power.
+    stand_ins: tuple[bool, bool] = (False, False)
+
+    @property
+    def alone(self) -> bool:
+        return self.timing is not None and self.shares is None
 
 
 def spread(profile: Profile, seconds: float = math.inf) -> Wander:
@@ -125,10 +140,11 @@ def _bridge(u: np.ndarray) -> np.ndarray:
 
 
 class Noise:
-    """The processes themselves. Programs must come in the order of time."""
+    """What each shot draws. Programs must come in the order of time."""
 
-    def __init__(self, profile: Profile, seed: int) -> None:
-        self._profile = profile
+    def __init__(self, profile: Profile, seed: int, uniform: Uniform) -> None:
+        self._profile, self._uniform, self._reach = profile, uniform, reach(profile)
+        self.present = bool(any(self._reach) or profile.detuning_drift or profile.rabi_drift)
         self._normal = normal_stream(seed, "noise")
         self._sizes = profile.field_noise, profile.amplitude_noise
         self._times = profile.field_noise_time, profile.amplitude_noise_time
@@ -136,14 +152,44 @@ class Noise:
         self._values, self._values_mu = [0.0, 0.0], -math.inf
         self._heat, self._heat_mu = 0.0, -math.inf
 
-    def during(self, timing: Timing, start_mu: int, duration_mu: int) -> Wander:
-        """The mean field and power in each segment of a program."""
-        profile = self._profile
-        heat = self._heat * math.exp((self._heat_mu - start_mu) * 1e-9 / profile.aom_warming_time)
-        self._heat = heat * math.exp(-duration_mu * 1e-9 / profile.aom_warming_time)
-        self._heat, self._heat_mu = self._heat + timing.last_heat, start_mu + duration_mu
+    def draw(
+        self, exposure: Exposure, start_mu: int, duration_mu: int, age_mu: int
+    ) -> tuple[Environment, Wander | None]:
+        """What a shot shares with others, and its own noise. `age_mu` counts from loading."""
+        profile, (wanted, timing, shares, stand_ins) = self._profile, exposure
+        drifts = [profile.detuning_drift * (age_mu * 1e-9), profile.rabi_drift * (age_mu * 1e-9)]
+        if timing is None:
+            return draw(wanted, drifts, wanted.drawn, self._uniform), None
+        rate = 1e-9 / profile.aom_warming_time
+        heat = self._heat * math.exp((self._heat_mu - start_mu) * rate)
+        self._heat = heat * math.exp(-duration_mu * rate) + timing.last_heat
+        self._heat_mu = start_mu + duration_mu
         if not len(timing.mains):
-            return Wander(0.0, 0.0)
+            return QUIET, None
+        field, power = self._during(timing, start_mu, heat)
+        # Where it can, drift joins the noise, and needs no fine grid.
+        joined = [0.0, 0.0]
+        for which, (sign, rule) in enumerate(((-1, wanted.field), (1, wanted.power))):
+            if stand_ins[which] and (self._reach[which] if shares is None else rule.tile):
+                joined[which], drifts[which] = sign * drifts[which], 0.0
+        if shares is not None:
+            means = float(shares[0] @ field) + joined[0], float(shares[1] @ power) + joined[1]
+            return draw(wanted, drifts, wanted.drawn, self._uniform), Wander(*means)
+        own = draw(wanted, drifts, (profile.static_noise, profile.rabi_noise), self._uniform)
+        # A chain's series serves all shots whose drift is near the same centre.
+        centres = [
+            drift and far / 4 * round(4 * drift / far)
+            for drift, far in zip(joined, self._reach, strict=False)
+        ]
+        return Environment(own.laser, own.rabi, centres[0], 1 + centres[1]), Wander(
+            field + (own.field + joined[0] - centres[0]),
+            power + (own.power - 1 + joined[1] - centres[1]),
+            math.tau * self._uniform() * profile.random_addressed_phase,
+        )
+
+    def _during(self, timing: Timing, start_mu: int, heat: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean field and power in each segment of a program that inherits `heat`."""
+        profile = self._profile
         gap = max((start_mu - self._values_mu) * 1e-9 + timing.span[0], 0.0)
         self._values_mu = start_mu + timing.span[1] * 1e9
         field, power = (self._means(i, gap, timing.bridges[i]) for i in range(2))
@@ -151,7 +197,7 @@ class Noise:
             turns = start_mu % profile.mains_period_mu / profile.mains_period_mu
             angles = math.tau * turns * self._orders + profile.mains_phase
             field = field + (timing.mains @ np.exp(1j * angles)).imag
-        return Wander(field, power - profile.aom_warming * (timing.heat[0] + heat * timing.heat[1]))
+        return field, power - profile.aom_warming * (timing.heat[0] + heat * timing.heat[1])
 
     def _means(self, which: int, gap: float, bridge: np.ndarray) -> np.ndarray:
         kept, kick, ends, scatter = bridge

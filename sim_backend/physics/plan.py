@@ -5,15 +5,18 @@ and shots share their propagation. Otherwise each is propagated alone, through n
 """
 
 import math
-from collections.abc import Iterator
-from itertools import groupby
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from sim_backend.physics import noise
 from sim_backend.physics.chain import MAX_FRINGE, Chain
-from sim_backend.physics.environment import Susceptibility, area, susceptibility
+from sim_backend.physics.environment import CALM, area, susceptibility
+from sim_backend.physics.force import find_force, find_frame
+from sim_backend.physics.noise import Exposure
 from sim_backend.physics.steps import Step, Steps
 from sim_backend.profile import Profile
 
@@ -27,21 +30,8 @@ MAX_LINKS = (0, 2048, 256)
 CHANGE = 0.02
 #: Without chains that is slow, so only the change between waits of this length then counts.
 LONG_WAIT = 100e-6
-
-
-class Exposure(NamedTuple):
-    """What each shot needs to know of its program."""
-
-    susceptibility: Susceptibility
-    timing: noise.Timing | None = None  #: None on a trap whose noise has no memory
-    #: [field or power, segment]: the shares of the shot's one value. None if it goes alone.
-    shares: np.ndarray | None = None
-    #: Whether drift of the laser can stand in for the field, and that of the global beam for power.
-    stand_ins: tuple[bool, bool] = (False, False)
-
-    @property
-    def alone(self) -> bool:
-        return self.timing is not None and self.shares is None
+#: A chain takes so many MS gates or more, if none displaces the mode further than this.
+MIN_GATES, MAX_MISS = 6, 0.05
 
 
 class Plan(NamedTuple):
@@ -65,14 +55,15 @@ def make_plan(profile: Profile, steps: Steps, ions: int, eta: float, for_state: 
     drives = [drive for step in active.kinds for drive in step.drives]
     on_qubit = not any(drive.line for drive in drives)
     addressed = any(drive.addressed for drive in drives)
-    chained = all(map(_is_link, active.kinds)) and on_qubit and not addressed
-    chained &= ions <= MAX_CHAIN_IONS
+    linked = None
+    if on_qubit and not addressed and ions <= MAX_CHAIN_IONS:
+        linked = _as_links(profile, rest, end - first, eta)
     addressed |= any(any(step.shifts[4 * ions :]) for step in active.kinds)
-    alone = _changes(profile, active, ions, eta, chained)
+    alone = _changes(profile, active, ions, eta, linked is not None)
     if not alone:
         parts = list(_parts(rest, ions, chirp))
-    elif chained:
-        parts = list(_parts(rest, ions, chirp, profile))
+    elif linked:
+        parts = list(_parts(linked, ions, chirp, partial(_loads, profile, ions, eta)))
     else:
         parts = list(enumerate(rest.phased()))
     starts = [
@@ -103,38 +94,57 @@ def _changes(profile: Profile, steps: Steps, ions: int, eta: float, chained: boo
     return bool(math.tau * ions * seconds * spread.field + areas * spread.power > CHANGE)
 
 
-def _is_link(step: Step) -> bool:
-    return not (step.moves_ions or step.repump or step.shared)
+def _as_links(profile: Profile, steps: Steps, active: int, eta: float) -> Steps | None:
+    """The steps, if chains can take the first `active` of them.
+
+    They can take a train of MS gates whose loops close, which are then maps of the ions alone.
+    """
+    moving = steps.each(lambda step: step.moves_ions).sum()
+    if 0 < moving < MIN_GATES or any(
+        step.repump or step.shared for step in steps.part(0, active).kinds
+    ):
+        return None
+    kinds: dict[Step, int] = {}
+    indices, phases = [], np.zeros(len(steps.kinds))
+    for index, kind in enumerate(steps.kinds):
+        if kind.moves_ions:
+            phases[index], _, shape = find_frame(kind)
+            drives = tuple(drive._replace(phase=math.pi / 2) for drive in kind.drives)
+            kind = shape._replace(drives=drives, keep_levels=kind.keep_levels)
+        indices.append(kinds.setdefault(kind._replace(keep_motion=False), len(kinds)))
+    for gate in (kind for kind in kinds if kind.moves_ions):
+        if len(gate.drives) < 2 or find_force(profile, eta, gate, CALM).miss > MAX_MISS:
+            return None
+    return Steps(list(kinds), np.array(indices)[steps.order], steps.phases + phases[steps.order])
+
+
+def _loads(profile: Profile, ions: int, eta: float, steps: Steps) -> np.ndarray:
+    """As `Chain` takes them: by the field, by the power and by time."""
+    reach, seconds = noise.reach(profile), np.array([kind.duration for kind in steps.kinds])
+    fields = math.tau * ions * reach.field * seconds / MAX_FRINGE
+    powers = reach.power * np.array([area(kind, eta) for kind in steps.kinds]) / MAX_FRINGE
+    return np.array([fields, powers, seconds / noise.longest_block(profile)])
 
 
 def _parts(
-    steps: Steps, ions: int, chirp: float, noisy: Profile | None = None
+    steps: Steps, ions: int, chirp: float, loads: Callable[[Steps], np.ndarray] | None = None
 ) -> Iterator[tuple[int, Step | Chain]]:
-    """Each with the index of its first step. With `noisy`, for shots that are propagated alone."""
-
-    def loads(kinds: list[Step]) -> np.ndarray | None:
-        if noisy is None:
-            return None
-        reach, seconds = noise.reach(noisy), np.array([kind.duration for kind in kinds])
-        fields = math.tau * ions * reach.field * seconds
-        powers = reach.power * np.array([area(kind, 0.0) for kind in kinds])
-        return (
-            np.array([fields, powers, MAX_FRINGE * seconds / noise.longest_block(noisy)])
-            / MAX_FRINGE
-        )
-
-    fits = np.array([_is_link(kind) and ions <= MAX_CHAIN_IONS for kind in steps.kinds], bool)
-    if (load := loads(steps.kinds)) is not None:
-        fits &= load[:2].max(axis=0) <= 1
-    start = 0
-    for linked, group in groupby(fits[steps.order].tolist()):
-        count = len(list(group))
-        run, chain = steps.part(start, start + count), None
+    """Each with the index of its first step. With `loads`, for shots that are propagated alone."""
+    runs = steps.each(lambda step: not (step.repump or step.shared) and ions <= MAX_CHAIN_IONS)
+    gates = np.flatnonzero(steps.each(lambda step: step.moves_ions))
+    if loads is None:
+        runs[gates] = 0
+    else:
+        runs *= (loads(steps)[:2].max(axis=0) <= 1)[steps.order]
+        if len(gates):  # programs then share the chains that prepare, and those that measure
+            runs[gates[0] : gates[-1] + 1] *= 2
+    edges = np.flatnonzero(np.diff(runs, prepend=-1, append=-1)).tolist()
+    for start, end in pairwise(edges):
+        run, count, chain = steps.part(start, end), end - start, None
         lines = {drive.line for kind in run.kinds for drive in kind.drives}
-        if linked and len(lines) < 2 and (noisy or count >= 2 * MIN_USES * len(run.kinds) > 8):
-            chain = Chain(run, chirp, loads(run.kinds))
-        if chain and chain.links <= min(MAX_LINKS[ions], count if noisy else count / MIN_USES):
+        if runs[start] and len(lines) < 2 and (loads or count >= 2 * MIN_USES * len(run.kinds) > 8):
+            chain = Chain(run, chirp, loads(run) if loads else None)
+        if chain and chain.links <= min(MAX_LINKS[ions], count if loads else count / MIN_USES):
             yield start, chain
         else:
             yield from enumerate(run.phased(), start)
-        start += count

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_backend.physics import noise
 from sim_backend.physics.cache import Cache
-from sim_backend.physics.chain import Chain, Series
+from sim_backend.physics.chain import Chain, Series, unit_images
 from sim_backend.physics.environment import (
     CALM,
     Ensemble,
@@ -20,7 +19,8 @@ from sim_backend.physics.environment import (
 )
 from sim_backend.physics.internal import Internal
 from sim_backend.physics.light import Program
-from sim_backend.physics.plan import Exposure, Plan, make_plan
+from sim_backend.physics.noise import Exposure, reach
+from sim_backend.physics.plan import Plan, make_plan
 from sim_backend.physics.sidebands import Sidebands
 from sim_backend.physics.state import MAX_ELEMENTS, State, summed
 from sim_backend.physics.steps import Planner, Step
@@ -32,6 +32,8 @@ REMEMBERED_LABELS = 100_000
 #: More than the longest pulse table has, since its shots come round in turn.
 REMEMBERED_SPANS = 800_000
 MAX_PHONONS = 1e5
+#: The MS gates of a chain share their maps, for phonon numbers in steps of this.
+GATE_PHONONS = 0.05
 #: By the number of ions: how many environments are propagated side by side.
 ENSEMBLE_SIZE = (0, 1024, 128, 32, 16)
 
@@ -72,7 +74,8 @@ class Solver:
         #: task -> the probabilities [node, pattern] and the phonons, if each shot has its weights
         self._tables: Cache[tuple[np.ndarray, float]] = Cache(REMEMBERED_SPANS)
         self._series: Cache[Series] = Cache(SERIES_BYTES)
-        self._reach = noise.reach(profile)
+        self._maps: Cache[State] = Cache(STATE_BYTES)
+        self._reach = reach(profile)
         #: (label of a state, part, ensemble) -> the label of the state after it
         self._labels: Cache[int] = Cache(REMEMBERED_LABELS)
         self._count = count(1)
@@ -160,7 +163,7 @@ class Solver:
         """One shot, through a field and a power of its own in each segment."""
         plan = self.plan(task.program, len(task.bright), keep_levels)
         state, end = self._shared(task, plan, []), 0
-        heating, reach = self._profile.heating_rate, self._reach
+        heating, far = self._profile.heating_rate, self._reach
         for part in plan.parts:
             start, end = end, end + (len(part.blocks) if isinstance(part, Chain) else 1)
             fields, powers = wander.field[start:end], wander.power[start:end]
@@ -169,18 +172,28 @@ class Solver:
                 state = self._take(state, part, ensemble)
                 continue
             layout = tuple(own.tobytes() for own in state.elements)
-            key = part, task.environment, layout, f"{state.phonons + 0.5:.3g}"
+            key = part.key, task.environment, layout, f"{state.phonons + 0.5:.3g}"
             series = self._series.get(key)
             if series is None:
-                series = part.series(state, self._take, task.environment, reach, heating)
+                series = part.series(state, self._images, task.environment, far, heating)
                 self._series.put(key, series, series.coefficients.nbytes + 2000)
-            fields, powers = fields / (reach.field or 1), powers / (reach.power or 1)
+            fields, powers = fields / (far.field or 1), powers / (far.power or 1)
             state = part.wandered(state, series, fields, powers, heating)
         return state.without_motion()
 
+    def _images(self, layout: State, step: Step, ensemble: Ensemble) -> State:
+        if step.moves_ions:
+            layout = layout._replace(phonons=GATE_PHONONS * round(layout.phonons / GATE_PHONONS))
+        key = step, ensemble, layout.phonons, *(own.tobytes() for own in layout.elements)
+        images = self._maps.get(key)
+        if images is None:
+            images = unit_images(self._take, layout, step, ensemble)
+            self._maps.put(key, images, images.rho.nbytes + 2000)
+        return images
+
     def _take(self, state: State, step: Step | Chain, ensemble: Ensemble) -> State:
         if isinstance(step, Chain):
-            return step.played(state, self._take, ensemble, self._profile.heating_rate)
+            return step.played(state, self._images, ensemble, self._profile.heating_rate)
         widest = 16 ** len(state.elements) * state.cutoff**2 * len(ensemble.weights)
         if widest > MAX_ELEMENTS and any(drive.line for drive in step.drives):
             state = state.without_motion()

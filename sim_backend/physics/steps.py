@@ -105,7 +105,7 @@ class Steps(NamedTuple):
     def phased(self) -> list[Step]:
         steps = [self.kinds[index] for index in self.order]
         return [
-            step._replace(drives=(step.drives[0]._replace(phase=phase),)) if phase else step
+            step._replace(drives=tuple(d._replace(phase=d.phase + phase) for d in step.drives))
             for step, phase in zip(steps, self.phases.tolist(), strict=True)
         ]
 

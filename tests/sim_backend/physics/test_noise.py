@@ -228,6 +228,23 @@ def test_shots_that_share_a_propagation_get_what_each_would_alone(ions, monkeypa
     assert shared == pytest.approx(alone, abs=5e-4 * ions)
 
 
+def test_a_chain_of_closed_ms_gates_is_those_gates_in_fock_space(monkeypatch):
+    def populations(**settings):
+        shot = Shot().u(1, 2)
+        for index in range(7):
+            shot.ms(PI / 2, 0.1 * index, edge=EDGE)
+        return run(shot.u(1, 0), t2=0.05, t1=1, leakage=1e-5, **settings).populations
+
+    noise = {"aom_warming": 0.05, "aom_warming_time": 3e-3, **MAINS}
+    chained = populations(**noise)
+    monkeypatch.setattr(plan, "MIN_GATES", 8)
+    at_the_mean = populations(**noise)
+    monkeypatch.setattr(plan, "CHANGE", -1)
+    stepwise = populations(**noise)
+    assert abs(stepwise - at_the_mean).max() > 2e-3
+    assert chained == pytest.approx(stepwise, abs=3e-4)
+
+
 @pytest.mark.parametrize("pulses", [1, 200])
 def test_drift_counts_beside_noise_with_a_memory(pulses):
     faint = {"field_noise": 1e-2, "amplitude_noise": 1e-7, "aom_warming": 1e-6, "mains_field": 1}
