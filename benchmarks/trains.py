@@ -1,8 +1,8 @@
 """The speed of trains beside another release, and of the simulator under noise with a memory.
 
-    python -m benchmarks.trains RELEASE_FOLDER [--trap FILE] [--only x ms refusal timeline]
+    python -m benchmarks.trains RELEASE_FOLDER [--trap TRAP] [--only x ms refusal timeline]
 
-`--trap` is the trap of the last part, and is a realistic one or a file that is based on it.
+`--trap` is that of the last part, and must come in draws. It is `harsh` unless given.
 """
 
 import argparse
@@ -84,7 +84,7 @@ def main() -> None:
     parts = ["x", "ms", "refusal", "timeline"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", type=Path)
-    parser.add_argument("--trap", default="realistic")
+    parser.add_argument("--trap", default="harsh")
     parser.add_argument("--only", nargs="+", default=parts, choices=parts)
     options = parser.parse_args()
     commands(options.release, options.only)

@@ -19,7 +19,9 @@ from pydantic import (
 
 __all__ = ["STOCK", "Profile", "ProfileError", "load_profile"]
 
-STOCK = ("ideal", "nominal", "realistic")
+STOCK = ("ideal", "nominal", "realistic", "harsh")
+#: The traps that come in draws, with the files that each lays over the nominal one.
+_DRAWN = {"realistic": ("realistic",), "harsh": ("realistic", "harsh")}
 _NAMES = ", ".join(STOCK)
 MAX_FILE_BYTES = 64 * 1024
 
@@ -191,7 +193,7 @@ def load_profile(trap: str = "nominal", overrides: Mapping[str, str] | None = No
     source = "--set" if "draw" in changes else trap
     draw = changes.pop("draw", own.pop("draw", None))
     stock = _stock(base.strip().lower(), draw, source)
-    if base.strip().lower() == "realistic":
+    if base.strip().lower() in _DRAWN:
         own = _drawn(own, _draw(draw, source))
     try:
         return Profile.model_validate(stock | own | changes)
@@ -212,7 +214,7 @@ def trap_name(trap: str, overrides: Mapping[str, str]) -> str:
     own: dict[str, Any] = {"base": trap} if stock else _read(Path(trap).expanduser())
     own |= {key.strip().lower(): value for key, value in overrides.items()}
     name = trap.strip().lower() if stock else Path(trap).name
-    if own.get("base", "").strip().lower() != "realistic":
+    if own.get("base", "").strip().lower() not in _DRAWN:
         return name
     return f"{name}, draw {_draw(own.get('draw'), trap)}"
 
@@ -226,15 +228,17 @@ def _draw(draw: Any, source: str) -> int:
 
 def _stock(name: str, draw: Any, source: str) -> dict[str, Any]:
     folder = Path(__file__).with_name("profiles")
-    if name != "realistic":
+    if name not in _DRAWN:
         if draw is not None:
             raise ProfileError(
-                f"{source}: draw picks one of the realistic traps, but this trap is {name}. "
+                f"{source}: draw picks a realistic or a harsh trap, but this one is {name}. "
                 'Give --trap realistic, or base = "realistic" in a file.'
             )
         return _read(folder / f"{name}.toml")
-    ranges = _read(folder / "realistic.toml")
-    return _read(folder / "nominal.toml") | _drawn(ranges, _draw(draw, source))
+    values = _read(folder / "nominal.toml")
+    for layer in _DRAWN[name]:
+        values |= _drawn(_read(folder / f"{layer}.toml"), _draw(draw, source))
+    return values
 
 
 def _drawn(ranges: dict[str, Any], number: int) -> dict[str, Any]:

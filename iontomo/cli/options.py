@@ -13,7 +13,9 @@ Arguments = Annotated[
 ]
 Trap = Annotated[
     str | None,
-    typer.Option(help="The simulated trap: ideal, nominal (default), realistic or FILE.toml"),
+    typer.Option(
+        help="The simulated trap: ideal, nominal (default), realistic, harsh or FILE.toml"
+    ),
 ]
 Set = Annotated[
     list[str] | None,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sim_backend.profile import STOCK, Profile, ProfileError, load_profile
+from sim_backend.profile import STOCK, Profile, ProfileError, load_profile, trap_name
 from sim_backend.wiring import trap_settings
 
 MANUAL = Path(__file__).parents[2] / "docs" / "simulator.md"
@@ -63,13 +63,22 @@ def test_a_file_may_add_ranges_and_a_draw_keeps_its_other_values(tmp_path):
             load_profile(str(path))
 
 
+def test_a_harsh_trap_is_the_realistic_one_of_its_draw_and_only_gains_keys():
+    nominal = dict(load_profile("nominal"))
+    realistic, harsh = (dict(load_profile(trap, {"draw": "5"})) for trap in ("realistic", "harsh"))
+    gained = {key for key in harsh if harsh[key] != realistic[key]}
+    assert {"mains_field", "leakage", "aom_warming"} < gained
+    assert all(realistic[key] == nominal[key] for key in gained)
+    assert trap_name("Harsh", {"draw": "5"}) == "harsh, draw 5"
+
+
 def test_draws_fill_the_ranges_that_the_manual_gives():
     manual = MANUAL.read_text(encoding="utf-8")
     rows = re.findall(
         r"^\| [^|`]+ \| ((?:`\w+`,? )+)\| (\S+)(?: to (\S+))? \|", manual, re.MULTILINE
     )
     ranges = {key: row[1:] for row in rows for key in re.findall(r"\w+", row[0])}
-    traps = [load_profile("realistic", {"draw": str(draw)}) for draw in range(100)]
+    traps = [load_profile("harsh", {"draw": str(draw)}) for draw in range(100)]
     nominal = load_profile("nominal")
     assert set(ranges) == {key for key, value in traps[0] if value != getattr(nominal, key)}
     for key, (low, high) in ranges.items():
@@ -136,7 +145,7 @@ def test_bad_files(tmp_path, content, message):
 
 def test_a_missing_file_or_a_folder(tmp_path):
     for path in (tmp_path, tmp_path / "nominl"):
-        with pytest.raises(ProfileError, match="Give ideal, nominal, realistic or"):
+        with pytest.raises(ProfileError, match="Give ideal, nominal, realistic, harsh or"):
             load_profile(str(path))
 
 
