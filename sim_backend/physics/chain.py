@@ -23,7 +23,7 @@ from sim_backend.physics.fock import completed
 from sim_backend.physics.internal import occupation
 from sim_backend.physics.levels import LINES
 from sim_backend.physics.state import LEFT, RIGHT, State
-from sim_backend.physics.steps import Step, Steps
+from sim_backend.physics.steps import SAME_PHASE, Step, Steps
 
 #: Heating slows the pulses, so a run is cut into pieces that each have their mean phonons. That is
 #: exact for pulses about one axis. Heating changes no piece's area by more than the first of these,
@@ -35,6 +35,8 @@ RARE = 8
 MAX_PAIRS = 512
 #: The error of all blocks' series together. Chains of fewer blocks than this get the same nodes.
 SERIES_ERROR, FEW_BLOCKS = 1e-4, 100
+#: Series of larger maps are kept in single precision. Two ions have few blocks, and many series.
+MAX_DOUBLE = 16
 #: Over the whole reach of the noise, a block moves a fringe by at most so many radians.
 MAX_FRINGE = 4.0
 
@@ -64,10 +66,12 @@ class Chain:
         seconds = steps.each(lambda step: step.exposure)
         self._seconds = float(seconds.sum())
         area = steps.each(_angle)
-        latest = np.maximum.accumulate(np.where(area > 0, np.arange(len(area)), 0))
+        latest = np.maximum.accumulate(
+            np.where(area > 0, np.arange(len(area)), (area > 0).argmax())
+        )
         phases = steps.phases[latest]
         self._first_phase, self._last_phase = phases[0], phases[-1]
-        moves = (np.diff(phases, prepend=phases[0]) % math.tau).round(9)
+        moves = _moves(phases)
         starts = seconds.cumsum() - seconds
         pieces = _pieces(
             steps.order, moves, starts / self._seconds, chirp * self._seconds * area.sum()
@@ -122,6 +126,8 @@ class Chain:
         state, maps = self._block_maps(state, take, ensemble, heating)
         values = np.broadcast_to(maps, (len(maps), len(inverse), *maps.shape[2:]))
         coefficients = inverse @ values.reshape(len(maps), len(inverse), -1)
+        if maps.shape[-1] > MAX_DOUBLE:
+            coefficients = coefficients.astype(np.float32)
         return Series(state, coefficients, tuple(map(np.arange, counts)))
 
     def wandered(
@@ -133,7 +139,8 @@ class Chain:
             for values, degrees in zip((fields, powers), series.degrees, strict=True)
         )
         terms = (first[:, :, None] * second[:, None]).reshape(len(first), -1)
-        maps: np.ndarray = np.empty((len(terms), series.coefficients.shape[-1]))
+        terms = terms.astype(series.coefficients.dtype, copy=False)
+        maps: np.ndarray = np.empty((len(terms), series.coefficients.shape[-1]), terms.dtype)
         for places, coefficients in zip(self._places, series.coefficients, strict=True):
             maps[places] = terms[places] @ coefficients
         maps = maps.reshape(len(maps), math.isqrt(maps.shape[1]), -1)
@@ -207,6 +214,16 @@ def _angle(step: Step) -> float:
 def _reached(state: State, images: list[State]) -> list[np.ndarray]:
     each = zip(state.elements, *(image.elements for image in images), strict=True)
     return [np.unique(np.concatenate(own)) for own in each]
+
+
+def _moves(phases: np.ndarray) -> np.ndarray:
+    """From each phase to the next. Those that differ by a DDS's rounding alone get their mean."""
+    moves = (np.diff(phases, prepend=phases[0]) % math.tau).round(9)
+    values, index = np.unique(moves, return_inverse=True)
+    groups = (np.diff(values, prepend=0) > math.tau * SAME_PHASE).cumsum()[index]
+    groups = 2 * groups + (moves > 0)  # a wait makes no move at all
+    means = np.bincount(groups, moves)[groups] / np.bincount(groups)[groups]
+    return means if abs((means - moves).cumsum()).max() < math.tau * SAME_PHASE else moves
 
 
 def _pieces(kinds: np.ndarray, moves: np.ndarray, times: np.ndarray, chirp: float) -> np.ndarray:

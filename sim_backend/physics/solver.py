@@ -26,14 +26,14 @@ from sim_backend.physics.state import MAX_ELEMENTS, State, summed
 from sim_backend.physics.steps import Planner, Step
 from sim_backend.profile import Profile
 
-SERIES_BYTES = 256 << 20
+SERIES_BYTES = 384 << 20
 STATE_BYTES = 40 << 20
 REMEMBERED_LABELS = 100_000
 #: More than the longest pulse table has, since its shots come round in turn.
 REMEMBERED_SPANS = 800_000
 MAX_PHONONS = 1e5
 #: The MS gates of a chain share their maps, for phonon numbers in steps of this.
-GATE_PHONONS = 0.05
+GATE_PHONONS = 0.1
 #: By the number of ions: how many environments are propagated side by side.
 ENSEMBLE_SIZE = (0, 1024, 128, 32, 16)
 
@@ -182,8 +182,9 @@ class Solver:
         return state.without_motion()
 
     def _images(self, layout: State, step: Step, ensemble: Ensemble) -> State:
-        if step.moves_ions:
-            layout = layout._replace(phonons=GATE_PHONONS * round(layout.phonons / GATE_PHONONS))
+        if not step.moves_ions:
+            return unit_images(self._take, layout, step, ensemble)
+        layout = layout._replace(phonons=GATE_PHONONS * round(layout.phonons / GATE_PHONONS))
         key = step, ensemble, layout.phonons, *(own.tobytes() for own in layout.elements)
         images = self._maps.get(key)
         if images is None:
