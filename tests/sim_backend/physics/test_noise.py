@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 
+from analysis import analyze
+from iontomo.standalone.runner import Request, simulate
 from sim_backend.physics import plan
 from sim_backend.physics.noise import Noise
 from tests.sim_backend.shots import AUX, EDGE, PI, Shot, make_trap, qubits, run
@@ -256,3 +258,17 @@ def test_drift_counts_beside_noise_with_a_memory(pulses):
     drifted = darkness(2, detuning_drift=0.4, rabi_drift=2e-5)
     assert abs(drifted - darkness(1)) > 5e-4
     assert drifted == pytest.approx(darkness(1, laser_detuning=40, rabi_scale=1.002), abs=2e-4)
+
+
+def test_the_mains_trigger_of_a_real_run_keeps_the_coherence_that_the_mains_takes():
+    """Without it, the fringe is the mean of cos(a sin φ), which is J0(a). Here that is 0."""
+    amplitude = 2.405 / (2 * math.sin(PI * 50 * 3e-3)) * 50
+
+    def coherence(trigger):
+        arguments = {"process": "wait(3e-3)", "shots": 200, "mains_trigger": trigger}
+        request = Request("sqpt", arguments, "ideal", {"mains_field": str(amplitude)}, seed=1)
+        chi = analyze(simulate(request).record, bootstrap=0).raw.chi
+        return abs(chi[0, 0] - chi[3, 3] + 2j * chi[0, 3].imag)
+
+    assert coherence(True) > 0.85
+    assert coherence(False) < 0.25
