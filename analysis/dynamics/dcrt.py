@@ -78,7 +78,9 @@ def side_by_side(search: Search, contest: Contest, found: Findings) -> tuple[str
     # Every error of the model is in the correlation too, so a million shots cannot show 1.000.
     reach = 3.3 * math.hypot(correlation.error, 0.01)
     agreeing = [name for name, c in CORRELATIONS.items() if abs(correlation.value - c) < reach]
-    verdict = "undecided" if len(agreeing) == 2 else agreeing[0] if agreeing else "neither"
+    verdict = agreeing[0] if agreeing else "neither"
+    if len(agreeing) == 2 or "T2" in found.unfixed:
+        verdict = "undecided"
     found.values["dephasing_found"] = verdict
     words = "partly collective" if verdict == "neither" else verdict
     if verdict != "undecided":
@@ -97,10 +99,8 @@ def side_by_side(search: Search, contest: Contest, found: Findings) -> tuple[str
         if key == "ramsey_t2" and not rows.has(RAMSEY):
             prior = fit.parameters["speed"]  # from the reference
             estimate, longest = Quantity(prior.centre, prior.width), np.inf
-        if (
-            estimate.error < MAX_RELATIVE_ERROR * estimate.value
-            and estimate.value * longest > LEAST_SHARE
-        ):
+        sharp = estimate.error < MAX_RELATIVE_ERROR * estimate.value
+        if sharp and estimate.value * longest > LEAST_SHARE and label[:2] not in found.unfixed:
             found.values[key] = estimate.inverse()
             found.rows.append((label, time_text(estimate.inverse())))
     found.rows.insert(0, ("Dephasing found", words))

@@ -49,7 +49,8 @@ class Findings:
 
     def time(self, name: str, rate: Derived, contest: Contest, longest: float) -> Quantity | None:
         """1/rate. `longest` is the longest wait, times the signal's speed relative to `rate`."""
-        found = contest.estimate(rate, profiled=True)
+        # T1 trades against the equilibrium and a warming gate, which lie at their bounds.
+        found = contest.estimate(rate, profiled=name == "T1")
         rough = not found.error <= MAX_RELATIVE_ERROR * found.value
         advice = f"in a run, {name.lower()}_guess places them."
         if found.value * longest < LEAST_SHARE or (rough and found.value * longest < 1):

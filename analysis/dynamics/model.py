@@ -81,7 +81,8 @@ def probabilities(v: Values, rows: Rows, span: float) -> np.ndarray:
         bell = rows.patterns.real * (bell + (v["tilt"] + v["tilt_slope"] * age) * z)
         z = np.where(kinds == RAMSEY, mean + offset, np.where(kinds >= BELL, bell, z))
         zz = np.where(kinds == RAMSEY, parity, zz)
-    flipped = v["flips"] * v["late_share"] - np.expm1(-4 * v["warming"] * times) / 4
+    # The mean over a thermal mode, whose phonons grow with the wait, levels off at 1/4.
+    flipped = v["flips"] * v["late_share"] + v["warming"] * times / (1 + 4 * v["warming"] * times)
     zz = np.where(kinds >= BELL, zz * (1 - 2 * flipped), zz)
     return _read(v, np.where(kinds == POOLED, 0, z), zz, rows)
 

@@ -20,7 +20,7 @@ SHAPE_RANGE = {"low": -20.0, "high": 4.0}
 _TRUSTED = 10
 #: A gain in χ² that makes a richer model a rival, though it is not believed.
 _HINT = 4.0
-#: The score of a fringe that is no noise.
+#: The gain in χ² by a fringe that is no noise.
 _CLEAR = 25.0
 
 
@@ -191,7 +191,7 @@ class Search:
             }
             if self.rows.has(BELL, POOLED):
                 # A last gate that leaves its loop open flips more ions as they heat up.
-                width = scale * (3 if self.rows.has(DECAY) else 0.2)
+                width = scale * (3 if self.rows.has(DECAY) else 0.3)
                 found["warming"] = Parameter(0, scale, width, low=0)
             starts.append(found)
         return starts

@@ -10,6 +10,7 @@ from analysis.dynamics.curves import Curve
 from analysis.dynamics.data import Data
 from analysis.dynamics.findings import MAX_RELATIVE_ERROR, TOO_FEW, Findings
 from analysis.dynamics.fitting import Parameter, Quantity
+from analysis.dynamics.model import coherence
 from analysis.dynamics.relaxation import RelaxationResult, hertz_text, pairs, time_text
 from analysis.dynamics.rivals import RIVAL_COST, Contest
 from analysis.dynamics.rows import BELL, DECAY, RAMSEY, Rows
@@ -49,7 +50,7 @@ _MEASURED_CORRELATION = {
 }
 #: A population that decays with a power of t this far from 1 has no T1.
 _MOST_STRETCH = 0.15
-_HARDLY_DECAYED = 0.8
+_HARDLY_DECAYED, _FAINT = 0.8, 0.08
 
 
 def analyze_times(
@@ -163,8 +164,19 @@ def _one_rate(contest: Contest, found: Findings) -> Contest:
 def _t2(search: Search, contest: Contest, found: Findings) -> Quantity | None:
     best, rows = contest.best, search.rows
     sooner = 1 if rows.has(RAMSEY) else 2 + 2 * best["correlation"]
-    longest = sooner * rows.only(RAMSEY, BELL).waits.max(initial=0)
+    waits = np.unique(rows.only(RAMSEY, BELL).waits)
+    longest = sooner * waits.max(initial=0)
     t2 = found.time("T2", "speed", contest, longest)
+    if t2 and (coherence(best.values, waits) ** sooner > _FAINT).sum() < 3:
+        # A steep shape could then pass through the noise of one point, with a small error.
+        found.unfixed["T2"] = (
+            "Fewer than three waits still show coherence. Add shorter ones for T2."
+        )
+        return None
+    # A Bell state is gone before one ion's T2, so its early bend decides much of that.
+    detuned = [fit["speed"] for fit, _ in contest.rivals if fit["frequency"] and not fit["shape"]]
+    if not rows.has(RAMSEY) and min(detuned, default=math.inf) < 0.75 * best["speed"]:
+        t2 = None
     if not t2 and not search.signed and found.time("T2", "speed", Contest(best), longest):
         found.unfixed["T2"] = (
             "A detuned laser and slow field noise fit these counts alike, and give different "

@@ -78,6 +78,25 @@ def test_waits_far_beyond_t1_give_t1(reference):
     assert abs(pull(summary, "t1", PAPER["t1"])) < 4 and summary["t2"] is None
 
 
+def test_the_one_configuration_allows_for_a_warming_gate_and_a_small_detuning():
+    truth = {"axial_frequency": 1.2002e6, "laser_detuning": 10}
+    arguments = {"reference": False, "dephasing": "collective", "points": 60, "shots": 3000}
+    for summary in drawn(3, "dcrt", truth, **arguments):
+        assert summary["t1"] is None or abs(pull(summary, "t1", PAPER["t1"])) < 4
+        assert summary["t2"] is None or summary["t2"] > 0.75 * PAPER["t2"]
+
+
+def test_the_noise_of_one_wait_is_no_t2():
+    method, record, shots = piloted(json.dumps([["dcrt"], {"waits": "0,0.3,0.6,1,2,5,10"}]))
+    # A fringe of 2σ at the first wait after zero, long after the coherence has gone.
+    turns = [k for k, label in enumerate(record.labels) if label.endswith("° 0.3 s")]
+    expected = method.probabilities.copy()
+    expected[turns] += 0.14 * np.outer([1, 0, -1, 0], [1, 0, 0, -1])
+    for seed in range(8):
+        found = analysis.analyze(redraw(record, expected, shots, seed), bootstrap=0).summary()
+        assert found["t1"] and not (found["t2"] or found["ramsey_t2"] or found["bell_t2"])
+
+
 @pytest.mark.parametrize("experiment", ["decay", "dcrt"])
 def test_the_default_scans_fix_the_times_in_little_trap_time(experiment):
     summaries = drawn(5, experiment)
