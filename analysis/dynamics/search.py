@@ -62,6 +62,12 @@ class Search:
             contest = self._still_or_turning(parameters)
         for decay in decays[1:]:
             contest = _challenged(contest, contest.best.refit(**decay), 0)
+        if self.rows.has(POOLED):
+            # Late flips come from the equilibrium or from the gate, and each has its own T1.
+            best, declared = contest.best, contest.best.parameters
+            warm = replace(declared["warming"], start=0.3 * best["decay"])
+            cold = replace(declared["equilibrium"], start=declared["equilibrium"].centre)
+            contest = _challenged(contest, best.refit(warming=warm, equilibrium=cold), 0)
         if self.rows.ions == 2 and self.rows.has(RAMSEY) and self._peaks:
             contest = self._with_gradient(contest, parameters)
         return contest
