@@ -1,12 +1,12 @@
 """gate_error beside pyGSTi's gate-set tomography (GST), on one gate and with as many shots.
 
-    python -m benchmarks.gate_set [RUNS [LONGEST_GST_CIRCUIT]]
+    python -m benchmarks.gate_set [RUNS [LONGEST]]
 
 Both get counts drawn from the same model: the simulator's own rx(pi/2) and ry(pi/2), the same in
-every repetition, with the same errors of pumping and readout. gate_error's settings are perfect,
-and its echo is two of the second gate. GST runs its standard design for the two gates, as one
-trace-preserving fit with no gauge optimisation and no error bars, which is its quickest.
-gate_error includes its intervals.
+every repetition, with the same errors of pumping and readout. Both prepare and measure with those
+two gates, and have the same longest train. A joint is an exact rotation about z. GST runs its
+standard design for the two gates, as one trace-preserving fit with no gauge optimisation and no
+error bars, which is its quickest. gate_error includes its intervals.
 """
 
 import sys
@@ -21,9 +21,10 @@ from threadpoolctl import threadpool_limits
 
 import analysis
 from analysis.amplified.estimate import spectral_infidelity
-from analysis.channels.forms import from_transfer, to_transfer
+from analysis.amplified.transfer import turn
+from analysis.channels.forms import to_transfer
 from analysis.channels.language import process_chi
-from analysis.data.record import echo_axes
+from analysis.data.record import joint_rows
 from benchmarks.true_channel import true_channel
 from iontomo import protocols
 from iontomo.protocols.protocol import design
@@ -34,22 +35,38 @@ PUMPING, READOUT = np.diag([1, 0.999, 0.999, 0.999]), np.diag([1, 0.996, 0.996, 
 TARGET = to_transfer(process_chi("rx(pi/2)"))
 
 
-def ours(gates):
+def ours(gates, longest):
     """The number of circuits, and a function from a seed to (spectral infidelity, seconds)."""
-    protocol = protocols.gate_error("rx(pi/2)")
-    settings, repeats = design(protocol, "pmt"), [c.repeats for c in protocol.configurations]
-    echoes = echo_axes(c.echo for c in protocol.configurations)
+    protocol = protocols.gate_error("rx(pi/2)", longest)
+    settings, trains = design(protocol, "pmt"), protocol.configurations
     x, y = gates.values()
-    trains = (
-        READOUT @ power(x, n - n // 2) @ power(y, 2 * echo.any()) @ power(x, n // 2) @ PUMPING
-        for n, echo in zip(repeats, echoes, strict=True)
+
+    def played(pulses):
+        """Each from quarter turns, as GST's own fiducials are."""
+        found = np.eye(4)
+        for pulse in pulses:
+            half_turns, across = divmod(round(2 * pulse.phi / np.pi), 2)
+            quarters = round(2 * pulse.theta / np.pi) * (-1) ** half_turns % 4
+            found = power(y if across else x, int(quarters)) @ found
+        return found
+
+    def dark(c):
+        part = power(x, c.repeats // c.parts)
+        train = part @ power(turn(np.array([0, 0, c.shift])) @ part, c.parts - 1)
+        whole = READOUT @ played(c.measure) @ train @ played(c.prepare) @ PUMPING
+        return [1, 0, 0, 1] @ whole @ [1, 0, 0, -1] / 2
+
+    chances = [(chance, 1 - chance) for chance in map(dark, trains)]
+    repeats, joints = (
+        np.array([c.repeats for c in trains]),
+        joint_rows((c.parts, c.shift) for c in trains),
     )
-    chances = [settings.probabilities(from_transfer(t))[c] for c, t in enumerate(trains)]
-    chances /= np.sum(chances, axis=1, keepdims=True)
 
     def run(seed):
-        tally = np.random.default_rng(seed).multinomial(SHOTS // len(repeats), chances)
-        counts = analysis.Counts(settings, tally, repeats=np.array(repeats), echoes=echoes)
+        tally = np.random.default_rng(seed).multinomial(
+            protocol.shots(SHOTS // len(trains)), chances
+        )
+        counts = analysis.Counts(settings, tally, repeats=repeats, joints=joints)
         start = time.process_time()
         result = analysis.analyze(counts, target="rx(pi/2)")
         return result.spectral_infidelity, time.process_time() - start
@@ -87,15 +104,15 @@ def theirs(gates, longest):
 
 def main() -> None:
     runs = int(sys.argv[1]) if sys.argv[1:] else 16
-    longest = int(sys.argv[2]) if sys.argv[2:] else 1024
+    longest = int(sys.argv[2]) if sys.argv[2:] else 2048
     gates = {
         label: to_transfer(true_channel(protocols.gate_error(process, longest=4)))
         for label, process in GATES.items()
     }
     truth = spectral_infidelity(gates["Gxpi2", 0], TARGET)
-    methods = {"gate_error": ours(gates), f"GST to {longest} gates": theirs(gates, longest)}
+    methods = {"gate_error": ours(gates, longest), "GST": theirs(gates, longest)}
     found = {name: [] for name in methods}
-    for seed in range(runs):  # in turn, so that all meet the same load
+    for seed in range(1000, 1000 + runs):  # in turn, so that all meet the same load
         for name, (_, run) in methods.items():
             many = 5 if name == "gate_error" else 1
             found[name] += [run(many * seed + extra) for extra in range(many)]

@@ -43,7 +43,9 @@ def interval_widths(forecast, process):
     method, rng = forecast.method, np.random.default_rng(1)
     shots = np.ceil(forecast.run.shots * method.weights).astype(int)
     tables = (
-        Counts(method.design, tally, repeats=method.repeats, echoes=method.echoes)
+        Counts(
+            method.design, tally, repeats=method.repeats, echoes=method.echoes, joints=method.joints
+        )
         for tally in rng.multinomial(shots, method.probabilities, (24, len(shots)))
     )
     return np.array([np.ptp(analyze(t, target=process).infidelity_interval) for t in tables])

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from analysis.amplified.estimate import GateEstimate, infidelity
-from analysis.amplified.gate import GateModel, angles_of, on_every_ion, rotations
+from analysis.amplified.gate import GateModel
+from analysis.amplified.transfer import angles_of, on_each_ion, rotations
 from analysis.channels.forms import qubits_of
-from analysis.channels.pauli import pauli_labels
 
 CAUSES = {
     "angle": "Angle",
@@ -16,14 +16,14 @@ CAUSES = {
     "dephasing": "Dephasing",
     "decay": "Decay",
     "other": "Other decoherence",
-    "shot_to_shot": "Noise from shot to shot",
+    "leakage": "Leakage",
+    "shot_to_shot": "Slow noise",
 }
 
 
 class Budget:
-    """`rotation` is the target's, as angles about the Pauli products."""
-
-    def __init__(self, model: GateModel, rotation: np.ndarray) -> None:
+    def __init__(self, model: GateModel) -> None:
+        rotation = model.errors.rotation
         self._model, self._rotation = model, rotation
         self._axis = rotation / max(np.linalg.norm(rotation), 1e-30)
         generator = np.tensordot(rotation, rotations(qubits_of(model.start)), 1)[1:, 1:]
@@ -59,7 +59,13 @@ class Budget:
             np.hypot(turned * angle[0], angle[0] ** 2 / np.sqrt(2)) / 2,
             np.sqrt(max(tilted @ tilt @ tilted + (tilt**2).sum() / 2, 0)) / 2,
         )
-        rates = spread(self._rates, parameters, found, slice(model.coherent, None))
+        rates = spread(self._rates, parameters, found, slice(model.places.leakage.start, None))
+        # A share that its positivity holds at 0 does not move, yet is known no better than the sum.
+        total = spread(
+            lambda x: model.rates(x).trace().real[None], parameters, found, model.places.rates
+        )
+        rates[:3] = np.maximum(rates[:3], total)
+        rates[-1] = found.noise_error
         return dict(zip(CAUSES, map(float, (*squares, *rates)), strict=True))
 
     def rotation_error(self, parameters: np.ndarray) -> np.ndarray:
@@ -68,17 +74,20 @@ class Budget:
         return frame[1:, 1:] @ (self._rotation + added) - self._rotation
 
     def _rates(self, parameters: np.ndarray) -> np.ndarray:
-        """The infidelity from dephasing, decay, other decoherence and noise from shot to shot."""
+        """The infidelity from each of the incoherent `CAUSES`."""
+        leaked = abs(self._model.leakage(parameters))
         rates = self._model.rates(parameters)
+        # K holds the leakage as a depolarisation.
+        rates = rates - 0.75 * leaked * np.eye(len(rates)) / len(rates)
         total = max(np.trace(rates).real, 0)
         # The templates of one cause may be equal, which nnls takes badly without a small ridge.
         ridge = 1e-6 * np.eye(len(self._causes))
         seen = np.concatenate([self._seen(rates[None])[0], np.zeros(len(ridge))])
         weights = nnls(np.vstack([self._templates, ridge]), seen, maxiter=1000)[0]
         weights *= min(total / max(weights.sum(), 1e-300), 1)
-        slow = max(np.trace(self._model.noise(parameters)) / 4, 0)
+        slow = np.einsum("cii->", self._model.noise(parameters)) / 4
         named = [weights[self._causes == cause].sum() for cause in ("dephasing", "decay")]
-        return np.array([*named, max(total - sum(named), 0), slow])
+        return np.array([*named, total - sum(named), leaked, slow]).clip(0)
 
     def _seen(self, rates: np.ndarray) -> np.ndarray:
         lasting = self._lasting * (self._modes.conj().T @ rates @ self._modes)
@@ -95,8 +104,10 @@ def spread(
     variances, axes = np.linalg.eigh(found.covariance[own, own])
     steps = np.zeros((len(variances), len(parameters)))
     steps[:, own] = (axes * np.sqrt(np.maximum(variances, 0))).T
-    changes = [function(parameters + step) - function(parameters - step) for step in steps]
-    return np.linalg.norm(changes, axis=0) / 2
+    middle = function(parameters)
+    # The larger of the two, since the function may be cut off on one side.
+    changes = [[function(parameters + side * step) - middle for side in (1, -1)] for step in steps]
+    return np.linalg.norm(np.abs(changes).max(axis=1), axis=0)
 
 
 def _jumps(qubits: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,12 +116,11 @@ def _jumps(qubits: int) -> tuple[np.ndarray, np.ndarray]:
     Dephasing is σz, of each ion or of both together. Decay is σ₋ or σ₊ of each. Flips of two ions
     together come from their drive or their motion, and must not be taken for decay.
     """
-    labels, jumps = np.array(pauli_labels(qubits)[1:]), []
-    for ion in range(qubits):
-        x, y, z = (1.0 * (labels == ("I" * ion + letter).ljust(qubits, "I")) for letter in "XYZ")
+    jumps = []
+    for x, y, z in on_each_ion(qubits):
         jumps += [(z, "dephasing"), (x - 1j * y, "decay"), (x + 1j * y, "decay")]
     if qubits == 2:
-        x, y, z = (on_every_ion(letter, qubits) for letter in "XYZ")
+        x, y, z = on_each_ion(qubits).sum(axis=0)
         jumps += [(z, "dephasing"), *((flip, "other") for flip in (x, y, x + y, x - y))]
     vectors = np.array([vector / np.linalg.norm(vector) for vector, _ in jumps])
     return vectors, np.array([cause for _, cause in jumps])

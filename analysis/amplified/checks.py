@@ -13,14 +13,15 @@ from analysis.report.misfit import Misfit
 @dataclass(frozen=True)
 class Checks:
     misfit: Misfit  #: Pearson's χ² beside its expected value
-    leakage: float  #: a lower bound for each gate; positive into bright levels, negative into dark
+    leakage: float  #: for each gate; positive into bright levels, negative into dark
+    leakage_error: float  #: 1σ
     leakage_p_value: float
     #: The rms angle between the fitted states and measurements and their ideals, in radians.
     stray: float
 
 
 def check(linear: Linear) -> Checks:
-    """Both tests credit the fit with no freedom in the rates, so their p-values err high."""
+    """The test of the fit credits it with no freedom in the rates, so its p-value errs high."""
     problem = linear.problem
     free = np.ones(len(linear.parameters), bool)
     free[problem.gate.coherent : problem.size] = False
@@ -38,14 +39,16 @@ def check(linear: Linear) -> Checks:
     statistic = linear.residuals @ linear.residuals
     p_value = float(chdtrc(mean / scale, statistic / scale))
 
-    shift = (linear.roots * _leaked(problem.repeats, problem.counts.shape[1], linear)).ravel()
-    overlap = shift @ rows
-    information = max(shift @ shift - overlap @ covariance @ overlap, 1e-12)
-    score = shift @ linear.residuals + overlap @ covariance @ linear.slope[free]
+    place = problem.gate.places.leakage.start
+    leakage, variance = (
+        linear.parameters[place],
+        covariance[place, place] * max(statistic / mean, 1),
+    )
     return Checks(
         Misfit(float(statistic), float(mean), float(problem.shots.sum()), p_value),
-        float(score / information),
-        float(chdtrc(1, score**2 / information / max(statistic / mean, 1))),
+        float(leakage),
+        float(np.sqrt(variance)),
+        float(chdtrc(1, leakage**2 / variance)),
         _stray(linear),
     )
 
@@ -59,16 +62,3 @@ def _stray(linear: Linear) -> float:
         lengths = np.linalg.norm(ideal, axis=1) * np.linalg.norm(fitted, axis=1)
         angles.append(np.arccos(np.clip((ideal * fitted).sum(axis=1) / lengths, -1, 1)))
     return float(np.sqrt(np.square(angles).mean(axis=1).max()))
-
-
-def _leaked(repeats: np.ndarray, outcomes: int, linear: Linear) -> np.ndarray:
-    """How the probabilities move with the leakage of each gate, apart from a loss of contrast.
-
-    An ion that has left the qubit levels looks the same in every basis, which no qubit can.
-    """
-    size = round(np.sqrt(len(linear.problem.gate.start)))
-    bright = np.array([pattern.bit_count() for pattern in range(size)])
-    excess = (2 * bright / bright.max() - 1) / size
-    if outcomes != size:  # a PMT, which counts the bright ions
-        excess = np.bincount(bright, excess, outcomes)[:outcomes]
-    return np.outer(repeats, excess - excess.mean())

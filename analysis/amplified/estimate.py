@@ -12,13 +12,14 @@ from scipy.special import chdtri, gammaincinv
 
 from analysis.amplified import cone
 from analysis.amplified.fit import Linear
-from analysis.amplified.gate import ONCE, GateModel, angles_of, resting, turn
+from analysis.amplified.gate import GateModel
+from analysis.amplified.transfer import angles_of, resting, turn
 
 Interval = tuple[float, float]
 
 _Z = 1.96
-#: For the rates. Positivity shifts their estimates, which this allows for.
-_Z_EDGE = 2.2
+#: For the rates, without their positivity and with it. These allow for the shift that it causes.
+_Z_EDGE, _Z_REACH = 2.2, 2.6
 _BARRIER = 0.002
 _SEARCH_STEPS = 8
 
@@ -32,6 +33,7 @@ class GateEstimate:
     spectral_infidelity: float
     spectral_infidelity_interval: Interval
     covariance: np.ndarray  #: of the gate's parameters
+    noise_error: float  #: 1σ of the infidelity that slow noise causes
 
 
 def infidelity(transfer: np.ndarray, target: np.ndarray) -> float:
@@ -46,24 +48,24 @@ def spectral_infidelity(transfer: np.ndarray, target: np.ndarray) -> float:
 
 
 def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0) -> GateEstimate:
-    """The gate of the whole fit, or that of the fit `plain` without noise from shot to shot.
+    """The gate of the whole fit, or that of a fit `plain` with less noise.
 
     The counts then allow both, so the intervals reach as low as the first and as high as either.
     `inflation` is a factor on every variance, for counts that scatter more than they should.
     """
     model, parameters = linear.problem.gate, linear.gate
     target, unitary, mean = model.start, model.unitary(parameters), model.mean_gate(parameters)
-    slope = -np.tensordot(model.expansion(parameters, ONCE)[1][:, 0], unitary) / len(target)
+    slope = -np.tensordot(model.mean_slopes(parameters), unitary) / len(target)
     slope[: model.coherent] = 0
     rise = max(
-        slope @ (one.gate - parameters) + _reach(one, slope, _Z_EDGE**2 / 2 * inflation)
+        slope @ (one.gate - parameters) + _reach(one, slope, _Z_REACH**2 / 2 * inflation)
         for one in filter(None, (linear, plain))
     )
     incoherent = _fall(linear, slope, inflation), float(rise)
 
     # No element of a positive matrix exceeds its trace, which bounds what the counts leave open.
     bounds = np.zeros(len(parameters))
-    bounds[model.of_rates] = model.angles
+    bounds[model.places.rates] = model.angles
     bounds /= (infidelity(mean, unitary) + incoherent[1]) ** 2
     covariance = inverse(linear.curvature / inflation + np.diag(bounds))
 
@@ -79,13 +81,12 @@ def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0
         spectral_infidelity(kept, target),
         spectral_infidelity(unitary, target),
     )
-    full_interval = _interval(full, incoherent, of_full)
-    low, high = _interval(spectral, incoherent, of_spectral)
-    # No train amplifies noise that tilts the axis, though it shortens the mean gate's eigenvalues.
-    # It is taken to be at most that of the angle.
-    unseen = float(np.trace(model.noise(parameters))) / 4
-    spectral_interval = low, min(high + unseen, 1)
-    full_interval = max(full_interval[0], low), min(full_interval[1] + unseen, 1)
+    # Of the leakage, the quarter that K does not hold.
+    leaked = model.places.leakage.start
+    of_leakage = (_Z / 4 * float(np.sqrt(covariance[leaked, leaked])),) * 2
+    spectral_interval = _interval(spectral, incoherent, of_spectral, of_leakage)
+    low, high = _interval(full, incoherent, of_full, of_leakage)
+    full_interval = max(low, spectral_interval[0]), high
     transfer, kept, full, spectral = _debiased(model, (plain or linear).gate, noise)
     return GateEstimate(
         transfer,
@@ -95,7 +96,14 @@ def estimate(linear: Linear, plain: Linear | None = None, inflation: float = 1.0
         spectral,
         (min(spectral_interval[0], spectral), max(spectral_interval[1], spectral)),
         covariance,
+        _noise_error(linear, slope, inflation),
     )
+
+
+def _noise_error(linear: Linear, slope: np.ndarray, inflation: float) -> float:
+    """From the likelihood, since the parts of the noise could trade more than they have."""
+    own = slope * (np.arange(len(slope)) >= linear.problem.gate.places.noise.start)
+    return _reach(linear, own, _Z**2 / 2 * inflation) / _Z if own.any() else 0.0
 
 
 def _debiased(
@@ -126,19 +134,21 @@ def _fall(linear: Linear, slope: np.ndarray, inflation: float) -> float:
     """How far below the fit the incoherent part may lie: the nearer of two bounds.
 
     Noise raises a rate that is 0 and cannot lower it, so the usual likelihood bound is too high.
-    One bound ignores positivity. The other keeps it, and allows for noise in every rate.
+    One bound ignores the rates' positivity, and holds the slow noise where it is. The other keeps
+    it, and allows for noise in every rate. Neither counts if it is above the usual one.
     """
     model, start, curvature = linear.problem.gate, linear.gate, linear.curvature
-    spread = inverse(curvature) @ slope
-    plain = spread @ linear.gradient + _Z_EDGE * np.sqrt(inflation * spread @ slope)
-    loss = inflation * chdtri(len(model.cone) / 2 + 1, 0.02) / 2
+    free = slice(model.places.rates.stop)
+    spread = inverse(curvature[free, free]) @ slope[free]
+    plain = spread @ linear.gradient[free] + _Z_EDGE * np.sqrt(inflation * spread @ slope[free])
+    loss = inflation * chdtri(model.angles**2 / 2 + 1, 0.05) / 2
     own, to_zero = slice(model.coherent), -start
     to_zero[own] = 0
     to_zero[own] = -np.linalg.solve(
         curvature[own, own], (linear.gradient + curvature @ to_zero)[own]
     )
     perfect = linear.gradient @ to_zero + to_zero @ curvature @ to_zero / 2 < loss
-    nearest = _reach(linear, -slope, _Z**2 / 2 * inflation)
+    nearest = _reach(linear, -slope, _Z_REACH**2 / 2 * inflation)
     if plain <= nearest:
         return nearest
     return float(min(plain, np.inf if perfect else _reach(linear, -slope, loss)))

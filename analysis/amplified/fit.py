@@ -5,17 +5,21 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.special import chdtri
+from scipy.special import chdtri, exprel
 
 from analysis.amplified import cone
-from analysis.amplified.gate import GateModel, Trains, resting
+from analysis.amplified.gate import GateModel, Plan
 from analysis.amplified.spam import Side
+from analysis.amplified.trains import Trains
+from analysis.amplified.transfer import resting
 from analysis.mle.checks import SIGNIFICANCE
 
 #: The widths of the priors. That of the gate only keeps what no count decides from running away.
 _GATE_WIDTH, _CONTRAST_WIDTH, _CREEP_WIDTH = 1.0, 0.1, 0.01
-#: Those of the lead, as two quarter turns may give it, and of each of the echo's errors.
-_LEAD_WIDTH, _ECHO_WIDTH = 2.0, 0.1
+#: Those of the lead as an angle, which two quarter turns may give, and of a joint's two errors.
+_LEAD_WIDTH, _JOINT_WIDTH, _LOSS_WIDTH = 2.0, 0.1, 0.02
+#: Those of the leakage, of the noise's variance in rad², and of the logarithm of the saturation.
+_LEAKAGE_WIDTH, _NOISE_WIDTH, _SATURATION_WIDTH = 0.01, 0.02, 2.0
 #: The misalignment of states and measurements, in radians: at first, and the values then weighed.
 _FIRST_MISALIGNMENT, _MISALIGNMENTS = 0.1, np.geomspace(0.002, 0.5, 60)
 #: The weight of the barrier that keeps the gate physical. The last shifts a rate by 0.03σ.
@@ -43,12 +47,13 @@ class Problem:
     gate: GateModel
     states: Side
     effects: Side
-    repeats: np.ndarray  #: (C,)
-    echoed: np.ndarray  #: (C,)
+    trains: Trains  #: of each configuration
     counts: np.ndarray  #: (C, K)
     misalignment: float = _FIRST_MISALIGNMENT
     creep: float = _CREEP_WIDTH
-    noise: float = _GATE_WIDTH
+    noise: float = _NOISE_WIDTH
+    #: How many parts of the noise are fitted, if not all.
+    noises: int | None = None
 
     @property
     def size(self) -> int:
@@ -60,10 +65,20 @@ class Problem:
         return self.counts.sum(axis=1, keepdims=True)
 
     @cached_property
-    def trains(self) -> tuple[Trains, np.ndarray]:
-        """The distinct ones, and each configuration's among them."""
-        codes, which = np.unique(2 * self.repeats + self.echoed, return_inverse=True)
-        return Trains(codes // 2, codes % 2 > 0), which
+    def plan(self) -> tuple[Plan, np.ndarray]:
+        """That of the distinct trains, and each configuration's among them."""
+        rows, which = np.unique(self.trains.rows, axis=0, return_inverse=True)
+        return Plan(self.gate, Trains.of(rows)), which.ravel()
+
+    @cached_property
+    def _brighter(self) -> np.ndarray:
+        """How an ion in a bright level moves the outcomes' chances from those of a mixed ion."""
+        size, outcomes = 2**self.gate.errors.qubits, self.counts.shape[1]
+        bright = np.array([pattern.bit_count() for pattern in range(size)])
+        excess = (2 * bright / bright.max() - 1) / size
+        if outcomes != size:  # a PMT, which counts the bright ions
+            excess = np.bincount(bright, excess, outcomes)[:outcomes]
+        return np.outer(self.trains.lengths, excess - excess.mean())
 
     @cached_property
     def _fewest(self) -> np.ndarray:
@@ -79,11 +94,22 @@ class Problem:
     def precision(self) -> np.ndarray:
         """Of each parameter's prior."""
         widths = np.where(self.turning, self.misalignment, _CONTRAST_WIDTH)
+        model, places = self.gate, self.gate.places
         widths[: self.size] = _GATE_WIDTH
-        widths[self.gate.angles : self.gate.lead] = self.creep
-        widths[self.gate.lead] = _LEAD_WIDTH
-        widths[self.gate.lead + 1 : self.gate.coherent] = _ECHO_WIDTH
-        widths[self.gate.of_rates.stop : self.size] = self.noise
+        widths[places.joints] = _JOINT_WIDTH
+        # The phase of a joint's pulse defines x, unless it comes too seldom to show the gate's.
+        kinds = np.flatnonzero(model.joint_kinds[0]) // model.errors.qubits
+        phases = (kinds == 3) & (model.design.parts.max() > 2)
+        widths[places.joints][phases] = _HELD
+        widths[places.losses] = _LOSS_WIDTH
+        widths[places.creep] = self.creep
+        widths[places.saturation] = _SATURATION_WIDTH if model.saturation > 1 else _HELD
+        angle = np.linalg.norm(model.errors.rotation)
+        widths[places.leads] = _LEAD_WIDTH / max(angle or np.pi, 0.1)
+        widths[places.leakage] = _LEAKAGE_WIDTH
+        widths[places.noise] = max(self.noise * model.longest, _GATE_WIDTH)
+        if self.noises is not None:
+            widths[model.of_noise(self.noises)] = _HELD
         return widths**-2
 
     def select(self, kept: np.ndarray) -> "Problem":
@@ -91,8 +117,7 @@ class Problem:
             self,
             states=replace(self.states, which=self.states.which[kept]),
             effects=replace(self.effects, which=self.effects.which[kept]),
-            repeats=self.repeats[kept],
-            echoed=self.echoed[kept],
+            trains=self.trains.select(kept),
             counts=self.counts[kept],
         )
 
@@ -102,23 +127,23 @@ class Problem:
         return self.states.vectors(states)[:, 0], self.effects.vectors(effects)
 
     def probabilities(self, parameters: np.ndarray) -> np.ndarray:
-        distinct, which = self.trains
+        plan, which = self.plan
         states, effects = self.spam(parameters)
-        trains = self.gate.trains(parameters[: self.size], distinct)[which]
-        return (effects @ trains @ states[..., None])[..., 0]
+        trains = self.gate.trains(parameters[: self.size], plan)[which]
+        return (effects @ trains @ states[..., None])[..., 0] + self._leaked(parameters)[0]
 
     def expansion(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`probabilities`, and their Jacobian of the shape (C, K, parameters)."""
-        distinct, which = self.trains
+        plan, which = self.plan
         states, effects = self.spam(parameters)
-        trains, slopes = self.gate.expansion(parameters[: self.size], distinct)
+        trains, slopes = self.gate.expansion(parameters[: self.size], plan)
         trains = trains[which]
         pairs = (effects[..., None] * states[:, None, None]).reshape(*self.counts.shape, -1)
         jacobian = np.empty((*self.counts.shape, len(parameters)))
         of_gate, of_states, of_effects = np.split(
             jacobian, [self.size, self.size + len(self.states.turning)], axis=-1
         )
-        for index in range(len(distinct.lengths)):
+        for index in range(len(plan.trains.lengths)):
             rows = which == index
             of_gate[rows] = pairs[rows] @ slopes[:, index].reshape(self.size, -1).T
         seen, sent = effects @ trains, (trains @ states[..., None])[..., 0]
@@ -128,7 +153,17 @@ class Problem:
         for index, slope in enumerate(self.effects.slopes):
             rows = self.effects.which == index
             of_effects[rows] = (sent[rows] @ slope).swapaxes(0, 1)
-        return (effects @ sent[..., None])[..., 0], jacobian
+        leaked, of_gate[..., self.gate.places.leakage.start] = self._leaked(parameters)
+        return (effects @ sent[..., None])[..., 0] + leaked, jacobian
+
+    def _leaked(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What leakage does beside a loss of contrast, and the derivative of that.
+
+        An ion that has left the qubit levels looks the same in every basis, which no qubit can.
+        """
+        rate = self.gate.leakage(parameters)
+        lost = np.abs(rate) * self.trains.lengths[:, None]
+        return self._brighter * rate * exprel(-lost), self._brighter * np.exp(-lost)
 
     def weights(self, probabilities: np.ndarray) -> np.ndarray:
         """The weight of each squared error of a frequency."""
@@ -204,8 +239,8 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
     """A long train fits many angles equally well, so the lengths are taken in one after another.
 
     A creep that is fitted to few shots of short trains misleads about the next length. So it is
-    held at 0 until all are in, unless `creeping`. An echo undoes the angle but not its creep, so
-    the trains with one come after that, again by their length.
+    held at 0 until all are in, unless `creeping`. Long parts undo the angle but not its creep, so
+    the trains with such parts come after that, again by their length.
     """
     model = problem.gate
     parameters = np.zeros(len(problem.precision))
@@ -216,19 +251,21 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
         problem,
         counts=problem.counts * min(_MOST_SHOTS_AT_FIRST / problem.counts.sum(), 1),
         creep=problem.creep if creeping else _HELD,
+        noise=0,  # or the barrier would raise what no train has shown yet, and blur the next
     )
-    repeats, plain = problem.repeats, ~problem.echoed
-    for length in _stages(repeats[plain]):
-        part = staged.select(plain & (repeats <= length))
+    repeats, dense = problem.trains.lengths, ~problem.trains.sparse
+    for length in _stages(repeats[dense]):
+        part = staged.select(dense & (repeats <= length))
         parameters, linear, _ = _descend(part, parameters, _BARRIERS[0], _ROUGH)
+        length = part.trains.lengths[~part.trains.jointed].max(initial=0)
         after = _angle_uncertainty(linear)
         # A train that has lost its contrast neither narrows the angle nor misfits.
         telling = after < before / 2 or np.mean(linear.residuals**2) > 1
         if length * before > _AMBIGUOUS_PHASE and telling and not ambiguous:
             ambiguous = int(length)
         before = min(after, _FIRST_ANGLE)
-    for length in _stages(repeats[~plain])[:-1]:
-        part = replace(staged, creep=problem.creep).select(plain | (repeats <= length))
+    for length in _stages(np.append(repeats[~dense], 0))[:-1]:
+        part = replace(staged, creep=problem.creep).select(dense | (repeats <= length))
         parameters, _, _ = _descend(part, parameters, _BARRIERS[0], _ROUGH)
     parameters, linear, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
     misalignment, least = _misalignment(linear)
@@ -239,26 +276,27 @@ def fit(problem: Problem, creeping: bool = False) -> Fit:
     return Fit(Linear(problem, parameters), converged, ambiguous, least)
 
 
-def without_noise(found: Fit) -> tuple[Linear | None, float]:
-    """The fit of a gate that is the same in every shot, as gate-set tomography takes it to be.
+def without_noise(found: Fit, kept: int = 0) -> tuple[Linear | None, float]:
+    """The fit with only the first `kept` parts of the noise.
 
-    Returns it, or None if the search failed, and how much log-likelihood it loses.
+    With none, the gate is the same in every shot, as gate-set tomography takes it to be. Returns
+    the fit, or None if the search failed, and how much log-likelihood it loses.
     """
-    problem, parameters = replace(found.linear.problem, noise=_HELD), found.linear.parameters.copy()
-    noise = slice(problem.gate.of_rates.stop, problem.size)
-    parameters[noise] *= _HELD / np.abs(parameters[noise]).max()
+    problem, parameters = replace(found.linear.problem, noises=kept), found.linear.parameters.copy()
+    noise = problem.gate.of_noise(kept)
+    parameters[noise] *= _HELD / np.abs(parameters[noise]).max(initial=_HELD)
     parameters, _, _ = _descend(problem, parameters, _BARRIERS[0], _ROUGH)
     parameters, _, converged = _descend(problem, parameters, _BARRIERS[1], 1.0)
     plain = Linear(problem, parameters)
     return plain if converged else None, plain.cost(0) - found.linear.cost(0)
 
 
-def clear_gain(model: GateModel) -> float:
-    """The gain in log-likelihood that fitted noise reaches by chance in at most 1% of runs.
+def clear_gain(model: GateModel, kept: int = 0) -> float:
+    """The gain in log-likelihood that further noise reaches by chance in at most 1% of runs.
 
     Positivity leaves Σ about half of its parameters.
     """
-    parameters = len(model.cone) - model.angles**2
+    parameters = model.of_noise(kept).stop - model.of_noise(kept).start
     return float(chdtri((parameters + 1) / 2, SIGNIFICANCE)) / 2
 
 
@@ -311,11 +349,11 @@ def _misalignment(linear: Linear) -> tuple[float, float]:
     """
     problem = linear.problem
     turning, others = problem.turning, ~problem.turning
-    others[problem.gate.of_rates.stop : problem.size] = False
+    others[problem.gate.places.losses.start : problem.size] = False
     information = linear.information - np.diag(problem.precision * turning)
     slope = linear.slope - problem.precision * turning * linear.parameters
     # The rates may move by as much as their positivity allows, which is about their trace.
-    rates = np.arange(problem.size)[problem.gate.of_rates]
+    rates = np.arange(problem.size)[problem.gate.places.rates]
     information[rates, rates] += np.trace(problem.gate.rates(linear.gate)).real ** -2
     coupling = information[np.ix_(others, turning)]
     follow = np.linalg.solve(information[np.ix_(others, others)], coupling)

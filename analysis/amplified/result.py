@@ -9,6 +9,8 @@ import numpy as np
 from analysis.amplified.budget import CAUSES
 from analysis.amplified.checks import Checks
 from analysis.amplified.estimate import Interval
+from analysis.amplified.selection import trains_of
+from analysis.amplified.trains import Trains
 from analysis.channels.forms import to_transfer
 from analysis.channels.metrics import average_gate_fidelity
 from analysis.data.counts import Counts
@@ -22,15 +24,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE, _GREEN = "#4a90d9", "#f09a38", "#2e8b57"
+_BLUE, _ORANGE, _GREEN, _PURPLE = "#4a90d9", "#f09a38", "#2e8b57", "#8e5bb5"
 _LARGEST_ROTATIONS = 4
+#: A cause with a 1σ below this has no parameter in the fit.
+_UNFITTED = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """How much of an ideal gate's signal is left at each length: 1 for all of it, 0 for none."""
+    """How much of an ideal gate's signal is left in each train: 1 for all of it, 0 for none."""
 
-    lengths: np.ndarray
+    trains: Trains
     measured: np.ndarray
     errors: np.ndarray  #: 1σ
     fitted: np.ndarray
@@ -48,6 +52,8 @@ class GateErrorResult(Result):
     chi: np.ndarray = field(repr=False)
     infidelity: float
     infidelity_interval: Interval  #: 95%
+    #: The trains do not amplify every error, so the infidelity's interval reaches to 1.
+    lower_bound: bool
     spectral_infidelity: float
     spectral_infidelity_interval: Interval
     #: Of a fit without noise from shot to shot, to compare with gate-set tomography.
@@ -57,10 +63,13 @@ class GateErrorResult(Result):
     rotation: dict[str, float] = field(repr=False)  #: less the target's; radians about each Pauli
     rotation_error: dict[str, float] = field(repr=False)  #: 1σ
     angle_noise: float  #: from shot to shot, rms radians a gate
+    correlated_noise: float  #: the infidelity from the slow noise that changes within a train
     angle_creep: float  #: how much the gate's angle changes over the longest train, in radians
     misalignment: float  #: of the states and measurements, rms radians
+    #: The mean infidelity of the states, and the mean chance that a measurement errs.
+    spam: dict[str, float] = field(repr=False)
+    spam_error: dict[str, float] = field(repr=False)  #: 1σ
     contrast: Contrast = field(repr=False)
-    echo_contrast: Contrast = field(repr=False)  #: of the trains with an echo, if any
     probabilities: np.ndarray = field(repr=False)  #: (C, K), as fitted
     checks: Checks
     drift_p_value: float | None
@@ -85,7 +94,9 @@ class GateErrorResult(Result):
             budget_error=dict.fromkeys(self.budget, nan),
             rotation=dict.fromkeys(self.rotation, nan),
             rotation_error=dict.fromkeys(self.rotation, nan),
+            spam=dict.fromkeys(self.spam, nan),
             angle_noise=nan,
+            correlated_noise=nan,
             angle_creep=nan,
         )
 
@@ -95,9 +106,13 @@ class GateErrorResult(Result):
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of the trains without an echo."""
-        repeats, echoes = np.asarray(self.counts.repeats), self.counts.echoes
-        return np.unique(repeats if echoes is None else repeats[~echoes.any(axis=1)])
+        """Of the trains without joints."""
+        trains = trains_of(self.counts)
+        return np.unique(trains.lengths[~trains.jointed])
+
+    @property
+    def longest(self) -> int:
+        return int(np.asarray(self.counts.repeats).max())
 
     @property
     def p_value(self) -> float:
@@ -119,6 +134,7 @@ class GateErrorResult(Result):
         return {
             "infidelity": self.infidelity,
             "infidelity_interval": list(self.infidelity_interval),
+            "lower_bound": self.lower_bound,
             "spectral_infidelity": self.spectral_infidelity,
             "spectral_infidelity_interval": list(self.spectral_infidelity_interval),
             "markovian_spectral_infidelity": self.markovian_spectral_infidelity,
@@ -128,8 +144,11 @@ class GateErrorResult(Result):
             "rotation": self.rotation,
             "rotation_error": self.rotation_error,
             "angle_noise": self.angle_noise,
+            "correlated_noise": self.correlated_noise,
             "angle_creep": self.angle_creep,
             "misalignment": self.misalignment,
+            "spam": self.spam,
+            "spam_error": self.spam_error,
             "chi_real": self.chi.real.tolist(),
             "chi_imag": self.chi.imag.tolist(),
             "p_value": self.p_value,
@@ -147,20 +166,27 @@ class GateErrorResult(Result):
     def headline(self) -> list[tuple[str, str]]:
         spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
         noisy = self.markovian_spectral_infidelity != self.spectral_infidelity
-        trains = f"up to {self.lengths[-1]} repetitions"
+        trains = f"up to {self.longest} repetitions"
         if self.period:
             trains += f", one every {self.period * 1e6:.4g} µs"
         rows = [
             ("Target", self.target_name),
-            ("Infidelity", _with_interval(self.infidelity, self.infidelity_interval)),
+            ("Infidelity", self._infidelity_text()),
             ("Spectral infidelity", f"{spectral}, which leaves out the tilt of the axis"),
-            ("Average gate infidelity", f"{self.average_gate_infidelity:.2e}"),
+            (
+                "Average gate infidelity",
+                f"{self.average_gate_infidelity:.2e}" + ", a lower bound" * self.lower_bound,
+            ),
             ("Rotation less the target's", self._rotation_text()),
             (
-                "Angle noise, shot to shot",
+                "Slow noise of the angle",
                 f"{self.angle_noise:.1e} rad rms" if noisy else "none seen",
             ),
             ("Angle change along a train", f"{self.angle_creep:.1e} rad"),
+            *(
+                (f"Error of {name}", _as_known(error, self.spam_error[name]))
+                for name, error in self.spam.items()
+            ),
             ("Goodness of fit", f"p = {self.p_value:.2g}"),
             ("Leakage test", f"p = {self.checks.leakage_p_value:.2g}"),
         ]
@@ -171,33 +197,36 @@ class GateErrorResult(Result):
 
     def tables(self) -> list[Table]:
         rows = [
-            (name, f"{self.budget[key]:.1e}", f"{self.budget_error[key]:.0e}")
+            (name, _as_known(self.budget[key], self.budget_error[key]))
             for key, name in CAUSES.items()
         ]
-        return [Table(rows, ("", "Infidelity", "1σ"), "Where the error comes from")]
+        return [Table(rows, ("", "Infidelity, with 1σ"), "Where the error comes from")]
 
     def figure(self) -> "Figure":
         figure = self.new_figure(10, 3.9)
         left = figure.add_subplot(1, 1 if self.withheld else 2, 1)
-        contrast, echo = self.contrast, self.echo_contrast
-        left.plot(contrast.lengths, contrast.fitted, "_-", color=_ORANGE, lw=0.8, label="fit")
-        left.plot(echo.lengths, echo.fitted, "_--", color=_ORANGE, lw=0.8)
-        for one, mark, color, label in (
-            (contrast, "o", _BLUE, "measured"),
-            (echo, "s", _GREEN, "measured with an echo"),
+        contrast, trains = self.contrast, self.contrast.trains
+        plain, undoing = ~trains.jointed, self._undoing()
+        left.plot(
+            trains.lengths[plain], contrast.fitted[plain], "_-", c=_ORANGE, lw=0.8, label="fit"
+        )
+        left.plot(trains.lengths[~plain], contrast.fitted[~plain], "_", c=_ORANGE, ms=10)
+        for own, mark, color, label in (
+            (plain, "o", _BLUE, "plain trains"),
+            (~plain & ~undoing, "^", _PURPLE, "joints that amplify a tilt"),
+            (undoing, "s", _GREEN, "joints that undo slow noise"),
         ):
-            if one.lengths.size:
-                left.errorbar(
-                    one.lengths, one.measured, one.errors, fmt=mark, c=color, ms=4, label=label
-                )
+            if own.any():
+                points = trains.lengths[own], contrast.measured[own], contrast.errors[own]
+                left.errorbar(*points, fmt=mark, c=color, ms=4, label=label)
         left.set_xscale("symlog", linthresh=1, linscale=0.4)
         left.set(xlabel="repetitions", ylabel="contrast against an ideal gate")
-        left.set_xlim(-0.3, 1.5 * echo.lengths.max(initial=self.lengths[-1]))
+        left.set_xlim(-0.3, 1.5 * self.longest)
         left.legend()
         heading = printable(self.title[:60])
         if not self.withheld:
             self._draw_budget(figure.add_subplot(1, 2, 2))
-            full = _with_interval(self.infidelity, self.infidelity_interval)
+            full = self._infidelity_text()
             spectral = _with_interval(self.spectral_infidelity, self.spectral_infidelity_interval)
             heading += f"\ninfidelity {full}, spectral {spectral}"
         figure.suptitle(heading, parse_math=False, fontsize=11)
@@ -239,9 +268,24 @@ class GateErrorResult(Result):
             Section("Counts", tables=[Table(counts, ["configuration", *self.counts.outcomes])]),
         ][self.withheld :]
 
+    def _undoing(self) -> np.ndarray:
+        """Which of the contrast's trains have long parts, or the very joints of one that has."""
+        trains = self.contrast.trains
+        kinds = trains.rows[:, 1:]
+        return (kinds[:, None] == kinds[trains.sparse]).all(axis=2).any(axis=1) | (
+            trains.parts == 2
+        )
+
+    def _infidelity_text(self) -> str:
+        if self.lower_bound:
+            low = self.infidelity_interval[0]
+            return f"{self.infidelity:.2e}, a lower bound (95%: above {low:.2e})"
+        return _with_interval(self.infidelity, self.infidelity_interval)
+
     def _rotation_text(self) -> str:
         """The terms that stand out of their noise."""
-        clear = [p for p, angle in self.rotation.items() if abs(angle) > 3 * self.rotation_error[p]]
+        errors = {label: max(error, 1e-9) for label, error in self.rotation_error.items()}
+        clear = [label for label, angle in self.rotation.items() if abs(angle) > 3 * errors[label]]
         clear.sort(key=lambda label: -abs(self.rotation[label]))
         terms = [
             f"{_with_error(self.rotation[label], self.rotation_error[label])} rad about {label}"
@@ -252,7 +296,7 @@ class GateErrorResult(Result):
     def _residuals(self) -> "Figure":
         figure = self.new_figure(9, 3.2)
         axes = figure.add_subplot()
-        lengths = np.union1d(self.lengths, self.echo_contrast.lengths)
+        lengths = np.unique(np.asarray(self.counts.repeats))
         deviations = residuals(self.counts.counts, np.clip(self.probabilities, 0, 1))
         axes.axhspan(-2, 2, color="0.93")
         for place, length in enumerate(lengths):
@@ -267,6 +311,14 @@ class GateErrorResult(Result):
 
 def _with_interval(value: float, interval: Interval) -> str:
     return f"{value:.2e} (95%: {interval[0]:.2e} to {interval[1]:.2e})"
+
+
+def _as_known(share: float, error: float) -> str:
+    """A share to the digit of its 1σ, such as 1.04(3)e-04, or a bound if it is within its noise."""
+    if share <= 2 * error:
+        return f"below {share + 2 * error:.0e}" if error > _UNFITTED else "not fitted"
+    exponent = math.floor(math.log10(share))
+    return f"{_with_error(share / 10**exponent, error / 10**exponent)[1:]}e{exponent:03}"
 
 
 def _with_error(value: float, error: float) -> str:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space, orth
 
-from analysis.amplified.gate import rotations
+from analysis.amplified.transfer import rotations
 from analysis.channels.pauli import pauli_basis
 from analysis.data.design import Design
 
@@ -45,6 +45,23 @@ def spam_model(design: Design, pumped_to_bright: bool) -> tuple[Side, Side]:
         _side(design.states[:, None], pumped, trace_kept, design.qubits),
         _side(design.effects, direct, sum_kept, design.qubits),
     )
+
+
+def spam_errors(states: Side, effects: Side, pumped: int, parameters: np.ndarray) -> np.ndarray:
+    """The mean infidelity of the states, and the mean chance that a measurement errs.
+
+    Counts show only the product of the two contrasts. So the state of the configuration `pumped`
+    is taken to be pure, and an error of pumping counts as one of readout.
+    """
+    sides = states, effects
+    own = np.split(parameters, [len(states.turning)])
+    fitted = [side.ideal + side.slopes @ errors for side, errors in zip(sides, own, strict=True)]
+    found, ideal = (vectors[states.which[pumped], 0, 1:] for vectors in (fitted[0], states.ideal))
+    contrast = np.linalg.norm(found) / np.linalg.norm(ideal)
+    fitted[0][..., 1:] /= contrast
+    fitted[1][..., 1:] *= contrast
+    pairs = zip((side.ideal for side in sides), fitted, strict=True)
+    return np.array([1 - (ideal * found).sum() / (ideal**2).sum() for ideal, found in pairs])
 
 
 def distinct(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

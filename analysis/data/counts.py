@@ -33,6 +33,7 @@ class Counts:
     kind: str = "tomography"
     target: str | None = None  #: the process that the counts' file names, if it names one
     echoes: np.ndarray | None = None  #: (C, 2) as in `Record`, if any train has an echo; else None
+    joints: np.ndarray | None = None  #: (C, 2) as in `Record`, or None as if that were empty
 
     def __post_init__(self) -> None:
         problem = _design_problem(self.design)
@@ -67,8 +68,31 @@ class Counts:
             if not numbers or not np.isin(np.hypot(*axes.T).round(5), (0, 1)).all():
                 raise InputError(f"The design needs {shape[0]} echoes: unit vectors (x, y), or 0.")
             if self.repeats is None:
-                raise InputError("An echo lies in the middle of a train, so it needs the repeats.")
+                raise InputError("An echo lies within a train, so it needs the repeats.")
             object.__setattr__(self, "echoes", axes.astype(float))
+        if self.joints is not None:
+            object.__setattr__(self, "joints", self._checked_joints())
+
+    def _checked_joints(self) -> np.ndarray:
+        joints, size = np.asarray(self.joints), len(self.labels)
+        if joints.shape != (size, 2) or joints.dtype.kind not in "iu":
+            raise InputError(f"The design needs {size} joints: whole parts, and whole degrees.")
+        if self.repeats is None:
+            raise InputError("A joint lies within a train, so it needs the repeats.")
+        parts, shifts = joints.T
+        pulsed = False if self.echoes is None else self.echoes.any(axis=1)
+        # An echo has always been allowed in a train of any length.
+        uneven = (parts > 2) & ((self.repeats < parts) | (self.repeats % parts.clip(1) > 0))
+        for wrong, problem in (
+            ((parts < 1) | uneven, "cannot be cut into that many equal parts"),
+            (
+                (parts == 1) & ((shifts != 0) | pulsed),
+                "has a shift or an echo, and needs 2 parts or more",
+            ),
+        ):
+            if wrong.any():
+                raise InputError(f"The train {self.labels[wrong.argmax()]} {problem}.")
+        return joints.astype(np.int64)
 
     @classmethod
     def from_record(cls, record: Record) -> "Counts":
@@ -88,6 +112,7 @@ class Counts:
             waits=record.waits if record.waits.any() else None,
             kind=record.kind,
             echoes=record.echoes if record.echoes.size else None,
+            joints=record.joints if record.joints.size else None,
         )
 
     @property
@@ -115,6 +140,7 @@ class Counts:
             repeats=None if self.repeats is None else self.repeats[mask],
             waits=None if self.waits is None else self.waits[mask],
             echoes=None if self.echoes is None else self.echoes[mask],
+            joints=None if self.joints is None else self.joints[mask],
         )
 
 

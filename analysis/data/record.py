@@ -32,11 +32,12 @@ _ARRAYS = {
     "valid": (1, "b"),
     "repeats": (1, "iu"),
     "echoes": (2, "f"),
+    "joints": (2, "iu"),
 }
 #: The format version that added a dataset. An older file opens with the field's default.
-_SINCE = {"repeats": 2, "period": 2, "evolution": 2, "echoes": 2}
+_SINCE = {"repeats": 2, "period": 2, "evolution": 2, "echoes": 2, "joints": 2}
 #: A file may lack these, and then opens with the field's default.
-_OPTIONAL = ("echoes",)
+_OPTIONAL = ("echoes", "joints")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +75,12 @@ class Record:
     period: float = 0.0  #: seconds from one repetition of the process to the next; 0 with no train
     #: How errors would change `states` and `effects`; for the correction by a reference run.
     evolution: Evolution | None = None
-    #: (C, 2) x and y of the axis of a π pulse after `repeats` // 2 repetitions, and zeros in a
+    #: (C, 2) x and y of the axis of a π pulse at each joint of a train, and zeros in a
     #: configuration with none; (0, 2) if none has one.
     echoes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    #: (C, 2) the equal parts of each train, and the shift of the drive's phase at each joint
+    #: between them, in degrees. If it is (0, 2), a train has two parts with an echo, and else one.
+    joints: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), np.int32))
 
     def __post_init__(self) -> None:
         # "Once for each" also follows a `replace` that changes the number of configurations.
@@ -172,6 +176,7 @@ class Record:
             "effects": (configurations, outcomes, size, size),
             **dict.fromkeys(("waits", "repeats"), (configurations,)),
             "echoes": (configurations if self.echoes.size else 0, 2),
+            "joints": (configurations if self.joints.size else 0, 2),
             "thresholds": (self.ions,),
             "confusion": (outcomes, outcomes) if self.confusion.size else (0, 0),
             "counts": (shots, channels),
@@ -193,6 +198,12 @@ def echo_axes(phases: Iterable[float | None]) -> np.ndarray:
     """`Record.echoes`, from the phase of each configuration's echo or None."""
     axes = [(0, 0) if phase is None else (np.cos(phase), np.sin(phase)) for phase in phases]
     return np.array(axes, float) if np.any(axes) else np.zeros((0, 2))
+
+
+def joint_rows(joints: Iterable[tuple[int, float]]) -> np.ndarray:
+    """`Record.joints`, from each configuration's parts and its shift in radians."""
+    rows = np.array([(parts, round(np.degrees(shift)) % 360) for parts, shift in joints], np.int32)
+    return rows if (rows != (1, 0)).any() else rows[:0]
 
 
 def _text(value: Any) -> str:

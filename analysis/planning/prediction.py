@@ -40,6 +40,7 @@ class Method:
     weights: np.ndarray  #: (C,) factors on the shots of each configuration
     repeats: np.ndarray | None = None  #: (C,), for gate_error
     echoes: np.ndarray | None = None  #: as in `Counts`
+    joints: np.ndarray | None = None  #: as in `Counts`
 
     @property
     def label(self) -> str:

@@ -1,7 +1,7 @@
 """The forecast for gate_error, from fits of the expected counts and of a few drawn ones.
 
 Its uncertainty is read from its own interval, since the scatter of repeated runs would leave out
-how poorly they may all know the tilt of the gate's axis.
+the slow noise that they all allow for.
 """
 
 import math
@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from analysis.amplified.estimate import estimate
-from analysis.amplified.experiment import FEW_SHOTS, problem_of
+from analysis.amplified.experiment import FEW_SHOTS
 from analysis.amplified.fit import Linear, fit
-from analysis.amplified.gate import ONCE
+from analysis.amplified.selection import problem_of
 from analysis.data.counts import Counts
 from analysis.planning.prediction import Forecast, Method, Scatter
 
@@ -24,21 +24,23 @@ _SIGMAS_IN_INTERVAL = 3.92
 
 
 def useful_length(uncertainty: float) -> int:
-    """The train at which the tilt, which no train amplifies, holds most of that uncertainty."""
+    """A train with which some thousands of shots reach that uncertainty."""
     return math.ceil(6 / math.sqrt(uncertainty))
 
 
 def _fitted(method: Method, target: np.ndarray, counts: np.ndarray) -> Linear:
     """The counts need not be whole."""
     nothing = np.zeros(method.probabilities.shape)
-    blank = Counts(method.design, nothing, repeats=method.repeats, echoes=method.echoes)
+    blank = Counts(
+        method.design, nothing, repeats=method.repeats, echoes=method.echoes, joints=method.joints
+    )
     return fit(replace(problem_of(blank, target, pumped_to_bright=True), counts=counts)).linear
 
 
 def expected_run(method: Method, target: np.ndarray, shots: int) -> Scatter:
     linear = _fitted(method, target, shots * method.weights[:, None] * method.probabilities)
     found = estimate(linear)
-    slopes = linear.problem.gate.expansion(linear.gate, ONCE)[1].reshape(len(linear.gate), -1)
+    slopes = linear.problem.gate.mean_slopes(linear.gate).reshape(len(linear.gate), -1)
     chi = math.sqrt((found.covariance @ slopes * slopes).sum() / len(target))
     low, high = found.infidelity_interval
     return Scatter(shots, 1 - found.infidelity, (high - low) / _SIGMAS_IN_INTERVAL, chi)
@@ -80,7 +82,7 @@ def _search(
 
 
 def _widening(method: Method, target: np.ndarray, run: Scatter) -> float:
-    """How much wider the interval of drawn counts is, in which noise looks like a tilt."""
+    """How much wider the interval of drawn counts is, in which noise looks like an error."""
     shots, rng = np.ceil(run.shots * method.weights).astype(int), np.random.default_rng(0)
     fits = (
         _fitted(method, target, rng.multinomial(shots, method.probabilities))

@@ -63,7 +63,9 @@ def question(words: list[str], why: str) -> InputError:
 def _deviance(counts: Counts) -> float:
     """That of a process of its own for each of the shortest trains or waits."""
     counts = counts.measured()
-    columns = [v for v in (counts.repeats, counts.waits, counts.echoes) if v is not None]
+    columns = [
+        v for v in (counts.repeats, counts.waits, counts.echoes, counts.joints) if v is not None
+    ]
     keys = np.column_stack([np.zeros(len(counts.labels)), *columns])
     parts = (counts.select((keys == key).all(axis=1)) for key in np.unique(keys, axis=0)[:_LENGTHS])
     return sum(map(_own_deviance, parts))

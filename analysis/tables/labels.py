@@ -19,6 +19,12 @@ def _digits(cell: str) -> str:
     return str(int(value)) if value.is_integer() else ""
 
 
+TRAIN_COLUMNS = ("repeats", "parts", "shift", "echo")
+_TRAIN_NAME = re.compile(
+    r"^(.*?)(?: n ?(\d+))?(?: parts ?(\d+))?(?: shift ?(\S+))?(?: echo (\S+))?$"
+)
+
+
 class Labels:
     """Reads the labels of one table, and keeps those whose meaning it had to assume."""
 
@@ -44,14 +50,14 @@ class Labels:
         known = (name for scheme in bases for name in scheme.states)
         raise InputError(_unknown("prepare", prepare, list(known)))
 
-    def joined_setting(self, cell: str) -> tuple[str, str, str, str]:
-        """A setting, its repeats and its echo, from z+,x or a file such as zp_x_n64_echo_y.qasm."""
+    def joined_setting(self, cell: str) -> tuple[str, ...]:
+        """A setting and the `TRAIN_COLUMNS`, from z+,x or a file such as zp_x_n64_echo_y.qasm."""
         name = " ".join(words(re.sub(r"(?is)^(?:.*[/\\])?(.*)\.qasm$", r"\1", cell[:1000])))
-        name, repeats, echo = re.findall(r"^(.*?)(?: n ?(\d+))?(?: echo (\S+))?$", name)[0]
+        name, *train = _TRAIN_NAME.findall(name)[0]
         parts = name.split()
         for cut in range(1, len(parts)):
             with suppress(InputError):
-                return *self.setting(" ".join(parts[:cut]), " ".join(parts[cut:])), repeats, echo
+                return *self.setting(" ".join(parts[:cut]), " ".join(parts[cut:])), *train
         raise InputError(
             f"unknown setting {quoted(cell)}. Name the state and the basis, as in 'z+,x'. For "
             "labels of your own give --label NAME=MEANING, and for waits --column setting=wait_us."
@@ -135,6 +141,27 @@ def _unknown(column: str, cell: str, known: list[str], signed: bool = False) -> 
         f"unknown {column} label {quoted(cell)}. This table takes {choices}. Mend it, or say what "
         f"a qubit's label means with {option('label', cell, 'MEANING')}."
     )
+
+
+def train_label(repeats: int, parts: int, shift: int, echo: float | None) -> str:
+    """A train in words, with its shift in degrees."""
+    label = f"n={repeats}" + f" parts={parts}" * (parts != 1 + (echo is not None))
+    return (
+        label
+        + f" shift={shift}deg" * bool(shift)
+        + f" echo {echo_label(echo)}" * (echo is not None)
+    )
+
+
+def shift_degrees(cell: str) -> int:
+    """A bare number could be in radians, and is refused unless it is 0."""
+    found = re.fullmatch(r"(-?\d{1,3})deg|0?|none|-", plain(cell))
+    if not found:
+        raise InputError(
+            f"unknown shift {quoted(cell)}. Give the shift of the drive's phase at each joint in "
+            "whole degrees, such as 180deg, and none for a train without one."
+        )
+    return int(found[1] or 0) % 360
 
 
 def echo_label(phase: float | None) -> str:

@@ -13,7 +13,8 @@ from analysis.tables.spellings import CONVENTIONS, Heading, heading, plain
 SCANS = ("decay", "ramsey")
 MEANINGS = (
     "prepare, measure, setting, outcome, count, probability, shots, one outcome's counts (n0, n1) "
-    "or probability (p0, p1), wait_us, phase_deg, repeats, echo, gate, dataset, target or ignore"
+    "or probability (p0, p1), wait_us, phase_deg, repeats, parts, shift, echo, gate, dataset, "
+    "target or ignore"
 )
 _OPPOSITES = (*CONVENTIONS, ("0", "1"), ("+1", "-1"), ("+", "-"), ("plus", "minus"))
 _POLES = ("z+", "z-")

@@ -1,16 +1,16 @@
 """Tables of states and measurements: χ, trains of a gate, and either against time."""
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from analysis.data.counts import MAX_REPEATS, Counts, listing, require_complete
-from analysis.data.record import echo_axes
+from analysis.data.record import echo_axes, joint_rows
 from analysis.data.schemes import Scheme
 from analysis.errors import InputError, about
-from analysis.tables.labels import Labels, echo_label, echo_phase
+from analysis.tables.labels import TRAIN_COLUMNS, Labels, echo_phase, shift_degrees, train_label
 from analysis.tables.numbers import whole
 from analysis.tables.reading import option
 from analysis.tables.scans import quantities
@@ -22,12 +22,15 @@ class _Setting(NamedTuple):
     state: str
     basis: str
     repeats: int | None = None
+    parts: int = 1
+    shift: int = 0  #: degrees
     echo: float | None = None
     wait: float | None = None
 
     def __str__(self) -> str:
-        label = f"{self.state}/{self.basis}" + f" n={self.repeats}" * (self.repeats is not None)
-        label += f" echo {echo_label(self.echo)}" * (self.echo is not None)
+        label = f"{self.state}/{self.basis}"
+        if self.repeats is not None:
+            label += f" {train_label(self.repeats, self.parts, self.shift, self.echo)}"
         return label if self.wait is None else f"{label} {self.wait:.6g} s"
 
 
@@ -46,6 +49,7 @@ def read_settings(sheet: Sheet, labels: Labels, target: str | None) -> Counts:
     repeats = [key.repeats for key in keys if key.repeats is not None]
     if 0 < len(repeats) < len(keys):
         raise InputError("some settings give their repeats and others do not. Give them for all.")
+    joints = joint_rows((key.parts, np.radians(key.shift)) for key in keys)
     counts = Counts(
         scheme.design([key[:2] for key in keys]),
         np.array([table[key] for key in keys]),
@@ -58,6 +62,7 @@ def read_settings(sheet: Sheet, labels: Labels, target: str | None) -> Counts:
         kind=kind,
         target=None if scanned else target,
         echoes=axes if (axes := echo_axes([key.echo for key in keys])).size else None,
+        joints=joints if joints.size else None,
     )
     design = counts.measured().design
     if counts.kind == "tomography" and not design.complete:
@@ -92,20 +97,31 @@ def settings_of(sheet: Sheet, labels: Labels) -> Iterator[_Setting]:
             raise sheet.lacks(f"the {what} of each setting", role)
         raise sheet.lacks("settings or waits", "prepare", "measure", "setting", "wait_us")
     names = zip(*map(sheet.cells, ("prepare", "measure") if apart else ("setting",)), strict=True)
-    trains = sheet.cells("repeats", not sheet.has("repeats")), sheet.cells("echo", empty=True)
+    trains = [sheet.cells(role, role != "repeats" or not sheet.has(role)) for role in TRAIN_COLUMNS]
     known: dict[object, _Setting] = {}
     for place, cells in zip(sheet.places, zip(names, *trains, strict=True), strict=True):
         if cells not in known:
             with about(place):
                 name = cells[0]
-                found = (*labels.setting(*name), "", "") if apart else labels.joined_setting(*name)
-                written = cells[1] or found[2]
-                repeats = whole(written, sheet.delimiter, "number of repeats") if written else None
-                if (repeats or 0) > MAX_REPEATS:
-                    raise InputError(f"{written} repeats are above the limit of {MAX_REPEATS}.")
-                known[cells] = _Setting(*found[:2], repeats, echo_phase(cells[2] or found[3]))
+                found = labels.setting(*name) if apart else labels.joined_setting(*name)
+                train = [
+                    cell or named for cell, named in zip_longest(cells[1:], found[2:], fillvalue="")
+                ]
+                known[cells] = _Setting(found[0], found[1], *_train(sheet, *train))
             require_few(len(known))
         yield known[cells]
+
+
+def _train(
+    sheet: Sheet, repeats: str, parts: str, shift: str, echo: str
+) -> tuple[int | None, int, int, float | None]:
+    """An echo with no parts stands in the middle."""
+    length = whole(repeats, sheet.delimiter, "number of repeats") if repeats else None
+    if (length or 0) > MAX_REPEATS:
+        raise InputError(f"{repeats} repeats are above the limit of {MAX_REPEATS}.")
+    phase = echo_phase(echo)
+    cut = whole(parts, sheet.delimiter, "number of parts") if parts else 1 + (phase is not None)
+    return length, min(cut, MAX_REPEATS + 1), shift_degrees(shift), phase
 
 
 def _completion(scheme: Scheme, blind: np.ndarray) -> Iterator[str]:

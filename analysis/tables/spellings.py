@@ -32,7 +32,8 @@ _ROLES = _meanings(
         "wait": "wait delay time t tau",
         "phase": "phase phi",
         "ignore": "ignore run batch shot index date timestamp note comment",
-        **{role: role for role in ("n", "repeats", "echo", "target", "dataset", "unit")},
+        **{role: role for role in ("n", "target", "dataset", "unit")},
+        **{role: role for role in ("repeats", "parts", "shift", "echo")},
     }
 )
 #: What stands before or after an outcome, in the name of a column that holds it alone.

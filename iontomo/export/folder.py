@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from analysis.channels.language import MAX_CHARACTERS, parse_process, process_ch
 from analysis.data.schemes import SCHEMES
 from analysis.errors import InputError
 from analysis.output import csv_text, write_text
-from analysis.tables.labels import echo_label
+from analysis.tables.labels import echo_label, train_label
 from analysis.tables.reader import EXPORTED_TABLE
 from iontomo.export import qasm
 from iontomo.export.simplify import Ising, simplified, without_idle_phases
@@ -54,6 +54,14 @@ circuits in the folder {REFERENCE}, which have no process, in turn with these. F
 and run
 
     iontomo analyze {EXPORTED_TABLE} --reference {REFERENCE}/{EXPORTED_TABLE}
+"""
+_JOINT_NOTE = """
+Play an rz after "// joint" as a change of the phase of all later pulses, with no light. It should
+take the same time wherever it stands, and may take none.
+"""
+_WAIT_NOTE = """
+The gate wait(t) stands for t seconds of idling. OpenQASM 2 has no delay, so the files define it as
+an identity: replace it with your sequencer's own delay.
 """
 
 
@@ -111,13 +119,13 @@ def _part(folder: Path, protocol: Protocol, shots: int, process: list[str], targ
     circuits = dict(sorted(_circuits(protocol, shots), key=lambda pair: pair[0]))
     if len(circuits) < len(protocol.configurations):
         raise InputError("Two configurations of this protocol have the same setting.")
-    played = sum(c.repeats or 1 for c in protocol.configurations)
+    played = sum((c.repeats or 1) + c.parts for c in protocol.configurations)
     if played * (len("".join(process)) + 12) > MAX_BYTES:
         raise InputError(
             f"The circuits would take more than the limit of {MAX_BYTES >> 20} MiB. Use a shorter "
             "process, or lower longest."
         )
-    note = _note(protocol, next(iter(circuits)))
+    note = _note(protocol, next(iter(circuits)), process)
     return _Part(folder, circuits, process, note, _table(circuits, protocol, target))
 
 
@@ -132,7 +140,7 @@ def _process(protocol: Protocol) -> tuple[list[str], str]:
         if confine(as_process(protocol.process).circuit, protocol.qubits, protocol.ions) == circuit:
             steps = parse_process(protocol.process)
     if steps and named:
-        return qasm.of_steps(steps), protocol.process
+        return qasm.of_steps(steps, protocol.qubits), protocol.process
     gates = simplified(circuit, protocol.ions)
     text = "; ".join(
         f"rxx({gate.theta:.9f}rad)"
@@ -177,11 +185,14 @@ def _circuits(protocol: Protocol, shots: int) -> Iterator[tuple[str, _Circuit]]:
                 "so its counts could not come back. Use the settings of dcqd, gm or sqpt."
             )
         name = "_".join(labels[0]).replace("+", "p").replace("-", "m")
-        if configuration.repeats is not None:
-            name += f"_n{configuration.repeats:0{digits}}"
-        if configuration.echo is not None:
-            name += f"_echo_{echo_label(configuration.echo)}"
+        if (c := configuration).repeats is not None:
+            _, *joints = train_label(c.repeats, c.parts, _degrees(c.shift), c.echo).split()
+            name = "_".join([name, f"n{c.repeats:0{digits}}", *joints]).replace("=", "")
         yield f"{name}.qasm", _Circuit(*labels[0], configuration, int(share))
+
+
+def _degrees(shift: float) -> int:
+    return round(math.degrees(shift)) % 360
 
 
 def _holds(projector: np.ndarray, ket: np.ndarray) -> bool:
@@ -198,45 +209,37 @@ def _program(name: str, configuration: Configuration, process: list[str], ions: 
         ions,
         qasm.of_gates(without_idle_phases(prepare, at_start=True)),
         process,
-        1 if configuration.repeats is None else configuration.repeats,
+        configuration.part_lengths,
         qasm.of_gates(without_idle_phases(measure, at_start=False)),
-        qasm.of_gates(simplified(echo, ions)),
+        qasm.of_joint(configuration.shift, simplified(echo, ions), ions),
     )
 
 
 def _table(circuits: dict[str, _Circuit], protocol: Protocol, target: str) -> str:
-    repeated = protocol.kind == "gate_error"
-    echoed = any(c.echo is not None for c in protocol.configurations)
-    header = [
-        "circuit",
-        "target",
-        "prepare",
-        "measure",
-        *["repeats"] * repeated,
-        *["echo"] * echoed,
-    ]
+    cells: dict[str, Callable[[Configuration], object]] = {}
+    if protocol.kind == "gate_error":
+        cells["repeats"] = lambda c: c.repeats
+    if any(c.parts > 1 for c in protocol.configurations):
+        cells |= {"parts": lambda c: c.parts, "shift": lambda c: f"{_degrees(c.shift)}deg"}
+    if any(c.echo is not None for c in protocol.configurations):
+        cells["echo"] = lambda c: echo_label(c.echo)
     rows = [
-        [
-            name,
-            target,
-            c.state,
-            c.basis,
-            *[c.configuration.repeats] * repeated,
-            *[echo_label(c.configuration.echo)] * echoed,
-            c.shots,
-            f"{k:0{protocol.ions}b}",
-            "",
-        ]
+        [name, target, c.state, c.basis, *train, c.shots, f"{k:0{protocol.ions}b}", ""]
         for name, c in circuits.items()
+        for train in [[cell(c.configuration) for cell in cells.values()]]
         for k in range(2**protocol.ions)
     ]
-    return csv_text([[*header, "suggested_shots", "outcome", "count"], *rows])
+    header = ["circuit", "target", "prepare", "measure", *cells, "suggested_shots"]
+    return csv_text([[*header, "outcome", "count"], *rows])
 
 
-def _note(protocol: Protocol, first: str) -> str:
+def _note(protocol: Protocol, first: str, process: list[str]) -> str:
     qubits = [f"q[{ion}]" for ion in range(protocol.ions)]
     ancillas = ", ".join(qubits[protocol.qubits :])
-    return (_NOTE + _REFERENCE_NOTE * bool(protocol.reference)).format(
+    note = _NOTE + _REFERENCE_NOTE * bool(protocol.reference)
+    note += _JOINT_NOTE * any(c.shift for c in protocol.configurations)
+    note += _WAIT_NOTE * any(line.startswith("wait") for line in process)
+    return note.format(
         process=" ".join(protocol.process.split()),
         table=EXPORTED_TABLE,
         system=" and ".join(qubits[: protocol.qubits]),

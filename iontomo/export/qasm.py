@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
+import numpy as np
+
 from analysis.channels.language import ProcessStep
 from analysis.errors import InputError
 from iontomo.export.simplify import Gate, Ising
@@ -15,6 +17,7 @@ MARK = "// Written by iontomo export"
 _DEFINITIONS = {
     "sx": "gate sx a { rx(pi/2) a; }",
     "sxdg": "gate sxdg a { rx(-pi/2) a; }",
+    "wait": "gate wait(seconds) a { id a; }",
     "swap": "gate swap a, b { cx a, b; cx b, a; cx a, b; }",
     "iswap": "gate iswap a, b { s a; s b; h a; cx a, b; cx b, a; h b; }",
     "rxx": "gate rxx(theta) a, b { cx a, b; rx(theta) a; cx a, b; }",
@@ -30,11 +33,14 @@ def program(
     qubits: int,
     prepare: list[str],
     process: list[str],
-    repeats: int,
+    parts: list[int],
     measure: list[str],
-    echo: list[str],
+    joint: list[str],
 ) -> str:
     """One circuit. Barriers keep a compiler from merging the process with its neighbours."""
+    train = [
+        line for n in parts for line in ("// joint", *joint, _BARRIER, *[*process, _BARRIER] * n)
+    ]
     used = {line.partition(" ")[0].partition("(")[0] for line in (*prepare, *process, *measure)}
     lines = [
         "OPENQASM 2.0;",
@@ -47,15 +53,23 @@ def program(
         *prepare,
         _BARRIER,
         "// process",
-        *[*process, _BARRIER] * (repeats // 2),
-        *["// echo", *echo, _BARRIER] * bool(echo),
-        *[*process, _BARRIER] * (repeats - repeats // 2),
+        *train[len(joint) + 2 :],
         "// measure",
         *measure,
         # A register is printed with its last bit first, so q[0] comes out leftmost.
         *(f"measure q[{qubit}] -> c[{qubits - 1 - qubit}];" for qubit in range(qubits)),
     ]
     return "\n".join(lines) + "\n"
+
+
+def of_joint(shift: float, pulse: Iterable[Gate], qubits: int) -> list[str]:
+    return [_line("rz", [shift], [qubit]) for qubit in range(qubits) if shift] + of_gates(pulse)
+
+
+def _wait(seconds: float, qubits: int) -> list[str]:
+    """OpenQASM 2 has no delay, so each file defines this gate as an identity."""
+    time = np.format_float_positional(seconds, trim="0")
+    return [f"wait({time}) q[{qubit}];" for qubit in range(qubits)]
 
 
 def of_gates(gates: Iterable[Gate]) -> list[str]:
@@ -67,16 +81,18 @@ def of_gates(gates: Iterable[Gate]) -> list[str]:
     ]
 
 
-def of_steps(steps: Iterable[ProcessStep]) -> list[str]:
+def of_steps(steps: Iterable[ProcessStep], qubits: int) -> list[str]:
     """Each gate under its own name, so that the other lab plays its own version of it."""
-    return [line for step in steps for line in _step(step)]
+    return [line for step in steps for line in _step(step, qubits)]
 
 
-def _step(step: ProcessStep) -> Iterator[str]:
+def _step(step: ProcessStep, qubits: int) -> Iterator[str]:
     one = [step.qubit]
     match step.gate, step.values:
         case "identity", _:
             yield _line("id", [], one)
+        case "wait", (seconds, *_):
+            yield from _wait(seconds, qubits)
         case "x" | "y" | "z" | "h" | "s" | "sdg" | "t" | "tdg" | "sx" | "sxdg", _:
             yield _line(step.gate, [], one)
         case "rx" | "ry" | "rz", (angle, *_):

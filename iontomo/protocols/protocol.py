@@ -21,9 +21,11 @@ class Configuration:
     `prepare` and `measure` hold native gates only. `wait` is the scanned time, if there is one.
     `calibration` replaces calibration values for this configuration, so that they can be scanned.
     `weight` is a factor on the run's shots. `repeats` plays `process` as a train of that many,
-    all with one period; None plays it once, with no regard to a period. `echo` is the phase of a
-    π pulse that comes after `repeats` // 2 of them. `reference` marks one that stands for the
-    identity, to show the errors of `prepare` and `measure`.
+    all with one period; None plays it once, with no regard to a period. The train is cut
+    into `parts`, of which the last takes any remainder. At each joint the drive's phase shifts,
+    which turns every ion by `shift` about z, and then comes a π pulse if `echo` gives its phase.
+    `reference` marks one that stands for the identity, to show the errors of `prepare` and
+    `measure`.
     """
 
     label: str
@@ -36,6 +38,14 @@ class Configuration:
     repeats: int | None = None
     echo: float | None = None
     reference: bool = False
+    parts: int = 1
+    shift: float = 0.0
+
+    @property
+    def part_lengths(self) -> list[int]:
+        repeats = 1 if self.repeats is None else self.repeats
+        each = repeats // self.parts
+        return [each] * (self.parts - 1) + [repeats - each * (self.parts - 1)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,12 +128,8 @@ class _Shot:
         self._play(configuration.prepare)
         if configuration.repeats is None:
             self._play(configuration.process)
-        elif configuration.echo is None:
-            self._repeat(configuration.process, configuration.repeats)
         else:
-            self._repeat(configuration.process, configuration.repeats // 2)
-            self._play((U(math.pi, configuration.echo),))
-            self._repeat(configuration.process, (configuration.repeats + 1) // 2)
+            self._train(configuration)
         self._play(configuration.measure)
         self._detect(readout)
         self.rows = self.timeline.finish()
@@ -183,8 +179,9 @@ class _Shot:
         if readout == "camera":
             timeline.wait(calibration.camera_readout_time)
 
-    def _repeat(self, process: Circuit, repeats: int) -> None:
-        """A train, whose first repetition finds the DDSs as the others do."""
+    def _train(self, train: Configuration) -> None:
+        """The first repetition of each part finds the DDSs as the others do."""
+        process, timeline = train.process, self.timeline
         rehearsal = _Shot(self.apparatus, self.calibration)
         rehearsal.timeline.in_train = True
         rehearsal._play(process)
@@ -195,22 +192,40 @@ class _Shot:
                 "wait(1e-5)."
             )
         turn, events = rehearsal.qubit_phase, rehearsal.timeline.events
-        rehearsal.qubit_phase = self.qubit_phase - turn
-        rehearsal._play(process)
-        self.timeline.follow(rehearsal.timeline, rehearsal.timeline.events - events)
+
+        def rehearsed() -> ShotTimeline:
+            rehearsal.qubit_phase = self.qubit_phase - turn
+            rehearsal._play(process)
+            return rehearsal.timeline
+
+        pulse = None if train.echo is None else U(math.pi, train.echo)
+        if pulse:  # or the first joint would have more to write than the others
+            timeline.rephase(self._outputs_of(self._flash_of(pulse)))
+        timeline.follow(rehearsed(), rehearsal.timeline.events - events)
+        for index, repeats in enumerate(train.part_lengths):
+            if index:
+                self.qubit_phase -= train.shift
+                if pulse:
+                    timeline.rephase(self._outputs_of(self._flash_of(pulse)))
+                    self._play((pulse,))
+                timeline.rephase(rehearsed().resonant_outputs())
+            self._repeat(process, repeats, steady=not turn)
+        # Else the measurement would skip a write in just those trains where it may.
+        if turn or all(isinstance(gate, Z | Wait) for gate in process):
+            timeline.forget_words()
+
+    def _repeat(self, process: Circuit, repeats: int, steady: bool) -> None:
         for left in reversed(range(repeats)):
             start_mu = self.timeline.now_mu
             self.timeline.begin_repetition()
             self._play(process)
             self.periods_mu.add(period_mu := self.timeline.now_mu - start_mu)
-            if not turn and self.timeline.repeat_again(left):
+            if steady and self.timeline.repeat_again(left):
                 spans = self.spans_mu[-len(process) :]
                 shifts = (period_mu * count for count in range(1, left + 1))
                 self.spans_mu += [(start + by, end + by) for by in shifts for start, end in spans]
                 break
         self.timeline.begin_repetition()
-        if turn:  # or the measurement would skip a write at just those lengths where it may
-            self.timeline.forget_words()
 
     def _play(self, circuit: Circuit) -> None:
         for gate in circuit:
@@ -247,12 +262,16 @@ class _Shot:
                 raise InputError(f"{gate!r} cannot be played as it is. Put it in a Process.")
         return start_mu, timeline.now_mu
 
-    def _flash(self, flash: Flash) -> tuple[int, int]:
+    def _outputs_of(self, flash: Flash | None) -> list[DdsOutput]:
+        assert flash
         key = flash, self.qubit_phase
         if key not in self._outputs:
             offset = line_frequency(flash.line, self.calibration)
             self._outputs[key] = outputs_for(flash, offset, self.qubit_phase, self.apparatus)
-        outputs = self._outputs[key]
+        return self._outputs[key]
+
+    def _flash(self, flash: Flash) -> tuple[int, int]:
+        outputs = self._outputs_of(flash)
         span = self.timeline.drive(outputs, [seconds for seconds, _ in flash.envelope], flash.ion)
         self.qubit_phase += flash.qubit_phase
         loose = [output.dds.name for output in outputs if not output.dds.synchronised]

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from analysis.amplified.trains import MOST_GATES
 from analysis.errors import InputError
+from iontomo.gates import Circuit
 from iontomo.protocols.protocol import Configuration
 from iontomo.pulses.table import ROW_WORDS
 
@@ -39,13 +42,20 @@ class Room:
         self._size, self._shots = size, len(configurations) + 1
         self._trains = [c for c in configurations if (c.repeats or 0) > _SAMPLES[1]]
         self._repeats = np.array([c.repeats for c in self._trains], int)
-        costs = {
-            process: np.diff([size(replace(c, repeats=n)) for n in _SAMPLES], axis=0)[0]
-            for process, c in {c.process: c for c in self._trains}.items()
-        }
-        self._costs = np.reshape([costs[c.process] for c in self._trains], (-1, 2)) / np.ptp(
-            _SAMPLES
-        )
+
+        @cache
+        def cost(process: Circuit, shift: float, echo: float | None, part: int) -> np.ndarray:
+            """Of a repetition and its share of the joints. A plain train has parts of 0."""
+            train = Configuration("", process=process, shift=shift, echo=echo)
+            sizes = [size(replace(train, repeats=n, parts=n if part else 1)) for n in _SAMPLES]
+            whole = np.diff(sizes, axis=0)[0] / np.ptp(_SAMPLES)
+            plain = cost(process, 0.0, None, 0) if part else whole
+            return plain + (whole - plain) / (part or 1)
+
+        parts = np.array([c.repeats // c.parts * (c.parts > 1) for c in self._trains if c.repeats])
+        self._amplifying = (parts > 0) & (parts <= MOST_GATES)
+        pairs = zip(self._trains, parts.tolist(), strict=True)
+        self._costs = np.reshape([cost(c.process, c.shift, c.echo, n) for c, n in pairs], (-1, 2))
         self.require(*self._repeats @ self._costs)
 
     def require_more(self, events: int, more: int) -> None:
@@ -69,12 +79,16 @@ class Room:
         if not self._trains:
             return 0
         fullest = max(self._trains, key=lambda c: len(c.prepare + c.measure) + (c.echo is not None))
-        rest = self._shots * np.array(self._size(replace(fullest, repeats=_SAMPLES[1])))
+        rest = self._shots * np.array(self._size(replace(fullest, repeats=_SAMPLES[1], parts=2)))
         fits = longest = int(self._repeats.max())
         while fits > _SAMPLES[1]:
             step = 10 ** max(len(str(fits - 1)) - 2, 0)
             fits = (fits - 1) // step * step
-            repeats = self._repeats ** math.log(fits, longest) - _SAMPLES[1]
-            if (rest + repeats.clip(0) @ self._costs <= _MARGIN * self._limits).all():
+            repeats = self._repeats ** math.log(fits, longest)
+            # Trains with many joints stop growing, so they shrink only as far as they must.
+            repeats = np.where(self._amplifying, self._repeats.clip(max=fits / 2), repeats)
+            if (
+                rest + (repeats - _SAMPLES[1]).clip(0) @ self._costs <= _MARGIN * self._limits
+            ).all():
                 return fits
         return 0

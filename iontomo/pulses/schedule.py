@@ -200,6 +200,23 @@ class ShotTimeline:
         # The DMA engine must be far enough ahead to hold up no repetition.
         self.now_mu = max(self.now_mu, _on_grid(self._fed(min(events, _LOOK_AHEAD))))
 
+    def resonant_outputs(self) -> list[DdsOutput]:
+        """What the DDSs hold that a repetition may use as it is."""
+        held = self._loaded.values()
+        return [replace(one.output, levels=(one.asf,)) for one in held if one.output.resonant]
+
+    def rephase(self, outputs: Sequence[DdsOutput]) -> None:
+        """A joint of a train. It takes the time of a short write, even if no phase changes."""
+        since_mu, events = self.now_mu, self.events
+        for output in outputs:
+            if not self._holds(output, self.now_mu):
+                self._load(output, output.levels[0], output.pow(self.now_mu), step=True)
+        events = max(self.events - events, WRITES[RETUNE].events)
+        busy_mu = max(
+            self._busy_mu(TUNE_AD9912, channel) for channel in range(len(self._settling_mu))
+        )
+        self.now_mu = max(self.now_mu, _on_grid(since_mu + max(events * self._event_mu, busy_mu)))
+
     def forget_words(self) -> None:
         """Have every DDS written anew for its next pulse."""
         self._loaded = {name: loaded._replace(asf=-1) for name, loaded in self._loaded.items()}
@@ -255,9 +272,13 @@ class ShotTimeline:
             return False
         return (loaded.output.ftw, loaded.pow) == (output.ftw, 0)
 
-    def _load(self, output: DdsOutput, asf: int, pow_: int) -> None:
+    def _load(self, output: DdsOutput, asf: int, pow_: int, step: bool = False) -> None:
+        """With `step`, a tracked DDS that keeps its frequency takes the short write."""
         name, operation, register = output.dds.name, self._tuning(output), pow_
-        if operation == TUNE:  # as `AD9910.set_mu` computes it
+        held = self._loaded.get(name)
+        if step and operation == TUNE and held and held.output.ftw == output.ftw:
+            operation, register = RETUNE, held.register + pow_ - held.pow & 0xFFFF
+        elif operation == TUNE:  # as `AD9910.set_mu` computes it
             elapsed_mu = self.now_mu + WRITES[TUNE].effect_mu - TUNE_LATENCY_MU
             cycles = elapsed_mu * round(output.dds.clock * self._apparatus.mu)
             register = pow_ + (cycles * output.ftw >> 16) & 0xFFFF

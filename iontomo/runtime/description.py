@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from analysis.data.record import Record, echo_axes
+from analysis.data.record import Record, echo_axes, joint_rows
 from iontomo.apparatus.model import Apparatus
 from iontomo.calibration.values import Calibration
 from iontomo.protocols.protocol import Protocol, effects, input_states
@@ -49,6 +49,7 @@ def empty_record(
         repeats=np.array(repeats, np.int32),
         period=table.period,
         echoes=echo_axes([c.echo for c in protocol.configurations]),
+        joints=joint_rows((c.parts, c.shift) for c in protocol.configurations),
         evolution=evolution(protocol, table.gate_times, calibration, apparatus)
         if protocol.kind in ("tomography", "pauli")
         else None,

@@ -85,6 +85,7 @@ def pilot(request: Request) -> tuple[Method, Record]:
         np.array([c.weight for c in configurations]),
         record.repeats if record.kind == "gate_error" else None,
         record.echoes if record.echoes.size else None,
+        record.joints if record.joints.size else None,
     )
     return method, record
 

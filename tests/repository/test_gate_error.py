@@ -1,14 +1,16 @@
 """gate_error from the experiment file to the result, on the simulated trap."""
 
-import math
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from analysis import InputError, analyze
+from analysis import Counts, InputError, analyze
+from analysis.amplified.selection import problem_of
 from iontomo import protocols
+from iontomo.standalone.pilot import pilot
 from iontomo.standalone.runner import Request, simulate
 from tests.redraw import redraw
 from tests.support import exact_run
@@ -51,20 +53,23 @@ def test_drift_is_flagged():
 )
 def test_the_lengths_grow_gently_to_what_coherence_and_the_crate_allow(process, longest):
     protocol = protocols.gate_error(process)
-    lengths = sorted({c.repeats for c in protocol.configurations if c.echo is None})
+    lengths = sorted({c.repeats for c in protocol.configurations if c.parts == 1})
     assert lengths[:2] == [0, 1] and lengths[-1] == longest
     assert all(b <= 6 * a for a, b in pairwise(lengths[1:]))
     assert protocol.shots(1000).mean() == pytest.approx(1000, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("process", "degrees", "settings"),
-    [("rx(pi/2)", 90, {"z+ z", "z- z"}), ("y", 0, {"z+ z", "x+ x"}), ("s", 90, {"x+ x", "y+ y"})],
-)
-def test_the_echo_is_across_the_axis_and_so_are_its_settings(process, degrees, settings):
-    echoed = [c for c in protocols.gate_error(process).configurations if c.echo is not None]
-    assert {round(math.degrees(c.echo)) for c in echoed} == {degrees}
-    assert settings < {c.label[:4] for c in echoed[-3:]}
+@pytest.mark.parametrize("bench", [None, "bench_b", "bench_c"])
+@pytest.mark.parametrize("process", ["rx(pi/2)", "h", "x; y"])
+def test_every_joint_is_exact_on_an_ideal_trap(process, bench):
+    """Two of the benches have no SYNC, and one has a double pass and no addressed beam."""
+    arguments = {"process": process, "longest": 24, "readout": "pmt"}
+    device_db = bench and EXAMPLES / bench / "device_db.py"
+    method, record = pilot(Request("gate_error", arguments, "ideal", device_db=device_db))
+    ideal = problem_of(Counts.from_record(record), record.target, True)
+    expected = ideal.probabilities(np.zeros(len(ideal.precision)))
+    assert record.joints[:, 1].any() and record.joints[:, 0].max() > 5
+    assert method.before_readout == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(

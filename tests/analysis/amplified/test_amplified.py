@@ -8,17 +8,15 @@ import pytest
 from scipy.linalg import expm
 
 from analysis import Counts, InputError, analyze
-from analysis.amplified import cone, experiment
-from analysis.amplified.estimate import spectral_infidelity
+from analysis.amplified import cone, selection
 from analysis.amplified.experiment import analyze_gate_error
 from analysis.amplified.fit import fit
 from analysis.channels.language import process_chi
 from analysis.channels.metrics import process_fidelity
 from analysis.channels.pauli import PAULI
-from analysis.data.record import echo_axes
+from analysis.data.record import echo_axes, joint_rows
 from analysis.data.schemes import DCQD, SQPT
 from iontomo import protocols
-from iontomo.gates import U
 from iontomo.protocols.protocol import design
 
 ONE, X, Y, Z = PAULI
@@ -63,6 +61,35 @@ def counted(train, shots=2000, seed=0, lengths=LENGTHS, change=lambda p, repeats
 
 def within(interval, value):
     return interval[0] <= value <= interval[1]
+
+
+def remarks(result):
+    return [notice for notice in result.notices if "lower bound" not in notice]
+
+
+def played(protocol, gate, shots, seed=None, nodes=(0.0,)):
+    """Counts of a protocol's own trains. `gate` takes a Gaussian noise, which has these `nodes`."""
+    settings, trains = design(protocol, "pmt"), protocol.configurations
+    x, y, z = (np.kron(p, ONE) + np.kron(ONE, p) if protocol.qubits == 2 else p for p in (X, Y, Z))
+    gates, weights = np.array(list(map(gate, nodes))), np.exp(-np.square(nodes) / 2)
+
+    def train(key):
+        repeats, parts, shift, echo = key
+        pulse = 0 * z if echo is None else np.pi * (np.cos(echo) * x + np.sin(echo) * y)
+        part = np.linalg.matrix_power(gates, repeats // parts)
+        whole = part @ np.linalg.matrix_power(channel(pulse) @ channel(shift * z) @ part, parts - 1)
+        return np.tensordot(weights / weights.sum(), whole, 1)
+
+    exact = chances(train, settings, [(c.repeats, c.parts, c.shift, c.echo) for c in trains])
+    each, echoes = protocol.shots(shots), echo_axes(c.echo for c in trains)
+    drawn = np.random.default_rng(seed).multinomial(each, exact)
+    return Counts(
+        settings,
+        (each[:, None] * exact).round() if seed is None else drawn,
+        repeats=np.array([c.repeats for c in trains]),
+        echoes=echoes if echoes.size else None,
+        joints=joint_rows((c.parts, c.shift) for c in trains),
+    )
 
 
 def noisy_angle(n):
@@ -117,7 +144,7 @@ def test_the_intervals_cover_and_are_no_wider_than_they_need_be():
     assert sum(within(r.infidelity_interval, 3e-4) for r in results) >= 14
     assert np.mean([np.ptp(r.spectral_infidelity_interval) for r in results]) < 9 * values.std()
     assert np.mean([r.infidelity - r.spectral_infidelity for r in results]) < 3e-5
-    assert sum(bool(result.notices) for result in results) <= 1
+    assert sum(bool(remarks(result)) for result in results) <= 1
 
 
 def test_noise_that_the_counts_only_hint_at_lowers_neither_the_value_nor_its_upper_end():
@@ -139,7 +166,7 @@ def test_a_perfect_gate_and_a_poor_one_are_both_read():
     poor = analyze(counted(repeated(gate), seed=None), target="rx(pi/2)")
     truth = 1 - np.trace(channel(HALF * X).conj().T @ gate).real / 4
     assert poor.infidelity == pytest.approx(truth, abs=0.001)
-    assert np.ptp(poor.infidelity_interval) < 0.02 and not poor.notices
+    assert truth - poor.infidelity_interval[0] < 0.01 and not remarks(poor)
 
 
 def test_an_angle_that_creeps_along_the_train_is_not_taken_for_decoherence():
@@ -149,66 +176,21 @@ def test_an_angle_that_creeps_along_the_train_is_not_taken_for_decoherence():
 
     result = analyze(counted(train, seed=None), target="rx(pi/2)")
     assert result.angle_creep == pytest.approx(0.01, rel=0.05)
-    assert result.infidelity == pytest.approx(2e-4, rel=0.03) and not result.notices
-
-
-def under_rabi_noise(protocol, shots, creep=0.0):
-    """Expected counts if all pulses of a shot are off by the same 1% rms, and the gate dephases."""
-    nodes = np.linspace(-5, 5, 201)
-    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-
-    def played(pulses, factors=1 + 0.01 * nodes):
-        found = ONE[None]
-        for pulse in pulses:
-            half = pulse.theta / 2 * factors[:, None, None]
-            axis = np.cos(pulse.phi) * X + np.sin(pulse.phi) * Y
-            found = (np.cos(half) * ONE - 1j * np.sin(half) * axis) @ found
-        return np.einsum("nab,ncd->nacbd", found, found.conj()).reshape(-1, 4, 4)
-
-    def part(process, start, stop):
-        crept = played(process, np.array([creep * sum(range(start, stop))]))
-        gate = channel(0 * X, dephasing(2e-4)) @ played(process)
-        return crept @ np.linalg.matrix_power(gate, stop - start)
-
-    bright = []
-    for c in protocol.configurations:
-        half, echo = c.repeats // 2, played([] if c.echo is None else [U(np.pi, c.echo)])
-        train = part(c.process, half, c.repeats) @ echo @ part(c.process, 0, half)
-        bright.append(weights @ (played(c.measure) @ train @ played(c.prepare))[:, 3, 3].real)
-    tally = (shots * (0.005 + 0.99 * np.column_stack([1 - np.array(bright), bright]))).round()
-    repeats, phases = zip(*((c.repeats, c.echo) for c in protocol.configurations), strict=True)
-    return Counts(design(protocol, "pmt"), tally, repeats=repeats, echoes=echo_axes(phases))
-
-
-@pytest.mark.parametrize(("process", "creep"), [("rx(pi/2)", 0), ("u(pi/2, 0.5)", 1e-5)])
-def test_echoes_tell_decoherence_from_slow_noise(process, creep):
-    counts = under_rabi_noise(protocols.gate_error(process, longest=1000), 2000, creep)
-    result = analyze(counts, target=process)
-    assert result.spectral_infidelity == pytest.approx(2e-4 + (0.01 * HALF) ** 2 / 4, rel=0.03)
-    unseen = result.budget["shot_to_shot"]  # the allowance for noise that tilts the axis
-    assert np.ptp(result.spectral_infidelity_interval) - unseen < 8e-5
-    assert result.angle_creep == pytest.approx(1000 * creep * HALF, abs=5e-4)
-    assert result.contrast.measured[-1] < 0.45 < 0.6 < abs(result.echo_contrast.measured[0])
-    assert len(result.notices) == 1 and "gate-set" in result.notices[0]
-
-
-def test_without_echoes_the_interval_allows_for_noise_that_the_settings_share():
-    counts = under_rabi_noise(protocols.gate_error("rx(pi/2)", longest=100), 50_000)
-    result = analyze(counts.select(~counts.echoes.any(axis=1)), target="rx(pi/2)")
-    assert within(result.spectral_infidelity_interval, 2e-4 + (0.01 * HALF) ** 2 / 4)
+    assert result.infidelity == pytest.approx(2e-4, rel=0.03) and not remarks(result)
 
 
 @pytest.mark.parametrize(("level", "word"), [(0, "dark"), (1, "bright")])
-def test_the_intervals_allow_for_leakage(level, word):
+def test_leakage_is_fitted(level, word):
     def leak(p, repeats):
-        kept = np.exp(-3e-5 * repeats)[:, None]
+        kept = np.exp(-1e-4 * repeats)[:, None]
         return kept * p + (1 - kept) * np.eye(2)[level]
 
     train = repeated(channel(HALF * X, dephasing(1e-4)))
     result = analyze(counted(train, 10**5, None, change=leak), target="rx(pi/2)")
     assert any("leakage out of" in notice and word in notice for notice in result.notices)
-    assert 1.2e-5 < abs(result.checks.leakage) < 3.6e-5
-    assert within(result.spectral_infidelity_interval, 1.3e-4)
+    assert result.checks.leakage == pytest.approx(1e-4 * (2 * level - 1), rel=0.05)
+    assert result.budget["leakage"] == pytest.approx(1e-4, rel=0.05)
+    assert result.infidelity == pytest.approx(2e-4, rel=0.02)
 
 
 def withheld(result):
@@ -257,7 +239,7 @@ def test_counts_that_say_nothing_of_the_gate_are_withheld(target, shots, change,
 
 
 def test_a_fit_that_does_not_converge_is_withheld(monkeypatch):
-    monkeypatch.setattr(experiment, "fit", lambda problem: replace(fit(problem), converged=False))
+    monkeypatch.setattr(selection, "fit", lambda problem: replace(fit(problem), converged=False))
     counts = counted(repeated(channel(HALF * X, dephasing(1e-4))), seed=None)
     assert "did not converge" in withheld(analyze(counts, target="rx(pi/2)"))
 
@@ -273,14 +255,10 @@ def test_trains_whose_turns_cannot_be_counted_are_left_out():
 
 def test_two_qubits_are_read_even_by_a_pmt():
     protocol = protocols.gate_error("ms(pi/2, 0)", longest=16)
-    settings, repeats = design(protocol, "pmt"), [c.repeats for c in protocol.configurations]
     gate = channel((HALF + 0.06) * np.kron(X, X), np.kron(dephasing(0.005), ONE))
-    tally = np.random.default_rng(0).multinomial(
-        protocol.shots(1000), chances(repeated(gate), settings, repeats)
-    )
-    result = analyze(Counts(settings, tally, repeats=np.array(repeats)), target="ms(pi/2, 0)")
+    result = analyze(played(protocol, lambda noise: gate, 1000, seed=0), target="ms(pi/2, 0)")
     assert within(result.infidelity_interval, 1 - 0.995 * np.cos(0.03) ** 2)
-    assert np.ptp(result.infidelity_interval) < 4e-3
+    assert np.ptp(result.infidelity_interval) < 5e-3 and not result.lower_bound
     assert result.rotation["XX"] == pytest.approx(0.06, abs=0.005)
     assert max(result.budget, key=result.budget.get) == "dephasing"
     assert np.linalg.eigvalsh(result.chi).min() > -1e-12
@@ -319,27 +297,10 @@ def test_counts_that_cannot_show_a_gates_error_are_refused():
         (counts.select(np.arange(96) % 3 > 0), "x", "incomplete"),
         (counts.select(np.arange(96) % 12 < 6), "x", "incomplete"),
         (replace(counts, counts=0 * counts.counts), "x", "no valid shots"),
-        (replace(counts, echoes=np.eye(96, 2)), "x", "about the same axis"),
         (Counts(bell, np.ones((3, 4)), repeats=np.arange(3)), "x", "without ancillas"),
     ]:
         with pytest.raises(InputError, match=message):
             analyze(data, target=target)
-
-
-def test_both_intervals_allow_for_noise_that_tilts_the_axis():
-    """As in a gate of several pulses, one noise moves both the angle and the axis."""
-    nodes = np.linspace(-5, 5, 101)
-    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    gates = [channel((HALF + 0.02 * node) * Z + 0.018 * node * X) for node in nodes]
-
-    def train(n):
-        return np.tensordot(weights, [np.linalg.matrix_power(gate, n) for gate in gates], 1)
-
-    result = analyze(counted(train, shots=10**6), target="rz(pi/2)")
-    truth = spectral_infidelity(train(1), channel(HALF * Z))
-    assert truth > 1.3 * result.spectral_infidelity
-    assert within(result.spectral_infidelity_interval, truth)
-    assert within(result.infidelity_interval, truth)
 
 
 def test_a_step_from_the_very_edge_of_the_cone_is_taken():

@@ -380,6 +380,21 @@ def test_an_echo_is_named_by_its_axis_and_needs_a_train(write):
         read_counts(table("x", repeats="run"))
 
 
+def test_joints_are_named_by_their_parts_and_their_shift_in_degrees(write):
+    def table(joint):
+        rows = (f"z+,z,8,{cells},{bit},5" for cells in (",", joint) for bit in "01")
+        return write("\n".join(["prepare,measure,repeats,Parts,shift,outcome,count", *rows]))
+
+    assert read_counts(table("4,-90°")).joints.tolist() == [[1, 0], [4, 270]]
+    for joint, message in (
+        ("4,3.14", "unknown shift"),
+        ("3,180deg", "equal parts"),
+        (",180deg", "2 parts"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_counts(table(joint))
+
+
 def test_repeats_make_a_configuration_of_each_length(write):
     counts = read_counts(write(twice("repeats", 64, 1)))
     assert counts.kind == "gate_error"

@@ -90,7 +90,8 @@ def test_a_train_is_read_as_the_circuit_that_was_played(gate, matrix, tmp_path):
 def test_the_angle_of_a_gate_that_turns_too_far(name):
     result = analyze(INPUTS / f"gst_{name}.txt", gate="Gxpi2")
     assert result.rotation["X"] == pytest.approx(0.02, abs=0.004)
-    assert result.infidelity_interval[0] < 1e-4 < result.infidelity_interval[1] < 2e-3
+    assert result.infidelity_interval[0] < 1e-4 and result.lower_bound
+    assert 1e-4 < result.spectral_infidelity_interval[1] < 2e-3
     left_out = [notice for notice in result.notices if "with no counts" in notice]
     assert len(left_out) == (name in ("bad", "blank"))
 
@@ -116,7 +117,7 @@ def test_any_tenth_of_the_circuits_may_be_missing(name):
     telling = [1, 8, 20, 22, 29, 53, 58, 68, 69, 82, 84, 107, 111]
     for lost in (first, last, places[::10], places[5::10], telling):
         result = without(lost)
-        error = np.ptp(whole.infidelity_interval) / 2
+        error = np.ptp(whole.spectral_infidelity_interval) / 2
         assert result.infidelity == pytest.approx(whole.infidelity, abs=error / 2)
         error = result.rotation_error["X"]
         assert result.rotation["X"] == pytest.approx(whole.rotation["X"], abs=error)

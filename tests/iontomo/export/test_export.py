@@ -39,12 +39,12 @@ def chi_of(circuit):
 
 
 def with_error(path, qubits):
-    """The circuit with the error before each barrier but the first."""
+    """The circuit with the error before each barrier but the first and those of joints."""
     plain = QuantumCircuit.from_qasm_file(path)
     circuit, barriers = plain.copy_empty_like(), 0
     for instruction in plain.data:
         if instruction.name == "barrier":
-            if barriers:
+            if barriers and not ("_parts" in path.name and circuit.data[-1].name == "rz"):
                 circuit.compose(error(qubits), range(qubits), inplace=True)
             barriers += 1
         circuit.append(instruction)
@@ -233,7 +233,6 @@ def test_a_circuit_of_ones_own_is_exported_with_its_target(tmp_path):
     ("experiment", "arguments", "cause"),
     [
         ("dcqd", ["process=x; amplitude_damping(0.1)"], "cannot hold amplitude_damping"),
-        ("sqpt", ["process=wait(0.001)"], "cannot hold wait"),
         ("ramsey", [], "cannot hold the wait of a ramsey run"),
         ("calibrate", [], "cannot hold the pulses"),
         ("campaign", [], "no fixed list of circuits"),
@@ -297,8 +296,17 @@ def test_every_process_comes_back_with_its_target(process, tmp_path):
         assert parse_process(read_counts(source).target) == parse_process(process)
 
 
+def test_an_idle_gate_is_written_with_its_time_and_comes_back(tmp_path):
+    command("gate_error", tmp_path, ["process=wait(1e-5)", "longest=8"])
+    circuit = QuantumCircuit.from_qasm_file(tmp_path / "xp_x_n8.qasm")
+    assert [i.operation.params for i in circuit.data if i.operation.name == "wait"] == [[1e-5]] * 8
+    assert "own delay" in (tmp_path / "README.txt").read_text()
+    assert analyze(fill(tmp_path, run(tmp_path, 1))).target_name == "wait(1e-5)"
+
+
 def test_trains_of_a_gate_give_its_own_error(tmp_path):
     command("gate_error", tmp_path, ["process=sx", "longest=8"])
+    assert (tmp_path / "zm_z_n6_parts3_shift180deg.qasm").read_text().count("rz(pi) q[0];") == 2
     counts = run(tmp_path, 1)
     exact = QuantumCircuit(1)
     exact.sx(0)

@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 from math import pi
 
@@ -13,7 +12,6 @@ from iontomo.calibration.values import Calibration
 from iontomo.gates import MS, Pulse, U, Wait, Z, unitary
 from iontomo.pulses import room, table
 from iontomo.pulses.compiler import compile_table
-from iontomo.pulses.schedule import ShotTimeline
 
 SWITCHES = standard_apparatus().switches
 LATENCY_MU = table.TUNE_LATENCY_MU + table.PIPELINE_CYCLES
@@ -158,53 +156,25 @@ def test_a_train_has_one_period_and_joints_that_do_not_depend_on_its_length(proc
         assert joints.setdefault(configuration.prepare, rest) == pytest.approx(rest, abs=1e-12)
 
 
-@pytest.mark.parametrize("process", [(U(pi / 2),), (Z(1, 0), U(1)), (Wait(1e-6),)])
-def test_an_echo_stands_in_the_middle_and_takes_the_same_time_at_every_length(process):
-    trains = tuple(replace(train(process, repeats, 0), echo=pi / 2) for repeats in (2, 7, 300))
-    calibration = Calibration.for_ions(1, {"qubit_frequency": 1234.5})
-    played = compile_table(protocols.Protocol("tomography", 1, trains), calibration, "pmt")
+@pytest.mark.parametrize("echo", [None, 0, 1])
+@pytest.mark.parametrize("process", [(U(pi / 2),), (Z(1, 0), U(1)), (Wait(1e-6),), (MS(pi / 2),)])
+def test_every_joint_takes_the_same_time_whatever_its_shift(process, echo):
+    trains = tuple(
+        replace(train(process, repeats, 0), parts=parts, shift=shift, echo=echo)
+        for repeats, parts, shift in ((2, 2, 0), (7, 2, pi), (40, 40, pi), (60, 4, 1))
+    )
+    calibration = Calibration.for_ions(2, {"qubit_frequency": 1234.5})
+    played = compile_table(protocols.Protocol("tomography", 2, trains), calibration, "pmt")
     joints = []
     for configuration, (_, *gates, _) in zip(trains, played.gate_times, strict=True):
-        half = configuration.repeats // 2
-        (start, end), after = gates[half * len(process) :][:2]
-        assert end - start == pytest.approx(calibration.pi_time, rel=0.01)
-        assert len(gates) == configuration.repeats * len(process) + 1
-        joints.append((start - gates[0][0] - half * played.period, after[0] - end))
-    assert np.ptp(joints, axis=0) == pytest.approx(0, abs=1e-12)
-
-
-@pytest.mark.parametrize("event_time", [0.3e-6, 1e-6, 2e-6])
-@pytest.mark.parametrize(
-    "process", [(U(pi),), (U(0.2), Wait(3e-6)), (Z(1, 0), Z(2, 1)), (Wait(1e-6),)]
-)
-def test_copied_repetitions_are_those_that_the_scheduler_would_place(
-    process, event_time, monkeypatch
-):
-    trains = train(process, 150, 1), replace(train(process, 201, 0), echo=1.0)
-    protocol = protocols.Protocol("tomography", 2, trains)
-    calibration = Calibration.for_ions(2, {"event_time": event_time})
-    copied = compile_table(protocol, calibration, "pmt")
-    monkeypatch.setattr(ShotTimeline, "repeat_again", lambda self, times: False)
-    placed = compile_table(protocol, calibration, "pmt")
-    assert (copied.shots, copied.gate_times) == (placed.shots, placed.gate_times)
-
-
-@pytest.mark.parametrize(("process", "soc"), [("x", False), ("x", True), ("x; y", False)])
-def test_trains_that_are_too_long_are_refused_with_a_length_that_fits(process, soc, monkeypatch):
-    monkeypatch.setattr(room, "MAX_EVENTS", 100_000)
-    monkeypatch.setattr(room, "MAX_SOC_ROWS", 40_000)
-    bench = replace(standard_apparatus(), soc=soc)
-
-    def compiled(longest):
-        protocol = protocols.gate_error(process, longest)
-        return compile_table(protocol, Calibration.for_ions(1), "pmt", bench)
-
-    with pytest.raises(InputError, match="up to 3000 repetitions") as refusal:
-        compiled(3000)
-    fits = int(re.search(r"longest=(\d+)", str(refusal.value))[1])
-    compiled(fits)
-    with pytest.raises(InputError, match="longest="):
-        compiled(round(1.3 * fits))
+        part, pulses = configuration.repeats // configuration.parts, echo is not None
+        assert len(gates) == configuration.repeats * len(process) + pulses * (
+            configuration.parts - 1
+        )
+        starts = [start for start, _ in gates[:: part * len(process) + pulses]]
+        joints += list(np.diff(starts[: configuration.parts]) - part * played.period)
+    assert np.ptp(joints) < 1e-12
+    assert echo is not None or joints[0] == pytest.approx(8 * calibration.event_time)
 
 
 def test_a_train_of_one_pulse_writes_no_dds():

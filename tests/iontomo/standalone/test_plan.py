@@ -87,16 +87,16 @@ def test_the_planned_gate_error_gives_intervals_of_the_wanted_width(plan):
     method, target = plan.forecasts[3].method, plan.target
     endless = repetition.endless_run(method, target)
     assert 1 - endless.mean_fidelity == pytest.approx(1.64e-4, abs=5e-5)
-    shots = repetition.forecast_repetition(method, target, endless, 5e-4).run.shots
+    shots = repetition.forecast_repetition(method, target, endless, 2e-4).run.shots
     tables = np.random.default_rng(1).multinomial(
-        shots, method.probabilities, (6, method.configurations)
+        np.ceil(shots * method.weights).astype(int),
+        method.probabilities,
+        (6, method.configurations),
     )
-    results = [
-        analyze(Counts(method.design, t, repeats=method.repeats, echoes=method.echoes), target="x")
-        for t in tables
-    ]
+    trains = {"repeats": method.repeats, "joints": method.joints}
+    results = [analyze(Counts(method.design, t, **trains), target="x") for t in tables]
     width = np.mean([np.ptp(result.infidelity_interval) for result in results])
-    assert 0.6 < width / 3.92 / 5e-4 < 1.5
+    assert 0.6 < width / 3.92 / 2e-4 < 1.5
 
 
 def test_the_pilot_allows_for_the_offset_and_the_noise_of_an_emccd():
