@@ -31,6 +31,7 @@ _ITERATIONS, _TOLERANCE = 40, 0.02
 _DRAWS = 200
 #: A probability that is added to every outcome's.
 _FLOOR = 1e-6
+_UNCALIBRATED = {"detuning": 5e3, "global pulse area": 0.05, "global pulse length": 1.5e-7}
 _READOUT = ("dark read as bright", "bright read as dark")
 #: The fluorescence drifts, and takes all errors of a confusion matrix with it, by such a share.
 _GROWTH = 1.0
@@ -58,6 +59,14 @@ class Apparatus:
         if self.confusion is not None:
             own += [Error(f"{name}, relative change", OFFSET, _GROWTH, "") for name in _READOUT]
         return (*self.evolution.errors, *own)
+
+    def uncalibrated(self) -> "Apparatus":
+        """The same with the priors of a trap that is far from its calibration."""
+        errors = tuple(
+            error._replace(scale=_UNCALIBRATED.get(error.name, error.scale))
+            for error in self.evolution.errors
+        )
+        return replace(self, evolution=replace(self.evolution, errors=errors))
 
     def describes_its_run(self) -> bool:
         """Whether no error gives the ideal states and effects."""
@@ -146,16 +155,16 @@ class ErrorModel:
     values: np.ndarray
     draws: np.ndarray = field(repr=False)  #: other values that would explain it, one a row
     misfit: Misfit
+    cost: float  #: −2 ln of the posterior's peak, without the widths of the priors
     converged: bool
 
     @property
     def p_value(self) -> float:
         return self.misfit.p_value
 
-    @property
-    def absence(self) -> float:
-        """An ion's chance of lying outside the qubit."""
-        return float(self.values[[error.kind == ABSENCE for error in self.errors]].sum())
+    def value(self, name: str) -> float:
+        """That of one error, or 0 if the run's account lacks it."""
+        return float(self.values[[error.name == name for error in self.errors]].sum())
 
     @property
     def uncertainties(self) -> np.ndarray:
@@ -244,7 +253,8 @@ def fit_errors(reference: Apparatus, counts: np.ndarray) -> ErrorModel:
     freedom = max(_deviance(simulated, mean).mean() - len(counts), 1)
     misfit = Misfit(float(_deviance(seen, mean)), freedom, float(trusted.sum()))
     values, others = centre + x * scales, centre + draws * scales
-    return ErrorModel(reference.errors, values, others, misfit, converged)
+    cost = float(costs(x, mean))
+    return ErrorModel(reference.errors, values, others, misfit, cost, converged)
 
 
 def _neighbours(point: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -15,6 +15,10 @@ from analysis.tomography.measured import Measured
 
 #: The least fidelity of a reference, and its noise in units of 1/√shots.
 _WORST_REFERENCE, _NOISE = 0.6, 5.0
+#: The priors of an uncalibrated trap are used if they lower the cost of the fit by this much.
+_EVIDENCE = 8.0
+#: From this gain on, a detuning of so many hertz withholds the result.
+_PROOF, _MOST_DETUNING = 14.0, 3e3
 _CALIBRATE = "Run calibrate, and then this run again."
 
 
@@ -53,7 +57,19 @@ def modelled(run: Measured, reference: Measured) -> Modelled | None:
     )
     if not (ours.describes_its_run() and theirs.describes_its_run()):
         return None
-    model = fit_errors(theirs, reference.taken().counts.counts)
+    counts = reference.taken().counts.counts
+    model = fit_errors(theirs, counts)
+    # Short pulses still work kilohertz off the line, which lies too far out for the fit to find.
+    if ours.ions == ours.ideal.qubits:
+        other = fit_errors(theirs.uncalibrated(), counts)
+        detuning = abs(other.value("detuning"))
+        if other.cost < model.cost - _PROOF and detuning > _MOST_DETUNING:
+            raise Uncorrectable(
+                f"The identity reference shows a laser that is roughly {detuning / 1e3:.0f} kHz "
+                f"off the line, which is too far to correct for. {_CALIBRATE}"
+            )
+        if other.cost < model.cost - _EVIDENCE:
+            model, ours = other, ours.uncalibrated()
     if model.misfit.gross:
         raise Uncorrectable(
             f"No known error of the apparatus explains the identity reference (p = "
@@ -78,7 +94,7 @@ def against_reference(
         result = replace(result, converged=result.converged and model.converged)
         # The model does not know that a damping pumps an ion back which lay outside the qubit.
         pumps = run.record is not None and not is_unitary(run.record.target)
-        return _extended(result, 0, pumps * model.absence), model
+        return _extended(result, 0, pumps * model.value("pumping error")), model
     baseline = reference.taken().read_out()
     result = estimate(counts, target, resamples, rng, *by_halves(counts, baseline))
     return _extended(result, *ancillas_share(counts, baseline, result.chi, target)), None

@@ -48,6 +48,11 @@ def test_a_rabi_frequency_that_is_off_in_all_pulses_stays_in_the_process(method)
     assert found == pytest.approx(truth(method, "x", **off), abs=0.006)
 
 
+def test_sqpt_with_a_laser_that_is_kilohertz_off_is_withheld():
+    result = analyze(run_of("rx(pi/2)", "sqpt", 200, laser_detuning="7000"), bootstrap=0)
+    assert "kHz off the line" in result.causes[0]
+
+
 def test_the_reference_finds_an_ms_phase_that_is_off():
     result = analyze(run_of("h", ms_phase="0.3"), bootstrap=0)
     assert result.corrected.fidelity == pytest.approx(truth("dcqd", "h"), abs=0.006)
