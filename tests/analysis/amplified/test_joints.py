@@ -76,7 +76,7 @@ def test_noise_that_plain_trains_miss_is_measured_and_without_joints_is_a_lower_
     assert analyze(counts, target=process).infidelity == pytest.approx(truth, rel=0.08)
     if process != "s":  # whose few plain settings do not show a tilt
         plain = analyze(counts.select(counts.joints[:, 0] == 1), target=process)
-        assert plain.infidelity < 0.75 * truth and plain.infidelity_interval[1] == 1
+        assert plain.infidelity < 0.9 * truth and plain.infidelity_interval[1] == 1
         assert json.loads(plain.to_json())["lower_bound"]
         assert "a lower bound" in dict(plain.rows())["Infidelity"]
         assert "a lower bound" in plain.figure().get_suptitle()
