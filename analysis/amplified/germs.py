@@ -184,7 +184,8 @@ class Errors:
         own = len(self.static)
         first = np.linalg.inv(static + _RIDGE * np.eye(static.shape[-1]))[..., :own, :own]
         trace = np.diag([1.0] * len(self.noisy) + [0, 0]).ravel()
-        second = np.linalg.solve(noise + _RIDGE * np.eye(len(trace)), trace[:, None])[..., 0]
+        columns = np.broadcast_to(trace, noise.shape[:-1])[..., None]
+        second = np.linalg.solve(noise + _RIDGE * np.eye(len(trace)), columns)[..., 0]
         return np.trace(first, axis1=-2, axis2=-1) + second @ trace
 
 
