@@ -67,7 +67,11 @@ class Search:
             best, declared = contest.best, contest.best.parameters
             warm = replace(declared["warming"], start=0.3 * best["decay"])
             cold = replace(declared["equilibrium"], start=declared["equilibrium"].centre)
-            contest = _challenged(contest, best.refit(warming=warm, equilibrium=cold), 0)
+            other = best.refit(warming=warm, equilibrium=cold)
+            # Only the details of the gate's model tell the two apart, so a small lead is none.
+            contest = _challenged(contest, other, 0)
+            if best.cost <= other.cost < best.cost + RIVAL_COST:
+                contest = contest.against((other, 0))
         if self.rows.ions == 2 and self.rows.has(RAMSEY) and self._peaks:
             contest = self._with_gradient(contest, parameters)
         return contest

@@ -164,14 +164,15 @@ def _one_rate(contest: Contest, found: Findings) -> Contest:
 def _t2(search: Search, contest: Contest, found: Findings) -> Quantity | None:
     best, rows = contest.best, search.rows
     sooner = 1 if rows.has(RAMSEY) else 2 + 2 * best["correlation"]
-    waits = np.unique(rows.only(RAMSEY, BELL).waits)
-    longest = sooner * waits.max(initial=0)
+    fringe = rows.only(RAMSEY if rows.has(RAMSEY) else BELL)
+    longest = sooner * fringe.waits.max(initial=0)
     t2 = found.time("T2", "speed", contest, longest)
-    if t2 and (coherence(best.values, waits) ** sooner > _FAINT).sum() < 3:
-        # A steep shape could then pass through the noise of one point, with a small error.
-        found.unfixed["T2"] = (
-            "Fewer than three waits still show coherence. Add shorter ones for T2."
-        )
+    # What the waits could tell of an exponential. With less, a steep shape may pass through noise.
+    left = np.clip(coherence(best.values, fringe.waits)[0] ** sooner, 1e-9, 1)
+    information = fringe.shots @ (left * np.log(left)) ** 2 / (1 + search.signed)
+    seen = len(np.unique(fringe.waits[left > _FAINT]))
+    if t2 and (seen < 3 or information * MAX_RELATIVE_ERROR**2 < 1):
+        found.unfixed["T2"] = "Too few waits or shots show the coherence fall. Add some near T2."
         return None
     # A Bell state is gone before one ion's T2, so its early bend decides much of that.
     detuned = [fit["speed"] for fit, _ in contest.rivals if fit["frequency"] and not fit["shape"]]
