@@ -17,6 +17,7 @@ TRAPS = ("ideal", "nominal")
 METHODS = ("sqpt", "dcqd", "gm")
 TOTALS = np.geomspace(1e2, 1e6, 9)
 SAMPLES = 1000
+BARE = {"reference": False}
 
 
 def main() -> None:
@@ -29,9 +30,9 @@ def main() -> None:
     )
     print("|---" * 9 + "|")
     for trap, row in zip(TRAPS, grid, strict=True):
-        identity, _ = pilot(Request("sqpt", {"process": "identity"}, trap))
+        identity, _ = pilot(Request("sqpt", {"process": "identity", **BARE}, trap))
         for process, axes in zip(PROCESSES, row, strict=True):
-            pilots = [pilot(Request(name, {"process": process}, trap)) for name in METHODS]
+            pilots = [pilot(Request(name, {"process": process, **BARE}, trap)) for name in METHODS]
             target = pilots[0][1].target
             own = own_fidelity(pilots[0][0], identity, target)
             for index, (method, _) in enumerate(pilots):

@@ -54,7 +54,8 @@ def test_the_tutorial_prints_the_rows_that_it_shows_and_reaches_the_true_error(t
     printed = run_blocks(TUTORIAL, tmp_path)
     shown = "".join(text for _, text in blocks(TUTORIAL, "text"))
     assert row_labels(shown) <= row_labels(printed)
-    before, after = map(float, re.findall(r"^Process fidelity +(\S+)", printed, re.MULTILINE))
+    with_spam = re.findall(r"^Process fidelity with SPAM +(\S+)", printed, re.MULTILINE)
+    before, after = map(float, with_spam)
     assert before < 0.97 < after
     low, high = re.search(r"^Infidelity .*: (\S+) to (\S+)\)", printed, re.MULTILINE).groups()
     # The tutorial's closed forms: 1% of noise on the angle, and T2 over the period.

@@ -10,7 +10,7 @@ import numpy as np
 from analysis.data.evolution import Evolution
 from analysis.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREFIX = "iontomo."
 MAX_SHOTS = 20_000_000
 MAX_IONS = 4

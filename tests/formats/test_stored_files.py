@@ -60,7 +60,7 @@ def test_a_file_gives_the_result_and_the_keys_that_it_gave(path):
             assert np.hstack([found[key][name] for name in value]) == pytest.approx(
                 np.hstack(list(value.values()))
             )
-        elif path.stem == "dcrt" and key in ("t1", "t2"):
+        elif path.stem == "dcrt" and key in ("t1", "t2") and path.parent.name < "v3":
             # These few shots of a Bell state alone fix no T2, and those in v2 no T1.
             assert found[key] == (pytest.approx(value, rel=0.05) if found[key] else None)
             assert bool(found[key]) == (key == "t1" and path.parent.name != "v2")

@@ -199,7 +199,7 @@ def test_the_virtual_core_gives_the_counts_of_the_sim_backend(bench, experiment)
 
 @needs_artiq
 def test_the_timing_of_a_kasli_soc_is_called_an_estimate():
-    words = ["timing", "sqpt", "readout=pmt", "shots=2", "-o", "t"]
+    words = ["timing", "sqpt", "readout=pmt", "shots=2", "reference=false", "-o", "t"]
     done = artiq_python("-m", "iontomo", *words, "--device-db", device_db("b"), cwd=".")
     assert done.returncode == 0 and "estimates with a Kasli's CPU" in done.stdout, done.stderr
     report = json.loads(Path("t/timing.json").read_text())

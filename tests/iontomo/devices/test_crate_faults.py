@@ -216,7 +216,7 @@ def test_photons_that_come_too_fast_end_the_run():
 @needs_artiq
 def test_a_gated_input_counts_every_photon_of_a_long_shot():
     """Its 189 photons are three FIFOs full, and its events are many lanes full."""
-    process = "; ".join(f"u(2 * pi, {index})" for index in range(40))
+    process = "; ".join(f"u(2 * pi, {index}rad)" for index in range(40))
     with running_core(B, "ideal", {"pmt_rate": "93e3"}) as address:
         arguments = {"readout": "pmt", "shots": 2, "process": process, "watch_ions": False}
         error, record = on_core(address, "sqpt", B, **arguments)
