@@ -64,6 +64,7 @@ def main() -> None:
             if method.repeats is not None:
                 continue
             arguments = {"process": process, "shots": SHOTS // method.configurations}
+            arguments["reference"] = False
             record = simulate(Request(method.name, arguments, "nominal", seed=seed)).record
             design = Design(record.states, record.effects, record.qubits)
             pace = record.settings["timeline_seconds"] / SHOTS / method.seconds_per_shot

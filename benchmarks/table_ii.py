@@ -1,11 +1,11 @@
 """What simulated traps predict for the paper's fidelities: mean and scatter over many runs.
 
-Counts of the paper's size are drawn from each trap's exact probabilities. The realistic traps are
-the first of `benchmarks.calibration`, each as one `calibrate` left it.
+Counts of the paper's size are drawn from each trap's exact probabilities. Each realistic trap is
+as one `calibrate` left it.
 
     python -m benchmarks.table_ii FOLDER
 
-FOLDER keeps the calibrations, and may be that of `benchmarks.calibration`.
+FOLDER keeps the calibrations.
 """
 
 import logging
@@ -15,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration import FIRST_DRAW, probabilities, raw_fidelities, readout_of, trial
+from benchmarks.calibration import probabilities, raw_fidelities, readout_of, trial
 from benchmarks.true_channel import Setup
 from iontomo import protocols
 from iontomo.paper.published import GM, TABLE_II
 
-RUNS, TRAPS = 100, 5
+RUNS, TRAPS, FIRST_DRAW = 100, 5, 5100
 
 
 def main(folder: Path) -> None:
