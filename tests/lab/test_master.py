@@ -84,7 +84,8 @@ def test_a_submission_leaves_a_file_that_shows_the_truth(master, experiment, rou
         rid = master.submit(experiment, truth=truth, **arguments)
     else:
         words = [f"{name}={json.dumps(value)}" for name, value in arguments.items()]
-        override = ("--devarg-override", f"trap:overrides={json.dumps(truth).replace(' ', '')}")
+        overrides = json.dumps(truth).replace(" ", "")
+        override = ("--devarg-override", f"iontomo_trap:overrides={overrides}")
         rid = int(master.client("submit", "-R", *override, f"{experiment}.py", *words).split()[-1])
     path = master.finish(rid)
     result = analysis.analyze(path, bootstrap=0)
@@ -107,7 +108,7 @@ def test_a_submission_leaves_a_file_that_shows_the_truth(master, experiment, rou
 def test_a_run_yields_to_a_higher_priority_and_resumes_with_nothing_lost_or_repeated(master):
     shots = 300
     master.call("dataset_db", "set", "blocked", True)
-    slow = master.submit("dcqd", process="x", shots=shots, truth={"pace": 1})
+    slow = master.submit("dcqd", process="x", shots=shots, reference=False, truth={"pace": 1})
     progress_of(master, slow)
     blocker = master.submit("blocker", priority=2)
     master.until(lambda: master.status(slow) == "paused", "the pause")
@@ -131,7 +132,7 @@ def test_a_run_yields_to_a_higher_priority_and_resumes_with_nothing_lost_or_repe
 
 @pytest.mark.parametrize("paused", [False, True])
 def test_a_run_stops_on_request_and_its_shots_are_kept_and_analysed(master, paused):
-    rid = master.submit("dcqd", process="x", shots=100_000, truth={"pace": 1})
+    rid = master.submit("dcqd", process="x", shots=100_000, reference=False, truth={"pace": 1})
     seen = round(progress_of(master, rid) / 100 * 400_000)
     if paused:
         master.call("dataset_db", "set", "blocked", True)
@@ -177,5 +178,5 @@ def test_a_campaign_calibrates_and_then_measures_with_that_calibration(tmp_path)
     for path, process in zip(paths[1:], ["x", "u(pi/2, 1)"], strict=True):
         result = analysis.analyze(path, target=process, bootstrap=0)
         assert result.record.settings["calibration"]["pi_time"] == pytest.approx(5e-6 / 1.1, 0.01)
-        assert result.record.valid.sum() == 12 * 500
+        assert result.summary()["shots"] == 12 * 500
         assert result.fidelity > 0.95

@@ -98,7 +98,8 @@ def test_the_browser_analyses_a_stored_file_and_draws_it(master, screen, tmp_pat
         wait_for_drawing(master, do, CHI, blue=3000, orange=1000)
         master.until(lambda: any("Process fidelity" in e[2] for e in do("log")), "the result")
         do("screenshot", tmp_path / "browser.png")
-        assert do("dataset", "iontomo.live.chi") == "DCQD of rx(pi/2), 1000 simulated shots"
+        shots = analysis.load(stored).valid.sum()
+        assert do("dataset", "iontomo.live.chi") == f"DCQD of rx(pi/2), {shots} simulated shots"
         fidelity = analysis.analyze(stored, bootstrap=0).fidelity
         assert do("dataset", "iontomo.result.fidelity") == pytest.approx(fidelity, abs=1e-4)
         assert complaints(do) == []
