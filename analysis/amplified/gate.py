@@ -91,7 +91,8 @@ class GateModel:
     def joint_kinds(self) -> list[np.ndarray]:
         """Which rotations and which losses of `_joint_generators` some train has."""
         return [
-            kind.any(axis=(0, 2, 3)) for kind in _joint_generators(self.design, self.errors.qubits)
+            kind.any(axis=(0, 2, 3)).ravel()
+            for kind in _joint_generators(self.design, self.errors.qubits)
         ]
 
     @cached_property

@@ -60,7 +60,7 @@ def test_the_lengths_grow_gently_to_what_coherence_and_the_crate_allow(process, 
 
 
 @pytest.mark.parametrize("bench", [None, "bench_b", "bench_c"])
-@pytest.mark.parametrize("process", ["rx(pi/2)", "h", "x; y"])
+@pytest.mark.parametrize("process", ["rx(pi/2)", "h", "rx(1); rz(0.7)"])
 def test_every_joint_is_exact_on_an_ideal_trap(process, bench):
     """Two of the benches have no SYNC, and one has a double pass and no addressed beam."""
     arguments = {"process": process, "longest": 24, "readout": "pmt"}
