@@ -19,6 +19,8 @@ _WORST_REFERENCE, _NOISE = 0.6, 5.0
 _EVIDENCE = 8.0
 #: From this gain on, a detuning of so many hertz withholds the result.
 _PROOF, _MOST_DETUNING = 14.0, 3e3
+#: The same with ancillas. Further off the line, the model's account of an MS gate is too rough.
+_MOST_MS_DETUNING = 300.0
 _CALIBRATE = "Run calibrate, and then this run again."
 
 
@@ -64,18 +66,24 @@ def modelled(run: Measured, reference: Measured) -> Modelled | None:
         other = fit_errors(theirs.uncalibrated(), counts)
         detuning = abs(other.value("detuning"))
         if other.cost < model.cost - _PROOF and detuning > _MOST_DETUNING:
-            raise Uncorrectable(
-                f"The identity reference shows a laser that is roughly {detuning / 1e3:.0f} kHz "
-                f"off the line, which is too far to correct for. {_CALIBRATE}"
-            )
+            raise _off_the_line(detuning)
         if other.cost < model.cost - _EVIDENCE:
             model, ours = other, ours.uncalibrated()
+    elif (detuning := abs(model.value("detuning"))) > _MOST_MS_DETUNING:
+        raise _off_the_line(detuning)
     if model.misfit.gross:
         raise Uncorrectable(
             f"No known error of the apparatus explains the identity reference (p = "
             f"{model.p_value:.2g}), so nothing tells its errors from the process's. {_CALIBRATE}"
         )
     return Modelled(model, ours)
+
+
+def _off_the_line(detuning: float) -> Uncorrectable:
+    return Uncorrectable(
+        f"The identity reference shows a laser that is roughly {detuning / 1e3:.1f} kHz off the "
+        f"line, which is too far to correct for. {_CALIBRATE}"
+    )
 
 
 def against_reference(

@@ -157,9 +157,9 @@ def _protocol(
     if ancillas and not reference and any(isinstance(gate, Wait) for gate in played):
         notices += ("A wait dephases the ancillas too. That is a part of SPAM in this result.",)
     weight = _CHECK * reference * len(configurations)
-    more = checks(configurations) if ancillas and reference else ()
+    more = checks(configurations, ions, ancillas) if reference else ()
     return Protocol(
         *(kind, ions, configurations, process.qubits, process.name, process.target, notices),
         reference=reference,
-        checks=tuple(replace(c, weight=weight, reference=True) for c in more),
+        checks=tuple(replace(c, weight=weight * c.weight, reference=True) for c in more),
     )

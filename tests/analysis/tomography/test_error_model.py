@@ -53,6 +53,24 @@ def test_sqpt_with_a_laser_that_is_kilohertz_off_is_withheld():
     assert "kHz off the line" in result.causes[0]
 
 
+@pytest.mark.parametrize(
+    ("method", "shots", "detuning"),
+    [("sqpt", 1050, "4000"), ("dcqd", 2400, "600"), ("dcqd", 2400, "-900"), ("gm", 14_000, "600")],
+)
+def test_the_default_shots_see_a_laser_too_far_off_to_correct_for(method, shots, detuning):
+    shots = as_played(getattr(protocols, method)("x"), "camera").shots(shots)
+    result = analyze(run_of("x", method, shots, laser_detuning=detuning), bootstrap=0)
+    assert "kHz off the line" in result.causes[0]
+
+
+def test_a_lesser_detuning_is_measured_and_corrected_for():
+    shots = as_played(protocols.dcqd("x"), "camera").shots(2400)
+    result = analyze(run_of("x", shots=shots, laser_detuning="200"), bootstrap=0)
+    assert result.error_model.value("detuning") == pytest.approx(-200, abs=50)
+    expected = truth("dcqd", "x", laser_detuning="200")
+    assert result.corrected.fidelity == pytest.approx(expected, abs=0.006)
+
+
 def test_the_reference_finds_an_ms_phase_that_is_off():
     result = analyze(run_of("h", ms_phase="0.3"), bootstrap=0)
     assert result.corrected.fidelity == pytest.approx(truth("dcqd", "h"), abs=0.006)
