@@ -68,7 +68,7 @@ def test_options(experiment, arguments):
     ("experiment", "arguments"),
     [
         ("dcqd", {"shots": 20_000}),
-        ("gm", {"shots": 5000, "readout": "pmt"}),
+        ("gm", {"shots": 20_000, "readout": "pmt", "reference": False}),
     ],
 )
 def test_chi_from_photon_counts(experiment, arguments):
@@ -114,7 +114,8 @@ def test_the_calibration_reaches_the_light():
 @pytest.mark.parametrize("overrides", [{"rabi_scale": "1.1"}, {"laser_detuning": "500"}])
 def test_a_wrong_trap_lowers_the_fidelity(overrides):
     def fidelity(overrides):
-        request = Request("dcqd", {"process": "x", "shots": 1000}, "nominal", overrides, seed=0)
+        arguments = {"process": "x", "shots": 1000, "reference": False}
+        request = Request("dcqd", arguments, "nominal", overrides, seed=0)
         return simulate(request).analyze(bootstrap=0).fidelity
 
     assert fidelity(overrides) < fidelity({}) - 0.03

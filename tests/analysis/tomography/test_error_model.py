@@ -55,7 +55,7 @@ def test_sqpt_with_a_laser_that_is_kilohertz_off_is_withheld():
 
 @pytest.mark.parametrize(
     ("method", "shots", "detuning"),
-    [("sqpt", 1050, "4000"), ("dcqd", 2400, "600"), ("dcqd", 2400, "-900"), ("gm", 14_000, "600")],
+    [("sqpt", 1050, "4000"), ("dcqd", 2400, "600"), ("dcqd", 2400, "-900"), ("gm", 14_000, "400")],
 )
 def test_the_default_shots_see_a_laser_too_far_off_to_correct_for(method, shots, detuning):
     shots = as_played(getattr(protocols, method)("x"), "camera").shots(shots)

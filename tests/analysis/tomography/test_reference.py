@@ -70,7 +70,7 @@ def test_a_run_that_stopped_before_its_reference_is_with_spam():
 
 def test_another_run_replaces_the_runs_own_reference():
     result = analyze(run_of("x"), reference=run_of("identity", shots=5000), bootstrap=0)
-    assert result.reference_shots == 11 * 5000
+    assert result.reference_shots == 12 * 5000
     assert result.corrected.fidelity == pytest.approx(truth("dcqd", "x"), abs=0.004)
 
 

@@ -57,7 +57,7 @@ def test_one_ion_on_each_bench(bench):
 def test_two_ions_on_bench_a():
     process = "ry(1); phase_damping(0.3); amplitude_damping(0.3)"
     ours, standard = (
-        run(bench, "dcqd", "ideal", process=process, readout="camera", shots=500)
+        run(bench, "dcqd", "ideal", process=process, readout="camera", shots=8000, reference=False)
         for bench in ("a", ROOT / "device_db.py")
     )
     assert abs(ours.chi - standard.target).max() < 0.06
